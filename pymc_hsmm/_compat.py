@@ -1,16 +1,28 @@
 """Everything that differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.util import get_random_generator
+from pytensor.compile import Mode
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.tensor import subtensor
+from pytensor.tensor.rewriting import math as rewrites
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+QUICK = Mode(linker="py", optimizer="fast_compile")  # for a few hundred calls: nothing to compile
+if not PYMC_6:  # its logsumexp underflows unless it is rewritten
+    QUICK = QUICK.register((in2out(rewrites.local_log_sum_exp), 0.5))
+
+# What `pm.sample` returns: an InferenceData or a DataTree.
+Draws = Any
+Seed = int | Sequence[int] | np.random.Generator | None
 
 # The Ops behind `x[index]`.
 GATHERS = tuple(
@@ -62,7 +74,12 @@ class ChainSetup:
         self.set_rng(rng)
 
 
-def group(idata: Any, name: str = "posterior") -> xr.Dataset:
+def kept_no_draws(error: ValueError) -> bool:
+    """Tell whether `pm.sample` was interrupted while tuning, for which it has no type of error."""
+    return "Not enough samples" in str(error)
+
+
+def group(idata: Draws, name: str = "posterior") -> xr.Dataset:
     """Return one group of an InferenceData or a DataTree."""
     if name not in group_names(idata):
         raise ValueError(f"Expected the result of sampling, with a `{name}` group.")
@@ -70,14 +87,14 @@ def group(idata: Any, name: str = "posterior") -> xr.Dataset:
     return found if isinstance(found, xr.Dataset) else found.to_dataset()
 
 
-def group_names(idata: Any) -> list[str]:
+def group_names(idata: Draws) -> list[str]:
     """List the groups of an InferenceData or a DataTree."""
     if hasattr(idata, "children"):
         return list(idata.children)
     return list(idata.groups()) if hasattr(idata, "groups") else []
 
 
-def with_groups(idata: Any, **groups: xr.Dataset) -> Any:
+def with_groups(idata: Draws, **groups: xr.Dataset) -> Any:
     """Return a shallow copy of a fit, with some groups added or replaced."""
     merged = {name: group(idata, name) for name in group_names(idata)} | groups
     if PYMC_6:
@@ -90,7 +107,7 @@ def with_groups(idata: Any, **groups: xr.Dataset) -> Any:
     return result
 
 
-def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+def set_group(idata: Draws, name: str, dataset: xr.Dataset) -> None:
     """Add or replace one group in place."""
     if hasattr(idata, "children"):
         idata[name] = dataset

@@ -1,8 +1,12 @@
-"""The package's own exception and warning."""
+"""The package's own exceptions and warning."""
 
 
 class UnsupportedModelError(ValueError):
     """A model that a step or function cannot handle exactly."""
+
+
+class NoDrawsError(ValueError):
+    """Sampling was interrupted before any chain had finished tuning."""
 
 
 class FitWarning(UserWarning):

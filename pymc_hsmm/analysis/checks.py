@@ -1,18 +1,19 @@
 """Verdicts on a fit, in plain words."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy import stats
 
-from pymc_hsmm._compat import group, group_names
+from pymc_hsmm._compat import Draws, group, group_names
 from pymc_hsmm.analysis.durations import DurationLaw
-from pymc_hsmm.analysis.fit import Draw, Fit
+from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.parameters import diagnostics, scalars
 from pymc_hsmm.analysis.residuals import Quantiles, normal_scores
 from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.negbinomial import COMPLETE, RIGHT_CENSORED
 from pymc_hsmm.steps.normal_update import matching_rate, within_stay_correlation
 
@@ -23,13 +24,13 @@ EMPTY_SHARE = 0.002
 TWIN_DIVERGENCE = 0.05  # symmetric Kullback-Leibler, per step: means about 0.2 sd apart
 STAYS_PER_COEFFICIENT = 3
 
-Verdict = tuple[bool, str, str]
+Verdict = tuple[bool, str, str]  # passed, what was found, and the remedy
 Sample = list[tuple[Draw, np.ndarray]]
 
 
 def _has_poisson_stays(fit: Fit) -> bool:
     parts = fit.reading.parts
-    return not parts.law.tabulated and bool(np.isinf(fit.reading.peek([parts.params[1]])).all())
+    return bool(fit.reading.peek([parts.law.is_poisson(parts.params)])[0])
 
 
 def _convergence(fit: Fit) -> Verdict:
@@ -64,10 +65,11 @@ def _spread(fit: Fit, law: DurationLaw, sample: Sample, rng: np.random.Generator
     for values, path in sample:
         # The last stay was cut off, even if the model (like the paper's) scores it as complete.
         stays = fit.stays(path, fit.reading.parts.censoring | RIGHT_CENSORED)
-        starts, states, d = stays[:3, stays[4] == COMPLETE]
+        stays = stays.where(stays.censoring == COMPLETE)
+        d = stays.length
         if d.size:
             here, beyond = np.exp(
-                law.log_survival(values, starts, states, d + np.array([[0], [1]]))
+                law.log_survival(values, stays.start, stays.state, d + np.array([[0], [1]]))
             )
             squares = normal_scores(beyond + rng.random(d.size) * (here - beyond)) ** 2
             ratios.append(squares.mean())
@@ -104,7 +106,7 @@ def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verd
         pairs = zip(series, sample[::5], strict=True)
         found = [within_stay_correlation(z, path, fit.reading.lengths) for z, (_, path) in pairs]
         psi = max(psi, float(np.mean(found)))
-    needed = matching_rate(psi, fit.n_steps / np.mean([fit.stays(p).shape[1] for _, p in sample]))
+    needed = matching_rate(psi, fit.n_steps / np.mean([fit.stays(p).start.size for _, p in sample]))
     rate, figure = _subsample_rate(fit), f"lag-one correlation {psi:.2f} inside stays"
     remedy = (
         'Use autoregressive emissions (emission="ar1"), or Normal emissions with '
@@ -147,10 +149,9 @@ def _distinct(fit: Fit, sample: Sample) -> Verdict:
 
 def _enough_stays(fit: Fit, law: DurationLaw, sample: Sample) -> Verdict:
     counts = np.mean(
-        [np.bincount(fit.stays(p)[1], minlength=fit.n_states) for _, p in sample], axis=0
+        [np.bincount(fit.stays(p).state, minlength=fit.n_states) for _, p in sample], axis=0
     )
-    params = fit.reading.parts.params
-    rate = fit.feeding(params if fit.reading.parts.law.tabulated else params[:1])
+    rate = fit.feeding(fit.reading.parts.rate_params)
     n_coefficients = -(-sum(fit.arrays[rv.name][0, 0].size for rv in rate) // fit.n_states)
     if law.matrix is not None:  # pooled group effects do not count in full
         n_coefficients = min(n_coefficients, law.arrays[law.matrix].shape[1])
@@ -162,12 +163,28 @@ def _enough_stays(fit: Fit, law: DurationLaw, sample: Sample) -> Verdict:
     return True, f"There are enough stays: at the least, {figure}", remedy
 
 
-def check(idata: Any, model: Any = None, *, max_draws: int = 40) -> pd.DataFrame:
+def _divergences(idata: Draws) -> Verdict:
+    remedy = (
+        "Raise `target_accept`, as to 0.95. If that does not help, look for a hard bound in a "
+        "Potential, or a scale that the data leave open, and give it a smooth or firmer prior."
+    )
+    known = "sample_stats" in group_names(idata)
+    flags = group(idata, "sample_stats").get("diverging") if known else None
+    if flags is None:
+        return True, "The fit records no NUTS step, so no divergence.", remedy
+    diverged = flags.any([dim for dim in flags.dims if dim not in ("chain", "draw")])
+    if n := int(diverged.sum()):
+        text = f"NUTS diverged in {n:,} of {diverged.size:,} draws, so it may have missed a part "
+        return False, text + "of the posterior.", remedy
+    return True, "NUTS had no divergence.", remedy
+
+
+def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -> pd.DataFrame:
     """Judge whether a fit can be trusted.
 
     Returns one row for each of "convergence", "stay_spread", "autocorrelation",
-    "distinct_states" and "enough_stays", with columns `passed`, `verdict`, and a `remedy` where
-    it failed. Align the chains' labels first (`sample` does, and `relabel`).
+    "distinct_states", "enough_stays" and "divergences", with columns `passed`, `verdict`, and a
+    `remedy` where it failed. Align the chains' labels first (`sample` does, and `relabel`).
     """
     fit, rng = Fit.of(idata, model), np.random.default_rng(0)
     law = DurationLaw(fit)
@@ -178,6 +195,13 @@ def check(idata: Any, model: Any = None, *, max_draws: int = 40) -> pd.DataFrame
         "autocorrelation": _autocorrelation(fit, sample, rng),
         "distinct_states": _distinct(fit, sample),
         "enough_stays": _enough_stays(fit, law, sample),
+        "divergences": _divergences(fit.idata),
     }
     rows = [(passed, text, "" if passed else remedy) for passed, text, remedy in verdicts.values()]
     return pd.DataFrame(rows, pd.Index(verdicts, name="check"), ["passed", "verdict", "remedy"])
+
+
+def failed(idata: Draws, fit: Fit | None) -> list[str]:
+    """Return each failed verdict with its remedy. Without a `fit`, only divergences are judged."""
+    verdicts = [_divergences(idata)] if fit is None else check(fit).itertuples(index=False)
+    return [f"{text} {remedy}" for passed, text, remedy in verdicts if not passed]

@@ -1,48 +1,54 @@
 """The fitted law of durations, at given steps or under given conditions."""
 
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.analysis.fit import Draw, Fit
-from pymc_hsmm.data.design import Design, find_design
+from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.data.design import Design
 from pymc_hsmm.data.names import find_column
-from pymc_hsmm.distributions.expressions import substitute
+from pymc_hsmm.distributions.designs import design_of
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.evaluate import Function
-from pymc_hsmm.graph.extension import step_arrays
-from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
+from pymc_hsmm.graph.resizing import Resizer, covariates_of_stays
+from pymc_hsmm.graph.truth import Draw
 
 
 class DurationLaw:
-    """Evaluates `duration_dist` for posterior draws.
-
-    `matrix` is its (time, coef) array of covariates, if it has exactly one, and `design` the
-    result of `duration_design` with those values, if that still exists.
-    """
+    """Evaluates `duration_dist` for posterior draws."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.parts = fit, fit.reading.parts
-        self.arrays = step_arrays(fit.reading, self.parts.params)
-        matrices = [x for x, values in self.arrays.items() if values.ndim == 2]
-        self.matrix: Any = matrices[0] if len(matrices) == 1 else None
-        self.design: Design | None = None
-        if self.matrix is not None:
-            self.design = find_design(self.arrays[self.matrix])
-        self._stay = [pt.lvector(f"{name}__") for name in ("start", "state", "duration", "code")]
+        self.fit = fit
+        self.parts = fit.reading.parts
+        self._stay = [pt.lvector(f"{name}__") for name in ("start", "state", "duration")]
+        self._survival: dict[bool, Function] = {}
 
-    def _call(self, function: Function, values: Draw, *stay: Any) -> np.ndarray:
+    @cached_property
+    def arrays(self) -> dict[TensorVariable, np.ndarray]:
+        """The (time, ...) arrays that the law reads."""
+        return covariates_of_stays(self.fit.reading)
+
+    @cached_property
+    def matrix(self) -> TensorVariable:
+        """The (time, coef) array of covariates, or None unless there is exactly one."""
+        matrices = [x for x, values in self.arrays.items() if values.ndim == 2]
+        return matrices[0] if len(matrices) == 1 else None
+
+    @cached_property
+    def design(self) -> Design | None:
+        """The result of `duration_design` that `matrix` holds, if it holds one."""
+        return None if self.matrix is None else design_of(self.matrix, self.arrays[self.matrix])
+
+    def _call(self, function: Function, values: Draw, *stay: ArrayLike) -> np.ndarray:
         arrays = np.broadcast_arrays(*stay)
         flat = {x.name: a.flatten() for x, a in zip(self._stay, arrays, strict=False)}
         return function(values | flat)[0].reshape(arrays[0].shape)
-
-    @cached_property
-    def _score(self) -> Function:
-        score = self.parts.law.score(self.parts.params, self.parts.n_states, *self._stay)
-        return Function(self.fit.reading, [score])
 
     @cached_property
     def _rate(self) -> Function:
@@ -50,12 +56,23 @@ class DurationLaw:
         return Function(self.fit.reading, [rate])
 
     def log_survival(
-        self, values: Draw, starts: Any, states: Any, d: Any, code: Any = 0
+        self,
+        values: Draw,
+        starts: ArrayLike,
+        states: ArrayLike,
+        d: ArrayLike,
+        residual: bool = False,
     ) -> np.ndarray:
-        """Return log P(duration >= d) of stays."""
-        return self._call(self._score, values, starts, states, d, code | RIGHT_CENSORED)
+        """Return log P(duration >= d) of stays; with `residual`, of left-censored ones."""
+        if residual not in self._survival:
+            parts, (start, state, length) = self.parts, self._stay
+            log = parts.law.log_survival(
+                parts.params, parts.n_states, start, state, length, residual
+            )
+            self._survival[residual] = Function(self.fit.reading, [log])
+        return self._call(self._survival[residual], values, starts, states, d)
 
-    def rate(self, values: Draw, starts: Any, states: Any) -> np.ndarray:
+    def rate(self, values: Draw, starts: ArrayLike, states: ArrayLike) -> np.ndarray:
         """Return the `mu` of stays; for a general law, their mean duration."""
         return self._call(self._rate, values, starts, states)
 
@@ -71,52 +88,77 @@ class DurationLaw:
             table.index = pd.Index(self.design.columns)
             table["center"], table["scale"] = self.design.center, self.design.scale
         else:
-            for dim in self.fit._dims([self.matrix, *self.fit.feeding(self.parts.params)]):
+            for dim in self.fit.dims([self.matrix, *self.fit.feeding(self.parts.params)]):
                 labels = self.fit.model.coords.get(dim) or ()
                 if dim not in self.fit.state_dims and len(labels) == len(table):
                     table.index = pd.Index(labels)
         return table[np.ptp(values, axis=0) > 0]
 
-    def row(self, conditions: dict[Any, Any]) -> np.ndarray:
+    def row(self, conditions: Mapping[Hashable, Any]) -> np.ndarray:
         """Return the row of `matrix` for covariates in their own units; the rest at their mean."""
-        recipe = self.fit.recipe
-        if (
-            recipe is not None
-            and conditions
-            and set(conditions) <= set(recipe.formulas["X"].columns)
-        ):
-            return recipe.steady(conditions)
+        description = self.fit.description if self.design is not None else None
+        if description and conditions and set(conditions) <= set(description.formulas["X"].columns):
+            return description.steady(conditions)
         if self.matrix is None:
             if conditions:
                 raise UnsupportedModelError("Conditions need one (time, coef) array of covariates.")
             return np.zeros(0)
-        row = self.arrays[self.matrix].mean(axis=0)
+        row = self.arrays[self.matrix].mean(axis=0, dtype=float)
         for name, value in conditions.items():
             column = self.columns.loc[find_column(name, self.columns.index)]
             row[int(column.position)] = (value - column.center) / column.scale
         return row
 
+    def _means_at(self, rows: np.ndarray, starts: np.ndarray) -> Function:
+        """Give `matrix` these rows, and return the mean stay from some of them, (start, state)."""
+        fit, parts = self.fit, self.parts
+
+        def steady(x: TensorVariable, values: np.ndarray) -> np.ndarray:
+            if x is self.matrix:
+                return rows
+            if len(values) == 1 and x not in self.arrays:
+                return values
+            typical = values.mean(axis=0) if values.dtype.kind == "f" else values[-1]
+            if fit.description is not None and x.name == "group_index":
+                typical = np.array(-1, values.dtype)  # the population
+            return np.array(np.broadcast_to(typical, (len(rows), *values.shape[1:])))
+
+        stays = np.repeat(starts, fit.n_states), np.tile(np.arange(fit.n_states), len(starts))
+        try:
+            params = fit.reading.express(Resizer(fit.reading, len(rows), steady).law_params())
+            mean = parts.law.mean(params, parts.n_states, *map(pt.constant, stays))
+        except (TypeError, IndexError, AssertionError, NotImplementedError) as error:
+            raise UnsupportedModelError(
+                f"`duration_dist` cannot be evaluated at other covariates: {error}"
+            ) from error
+        return Function(fit.reading, [mean.reshape((len(starts), -1))])
+
+    @cached_property
+    def _reads_own_row(self) -> bool:
+        """Whether each stay's law follows from its row alone, with no lag or trend in the graph."""
+        fit = self.fit
+        if fit.description is not None or (not self.arrays and fit.n_steps < 3):
+            return True
+        rows = self.arrays.get(self.matrix, np.zeros((fit.n_steps, 0))).astype(float)
+        rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), 50)).astype(int)]
+        values, starts = next(fit.draws(1)), np.arange(len(rows))
+        try:
+            forward = self._means_at(rows, starts)(values)[0]
+            backward = self._means_at(rows[::-1].copy(), starts)(values)[0]
+        except (ValueError, IndexError):
+            return False
+        return np.allclose(forward, backward[::-1], equal_nan=True)
+
     def mean_stays(self, rows: np.ndarray, max_draws: int | None) -> np.ndarray:
         """Return the mean duration for each row of covariates, as (draw, row, state)."""
-        n_steps, results = self.fit.n_steps, []
-        for begin in range(0, len(rows), n_steps):
-            chunk, steady = rows[begin : begin + n_steps], {}
-            for x, values in self.arrays.items():
-                # Group -1 of a ready-made model is the population; other arrays stay at their mean.
-                typical = values.mean(axis=0) if values.dtype.kind == "f" else values[-1]
-                typical = -1 if self.fit.recipe and x.name == "group_index" else typical
-                filled = np.array(np.broadcast_to(typical, values.shape), values.dtype)
-                if x is self.matrix:
-                    filled[: len(chunk)] = chunk
-                steady[x] = pt.constant(filled)
-            params = substitute(self.parts.params, steady)
-            starts, states = np.divmod(np.arange(len(chunk) * self.fit.n_states), self.fit.n_states)
-            mean = self.parts.law.mean(
-                params, self.parts.n_states, *map(pt.constant, (starts, states))
-            )
-            function = Function(self.fit.reading, [mean.reshape((len(chunk), -1))])
-            results.append(np.array([function(draw)[0] for draw in self.fit.draws(max_draws)]))
-        return np.concatenate(results, axis=1)
+        n_steps = self.fit.n_steps
+        if self._reads_own_row:  # a single row would broadcast
+            functions = [self._means_at(np.vstack([rows, rows[-1:]]), np.arange(len(rows)))]
+        else:  # hold each row throughout
+            middle = np.array([n_steps // 2])
+            functions = [self._means_at(np.tile(row, (n_steps, 1)), middle) for row in rows]
+        draws = self.fit.draws(max_draws)
+        return np.array([np.concatenate([f(draw)[0] for f in functions]) for draw in draws])
 
     def effects(self, max_draws: int | None) -> np.ndarray:
         """Return by how many percent stays lengthen per unit, as (draw, covariate, state)."""

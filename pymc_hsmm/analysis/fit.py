@@ -1,7 +1,7 @@
 """A posterior together with its model: what every analysis starts from."""
 
-import uuid
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,40 +9,29 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
-from pymc_hsmm._compat import group
+from pymc_hsmm._compat import Draws, group
+from pymc_hsmm.analysis.link import description_of, fitted_description, model_for
+from pymc_hsmm.analysis.matching import matched, respelled, same_data
 from pymc_hsmm.graph.evaluate import TableFunction
 from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.backward import FINE
-from pymc_hsmm.kernels.paths import draw_path
+from pymc_hsmm.kernels.paths import PathDraw, draw_path
 from pymc_hsmm.kernels.smoothing import Expectations, smooth
-from pymc_hsmm.kernels.stays import find_stays
+from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import Tables
-
-Draw = dict[str, Any]
-
-_RECENT: dict[str, Any] = {}
-_KEPT = 16
+from pymc_hsmm.marginal import with_chain
 
 
-def remember(idata: Any, model: Any) -> None:
-    """Let later calls find the model of a recent fit without being told."""
-    key = idata["posterior"].attrs["hsmm_fit"] = uuid.uuid4().hex
-    _RECENT[key] = model
-    if len(_RECENT) > _KEPT:
-        del _RECENT[next(iter(_RECENT))]
-
-
-def original_model(model: Any) -> Any:
-    """Return the model that still has its chain."""
-    return getattr(model, "hsmm_original", model)
-
-
-def interval(samples: Any, prob: float, axis: int = 0) -> dict[str, Any]:
+def interval(samples: ArrayLike, prob: float, axis: int = 0) -> dict[str, np.ndarray]:
     """Summarise samples by their mean and a central interval."""
     if not 0 < prob < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, not {prob}.")
+    samples = np.asarray(samples)
     lower, upper = np.quantile(samples, [(1 - prob) / 2, (1 + prob) / 2], axis=axis)
     return {"mean": np.mean(samples, axis=axis), "lower": lower, "upper": upper}
 
@@ -50,55 +39,71 @@ def interval(samples: Any, prob: float, axis: int = 0) -> dict[str, Any]:
 class Fit:
     """Reads parameter draws, and draws paths where the posterior holds none."""
 
-    def __init__(self, idata: Any, model: Any = None, stored_paths: bool = True) -> None:
-        self.idata, self.posterior = idata, group(idata)
-        if model is None:
-            model = _RECENT.get(self.posterior.attrs.get("hsmm_fit", ""))
-            model = model or pm.Model.get_context(error_if_none=False)
-        if model is None:
-            raise TypeError("Pass `model=`, or call this inside `with model:`.")
-        self.model = original_model(model)
-        self.reading = ChainModel(self.model)
-        self.recipe: Any = getattr(self.model, "hsmm_recipe", None)
-        self.name, self.n_steps = self.reading.chain.name, self.reading.n_steps
-        self.arrays = {}
-        for rv in self.reading.parameters:
-            if rv.name not in self.posterior:
-                raise ValueError(f"The posterior has no `{rv.name}`. Is it a fit of this model?")
-            self.arrays[rv.name] = self.posterior[rv.name].transpose("chain", "draw", ...).values
+    def __init__(
+        self, idata: Draws, model: pm.Model | None = None, reading: ChainModel | None = None
+    ) -> None:
+        self.idata = idata
+        draws = group(idata)
+        self.model = with_chain(model_for(idata) if model is None else model)
+        self.reading = reading or ChainModel(self.model)
+        self.name = self.reading.chain.name
+        self.description = description_of(self.model)
+        if self.description and (fitted := fitted_description(idata)):
+            draws = respelled(draws, fitted, self.description)
+        self.posterior = matched(draws, self.reading, self.state_dims)
+        self.arrays = {rv.name: self.posterior[rv.name].values for rv in self.reading.parameters}
         self.paths = None
-        if stored_paths and self.name in self.posterior:
+        if self.name in self.posterior and same_data(idata, self.reading):
             paths = self.posterior[self.name].transpose("chain", "draw", ...)
             self.paths = paths.values if paths.shape[-1] == self.n_steps else None
-        self.n_chains, self.n_draws = (self.posterior.sizes[dim] for dim in ("chain", "draw"))
+        self.n_chains = self.posterior.sizes["chain"]
+        self.n_draws = self.posterior.sizes["draw"]
 
     @classmethod
-    def of(cls, idata: Any, model: Any = None) -> "Fit":
+    def of(cls, idata: Draws, model: pm.Model | None = None) -> "Fit":
         """Accept a fit that has been read already."""
         return idata if isinstance(idata, Fit) else cls(idata, model)
 
-    def _dims(self, variables: Any) -> list[str]:
+    def over(self, reading: ChainModel, time: pd.Index) -> "Fit":
+        """Return the same draws, read with this model over other steps."""
+        other = copy.copy(self)
+        other.__dict__.pop("tables", None)
+        other.reading = reading
+        other.model = reading.model
+        other.description = None
+        other.paths = None
+        other.states = self.states
+        other.time = time.rename(self.time.name)
+        return other
+
+    @property
+    def n_steps(self) -> int:
+        return self.reading.n_steps
+
+    def dims(self, variables: Iterable[TensorVariable]) -> list[str]:
+        """List the named dimensions of some variables."""
         found = (self.model.named_vars_to_dims.get(x.name) or () for x in variables)
         return [dim for dims in found for dim in dims if dim is not None]
 
     @cached_property
     def time(self) -> pd.Index:
         """The user's label for each step."""
-        if self.recipe is not None and len(self.recipe.frame) == self.n_steps:
-            return self.recipe.frame.index.rename("time")
+        if self.description is not None and len(self.description.frame) == self.n_steps:
+            return self.description.frame.index.rename("time")
         observed = (self.model[o.name] for o in self.reading.observations)
-        for dim in self._dims([self.reading.chain, *observed]):
+        for dim in self.dims([self.reading.chain, *observed]):
             if len(self.model.coords.get(dim) or ()) == self.n_steps:
                 return pd.Index(self.model.coords[dim], name=dim, tupleize_cols=False)
-        return pd.RangeIndex(self.n_steps, name=(*self._dims([self.reading.chain]), "time")[0])
+        return pd.RangeIndex(self.n_steps, name=(*self.dims([self.reading.chain]), "time")[0])
 
     @cached_property
     def state_dims(self) -> list[str]:
         """The model's dimensions that run over states."""
         parts = self.reading.parts
         direct = [rv for rv in self.feeding([parts.P, parts.init]) if rv.ndim in (1, 2)]
-        direct = [rv for rv in direct if set(self.arrays[rv.name].shape[2:]) == {self.n_states}]
-        dims = dict.fromkeys(["state", *self._dims(direct), "next_state"])
+        typical = self.reading.space.typical
+        direct = [rv for rv in direct if set(typical[rv.name].shape) == {self.n_states}]
+        dims = dict.fromkeys(["state", *self.dims(direct), "next_state"])
         lengths = self.model.dim_lengths
         return [
             d for d in dims if d in lengths and self.reading.peek([lengths[d]])[0] == self.n_states
@@ -111,11 +116,11 @@ class Fit:
     @cached_property
     def states(self) -> pd.Index:
         """The user's name for each state."""
-        for dim in self.state_dims[:1]:
-            return pd.Index(self.model.coords[dim] or range(self.n_states), name=dim)
-        return pd.RangeIndex(self.n_states, name="state")
+        dim = (*self.state_dims, "state")[0]
+        labels = self.model.coords[dim] if self.state_dims else None
+        return pd.Index(labels or range(self.n_states), name=dim, tupleize_cols=False)
 
-    def feeding(self, outputs: Any) -> list[Any]:
+    def feeding(self, outputs: Iterable[TensorVariable]) -> list[TensorVariable]:
         """Return the parameters that expressions use directly."""
         used = set(ancestors(list(outputs)))
         return [rv for rv in self.reading.parameters if self.reading.placeholders[rv] in used]
@@ -127,7 +132,9 @@ class Fit:
         n = self.n_draws if max_draws is None else max(max_draws // self.n_chains, 1)
         return np.linspace(self.n_draws - 1, 0, min(n, self.n_draws)).round().astype(int)[::-1]
 
-    def draws(self, max_draws: int | None = None, chains: Any = None) -> Iterator[Draw]:
+    def draws(
+        self, max_draws: int | None = None, chains: Iterable[int] | None = None
+    ) -> Iterator[Draw]:
         """Yield parameter values by name, chain after chain; `at__` is (chain, draw)."""
         for chain in range(self.n_chains) if chains is None else chains:
             for draw in self.kept(max_draws):
@@ -143,7 +150,7 @@ class Fit:
             for name, a in self.arrays.items()
         }
 
-    def by_draw(self, rows: Any, max_draws: int | None, **coords: Any) -> xr.DataArray:
+    def by_draw(self, rows: ArrayLike, max_draws: int | None, **coords: Any) -> xr.DataArray:
         """Label one array per draw as (chain, draw, ...)."""
         kept, rows = self.kept(max_draws), np.asarray(rows)
         front = {
@@ -157,21 +164,25 @@ class Fit:
     def tables(self) -> TableFunction:
         return TableFunction(self.reading)
 
-    def decode(self, values: Draw, seed: int | None) -> tuple[np.ndarray, np.ndarray, Tables]:
-        """Return a drawn path (the best one if `seed` is None), the logliks and the tables."""
-        result, tables = self.tables.run(lambda t: draw_path(t, seed is None, seed or 0), values, 3)
-        if result[2] == 0:
+    def decode(self, values: Draw, seed: int | None) -> tuple[PathDraw, Tables]:
+        """Draw a path (the best one if `seed` is None), and return it with its tables."""
+        drawn, tables = self.tables.run(lambda t: draw_path(t, seed is None, seed or 0), values)
+        if drawn.n_stays == 0:
             raise self.tables.explain(tables)
-        return result[0], result[1], tables
+        return drawn, tables
+
+    def draw_path(self, values: Draw, seed: int | None) -> np.ndarray:
+        """Return the path of `decode` alone."""
+        return self.decode(values, seed)[0].path
 
     def loglik(self, values: Draw) -> np.ndarray:
         """Return each sequence's log-likelihood with the states summed out."""
-        return self.tables.run(lambda t: draw_path(t, False, 0), values, 3)[0][1]
+        return self.tables.run(lambda t: draw_path(t, False, 0), values)[0].loglik
 
     def expectations(self, values: Draw) -> tuple[Expectations, Tables]:
         """Run forward-backward."""
-        result, tables = self.tables.run(smooth, values, 1)
-        if result.status[0] != FINE or not np.isfinite(result.loglik).all():
+        result, tables = self.tables.run(smooth, values)
+        if result.status != FINE or not np.isfinite(result.loglik).all():
             raise self.tables.explain(tables)
         return result, tables
 
@@ -181,11 +192,10 @@ class Fit:
             return self.reading.observed_path
         if self.paths is not None:
             return np.require(self.paths[values["at__"]], "int16", ["C", "W"])
-        return self.decode(
-            values, int(np.random.SeedSequence(values["at__"]).generate_state(1)[0])
-        )[0]
+        seed = np.random.SeedSequence(values["at__"]).generate_state(1)[0]
+        return self.draw_path(values, int(seed))
 
-    def stays(self, path: np.ndarray, censoring: int | None = None) -> np.ndarray:
-        """Return the start, state, duration, previous state and censoring of each stay."""
+    def stays(self, path: np.ndarray, censoring: int | None = None) -> Stays:
+        """List the stays of a path, by default censored as the model scores them."""
         censoring = self.reading.parts.censoring if censoring is None else censoring
-        return find_stays(path, self.reading.lengths, np.array(censoring))
+        return Stays.of(path, self.reading.lengths, censoring)

@@ -1,14 +1,16 @@
 """Future states and observations."""
 
 from numbers import Integral
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
+from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.later import extended
+from pymc_hsmm.analysis.later import Data, with_later_rows
 from pymc_hsmm.distributions.autoregressive import AutoregressiveNormalRV
 from pymc_hsmm.distributions.expressions import made_by
 from pymc_hsmm.errors import UnsupportedModelError
@@ -16,13 +18,13 @@ from pymc_hsmm.graph.evaluate import RandomFunction
 from pymc_hsmm.graph.observations import Observation
 
 
-def require_horizon(horizon: Any) -> None:
+def require_horizon(horizon: object) -> None:
     """Raise unless `horizon` counts steps."""
     if not isinstance(horizon, Integral) or int(horizon) < 1:
         raise ValueError(f"The horizon must be a positive whole number of steps, not {horizon!r}.")
 
 
-def _completed(fit: Fit, observation: Observation) -> Any:
+def _completed(fit: Fit, observation: Observation) -> TensorVariable:
     """Return the observed variable with its missing values drawn."""
     values, seen = observation.values, fit.reading.detached(observation.seen)
     if made_by(seen, AutoregressiveNormalRV):
@@ -37,17 +39,18 @@ def _completed(fit: Fit, observation: Observation) -> Any:
 
 
 def forecast(
-    idata: Any,
+    idata: Draws,
     horizon: int,
-    model: Any = None,
-    data: Any = None,
+    model: pm.Model | None = None,
+    data: Data | None = None,
     *,
-    new_data: Any = None,
+    new_data: Data | None = None,
     max_draws: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> xr.Dataset:
-    """Draw the next `horizon` steps of the last sequence, once for each posterior draw.
+    """Draw the next `horizon` steps of a sequence, once for each posterior draw.
 
+    It is the sequence whose label `new_data` or `data` carries, and by default the last one.
     The stay under way continues with its age and with the covariates of its start.
 
     Parameters
@@ -62,11 +65,14 @@ def forecast(
 
     Returns
     -------
-    Dataset with the chain and each observed variable, (chain, draw, time).
+    Dataset with the chain and each observed variable, (chain, draw, time). Its attribute
+    `sequence` is the number of the sequence.
     """
     require_horizon(horizon)
     past = Fit.of(idata, model)
-    fit, rng = extended(past, new_data, horizon, data), np.random.default_rng(random_seed)
+    later = with_later_rows(past, new_data, horizon, data)
+    fit = later.one_sequence()
+    rng = np.random.default_rng(random_seed)
     observations = fit.reading.observations
     outputs = [
         pt.moveaxis(_completed(fit, o), o.values.shape.index(fit.n_steps), 0)[-horizon:]
@@ -74,7 +80,7 @@ def forecast(
     ]
     observe, rows = RandomFunction(fit.reading, outputs), []
     for values in fit.draws(max_draws):
-        path = fit.decode(values, int(rng.integers(2**32)))[0]
+        path = fit.draw_path(values, int(rng.integers(2**32)))
         rows.append([x.copy() for x in (path[-horizon:], *observe(values | {fit.name: path}, rng))])
 
     result, time = {}, fit.time[-horizon:]
@@ -85,4 +91,4 @@ def forecast(
             dim = dims[axis] if len(dims) == draws.ndim - 2 else f"{name}_dim_{axis + 1}"
             coords[dim] = list(past.model.coords.get(dim) or range(length))
         result[name] = fit.by_draw(draws, max_draws, **coords)
-    return xr.Dataset(result)
+    return xr.Dataset(result, attrs={"sequence": later.followed})

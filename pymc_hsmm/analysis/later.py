@@ -1,82 +1,167 @@
 """A fit carried over to steps that it has not seen."""
 
+import contextlib
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
 
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.data.clock import Clock, Lengths, counts_rows, following_times, regular_times
+from pymc_hsmm.data.continuation import Continuation, continuation, new_sequences
+from pymc_hsmm.data.description import Description
+from pymc_hsmm.data.design import first_rows
+from pymc_hsmm.data.dtypes import as_numbers
+from pymc_hsmm.data.labels import readings
 from pymc_hsmm.data.names import find_column
-from pymc_hsmm.data.recipe import continue_index, require_regular
-from pymc_hsmm.distributions.expressions import stored_value
-from pymc_hsmm.graph.extension import other_steps
+from pymc_hsmm.distributions.expressions import peek, stored_value
+from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.graph.extension import Layout, other_steps
+
+Arrays = Mapping[str, ArrayLike]
+Data = pd.DataFrame | Arrays  # a frame in the covariates' own units, or rows by `pm.Data` name
 
 
-def _count(data: Any) -> int:
+class Later(NamedTuple):
+    """A fit over more steps. `as_given` lists them: the fitted ones, then the new ones."""
+
+    fit: Fit
+    as_given: np.ndarray
+    followed: int | None  # the one sequence that goes on, which now is the last
+
+    def one_sequence(self) -> Fit:
+        """Return the fit, for a question about the sequence that goes on."""
+        if self.followed is None:
+            raise ValueError(
+                "The new rows belong to several sequences, and this is a question about one. Give "
+                "the rows of one sequence at a time."
+            )
+        return self.fit
+
+
+def _count(data: Data | None) -> int:
     if data is None or isinstance(data, pd.DataFrame):
         return 0 if data is None else len(data)
-    lengths = {len(rows) for rows in data.values()}
+    if not isinstance(data, Mapping):
+        raise TypeError(f"Give new rows as a DataFrame or a dict, not a {type(data).__name__}.")
+    lengths = {len(np.atleast_1d(rows)) for rows in data.values()} or {0}
     if len(lengths) != 1:
         raise ValueError(f"The new arrays must have one length, not {sorted(lengths)}.")
     return lengths.pop()
 
 
-def _carried(fit: Fit, model: Any, time: pd.Index) -> Fit:
-    result = Fit(fit.idata, model, stored_paths=False)
-    result.time, result.states = time.rename(fit.time.name), fit.states
-    return result
+def _require_as_built(fit: Fit, description: Description) -> None:
+    """A later frame is read against the first, so the model must still hold that one."""
+    arrays = description.arrays(description.frame, description.lengths)
+    held = {o.name: o.values for o in fit.reading.observations}
+    for name, built in arrays.items():
+        if name == "y" and not description.settings.standardize:
+            continue
+        now = held[name] if name in held else peek(fit.model.named_vars.get(name, built))
+        if now.shape != built.shape or not np.allclose(now, built, equal_nan=True):
+            raise UnsupportedModelError(
+                f"`{name}` was changed after `build_model`, so a frame cannot be put on its scale. "
+                "Give the new rows as a dict from `pm.Data` names to arrays."
+            )
 
 
-def _observed_columns(fit: Fit, frame: pd.DataFrame) -> dict[Any, Any]:
-    names = [o.name for o in fit.reading.observations] + [x.name for x in fit.model.data_vars]
-    return {name: frame[name].to_numpy(float) for name in names if name in frame}
+def _used(fit: Fit, rows: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Leave out the arrays that an intervention has cut out of a ready-made model."""
+    names = {x.name for x in (*fit.model.data_vars, *fit.reading.observations)}
+    return {name: x for name, x in rows.items() if name in names}
 
 
-def _frame_rows(fit: Fit, new: Any, future: Any, time: pd.Index) -> dict[Any, Any]:
-    """Turn frames of covariates in their own units into rows of the model's arrays."""
-    law, recipe = DurationLaw(fit), fit.recipe
-    past = recipe.frame[recipe.covariates] if recipe else None
-    if past is None:
-        past = law.design.covariates if law.design is not None else pd.DataFrame(index=[0])
-    observed = recipe.y if recipe else [o.name for o in fit.reading.observations]
-    if new is not None and not any(name in new for name in observed):
+def _past(fit: Fit) -> tuple[pd.Index, Clock]:
+    """Return the fitted steps' times, as far as the labels can be read as such, and their clock."""
+    if fit.description is not None and len(fit.description.frame) == fit.n_steps:
+        return fit.time, fit.description.clock
+    times, lengths = fit.time, fit.reading.lengths
+    if times.dtype.kind in "iu":
+        return times, Clock.of(times, lengths, timed=False)
+    with contextlib.suppress(ValueError):
+        return regular_times(times, lengths)
+    with contextlib.suppress(ValueError):
+        times = readings(times)[0]
+    return times, Clock.of(times, lengths)
+
+
+def _times(past: pd.Index, clock: Clock, pieces: list[tuple[Data | None, int]]) -> pd.Index:
+    """Return the times of the rows that follow, piece after piece."""
+    times = past
+    for data, n in pieces:
+        labels = data.index if isinstance(data, pd.DataFrame) else None
+        times = times.append(following_times(labels, times, clock, n)) if n else times
+    return times[len(past) :]
+
+
+def _named_columns(fit: Fit, frame: pd.DataFrame) -> dict[str | Variable, np.ndarray]:
+    names = [x.name for x in (*fit.reading.observations, *fit.model.data_vars)]
+    return {name: as_numbers(frame[name]) for name in names if name in frame}
+
+
+def _frame_rows(
+    fit: Fit, new: pd.DataFrame | None, future: pd.DataFrame | None, horizon: int
+) -> dict[str | Variable, np.ndarray]:
+    """Turn frames into rows of a hand-written model's arrays."""
+    law = DurationLaw(fit)
+    observed = [o.name for o in fit.reading.observations]
+    if new is not None and observed and not any(name in new for name in observed):
         find_column(observed[0], new.columns)
     frames = [frame for frame in (new, future) if frame is not None]
-    for frame in frames:
-        for name in past.columns:
-            find_column(name, frame.columns)
-    if future is not None:
-        frames[-1] = future.drop(columns=observed, errors="ignore")
-    held = len(time) - sum(map(len, frames))
-    frames += [
-        (frames[-1] if frames else past).iloc[[-1] * held].drop(columns=observed, errors="ignore")
-    ]
-    frame = pd.concat([f for f in frames if len(f)]).set_axis(time)
-    if recipe:
-        return recipe.continued(frame.rename_axis(recipe.frame.index.name))
-    rows = _observed_columns(fit, frame)
-    if law.design is not None:
-        rows[law.matrix.name or law.matrix] = law.design.future(frame)
-    elif not rows and (new is not None or future is not None):
+    columns = [_named_columns(fit, frame) if frame is not None else {} for frame in (new, future)]
+    coming = {name: x for name, x in columns[1].items() if name not in observed}
+    rows = _array_rows(fit, columns[0], coming, _count(new), horizon)
+    if (design := law.design) is not None:
+        names = list(design.covariates.columns)
+        pieces = [frame[[find_column(name, frame.columns) for name in names]] for frame in frames]
+        if future is None:
+            pieces.append([design.covariates, *pieces][-1].iloc[[-1] * horizon])
+        if isinstance(design.index, pd.DatetimeIndex | pd.PeriodIndex):
+            clock = Clock.of(design.index, fit.reading.lengths)
+            _times(design.index, clock, [(new, _count(new)), (future, horizon)])
+        covariates = pd.concat([piece for piece in pieces if len(piece)], ignore_index=True)
+        rows[law.matrix.name or law.matrix] = design.future(covariates)
+    elif frames and not rows:
         raise ValueError(
             "No column names data of this model. Give a dict from `pm.Data` names to rows."
         )
+    elif frames and (unread := [x for x in law.arrays if x.name not in rows]):
+        _require_no_other_columns(frames, rows, unread[0].name)
     return rows
 
 
-def _mapping_rows(fit: Fit, new: Any, future: Any, n_new: int, horizon: int) -> dict[Any, Any]:
+def _require_no_other_columns(frames: list[pd.DataFrame], rows: Mapping, name: str | None) -> None:
+    """Covariates that the model cannot place must not be passed over."""
+    if others := [column for frame in frames for column in frame if column not in rows]:
+        array = f"`{name}`" if name else "an array that is not `pm.Data`"
+        raise ValueError(
+            f"The stays depend on {array}, and nothing says how the column {others[0]!r} enters "
+            "that. Give the model the result of `duration_design` as it is, or give a dict from "
+            "`pm.Data` names to rows."
+        )
+
+
+def _array_rows(
+    fit: Fit, new: Arrays, future: Arrays, n_new: int, horizon: int
+) -> dict[str | Variable, np.ndarray]:
     observed = {o.name: o.values for o in fit.reading.observations}
-    rows = {}
+    rows: dict[str | Variable, np.ndarray] = {}
     for name in {**new, **future}:
         find_column(name, [*observed, *(x.name for x in fit.model.data_vars)])
-        last = (
-            np.nan * observed[name][-1] if name in observed else stored_value(fit.model[name])[-1]
-        )
+        if name in observed:
+            last = np.nan * observed[name][-1]
+        else:
+            last = stored_value(fit.model[name])[-1]
         pieces = []
         for given, n in [(new, n_new), (future, horizon)]:
-            piece = np.asarray(given.get(name, np.broadcast_to(last, (n, *last.shape))), float)
+            piece = given[name] if name in given else np.broadcast_to(last, (n, *last.shape))
+            if isinstance(piece, pd.Series | pd.DataFrame):
+                piece = piece.to_numpy(float, na_value=np.nan)
+            piece = np.ma.filled(np.ma.asarray(piece, float), np.nan)
             if piece.shape != (n, *last.shape):
                 raise ValueError(
                     f"`{name}` needs new rows of shape {(n, *last.shape)}, not {piece.shape}."
@@ -87,54 +172,86 @@ def _mapping_rows(fit: Fit, new: Any, future: Any, n_new: int, horizon: int) -> 
     return rows
 
 
-def extended(fit: Fit, new_data: Any = None, horizon: int = 0, future: Any = None) -> Fit:
-    """Return the fit over its series, then newly observed steps, then `horizon` unobserved ones."""
-    n_new = _count(new_data)
-    time = continue_index(fit.time, n_new + horizon)
+def _of_last_sequence(
+    fit: Fit, new: Data | None, future: Data | None, horizon: int
+) -> tuple[Continuation, pd.Index]:
+    """Read later rows that carry no sequence label; also return the fitted times."""
+    n_new = _count(new)
     if isinstance(future, pd.DataFrame):
         if len(future) < horizon:
             raise ValueError(f"`data` has {len(future)} rows, fewer than the horizon of {horizon}.")
         future = future.iloc[:horizon]
-    for frame, offset in [(new_data, 0), (future, n_new)]:
-        index = getattr(frame, "index", None)
-        if (
-            isinstance(index, pd.DatetimeIndex)
-            and isinstance(time, pd.DatetimeIndex)
-            and len(index)
-        ):
-            if (index.tz is None) != (time.tz is None):
-                raise ValueError("The new rows and the fit must both have a time zone, or neither.")
-            if abs(index[0] - time[offset]) > 0.2 * (time[0] - fit.time[-1]):
-                raise ValueError(f"The new rows must start at {time[offset]}, not at {index[0]}.")
-            require_regular(index, [len(index)])
-    rows: dict[Any, Any] = {}
-    if isinstance(new_data, Mapping) or isinstance(future, Mapping):
-        if isinstance(new_data, pd.DataFrame) or isinstance(future, pd.DataFrame):
+    past, clock = _past(fit)
+    time = _times(past, clock, [(new, n_new), (future, horizon)])
+    rows: dict = {}
+    if isinstance(new, Mapping) or isinstance(future, Mapping):
+        if isinstance(new, pd.DataFrame) or isinstance(future, pd.DataFrame):
             raise TypeError("Give `data` and `new_data` both as data frames, or both as dicts.")
-        rows = _mapping_rows(fit, new_data or {}, future or {}, n_new, horizon)
+        rows = _array_rows(fit, new or {}, future or {}, n_new, horizon)
     elif len(time):
-        rows = _frame_rows(fit, new_data, future, time)
-    return _carried(fit, other_steps(fit.reading, len(time), rows), fit.time.append(time))
+        rows = _frame_rows(fit, new, future, horizon)
+    last = len(fit.reading.lengths) - 1
+    return Continuation(rows, time, np.full(len(time), last), last), past
 
 
-def on_new_sequences(fit: Fit, data: Any, lengths: Any = None) -> tuple[Fit, pd.Index]:
+def with_later_rows(
+    fit: Fit, new: Data | None, horizon: int = 0, future: Data | None = None, labelled: bool = True
+) -> Later:
+    """Add newly observed steps, then `horizon` unobserved ones with the covariates `future`.
+
+    Unless `labelled`, the known states of the new rows are not used.
+    """
+    new = new if _count(new) else None
+    _count(future)
+    if fit.description is None or isinstance(new, Mapping) or isinstance(future, Mapping):
+        later, past = _of_last_sequence(fit, new, future, horizon)
+        rows = later.rows
+    else:
+        _require_as_built(fit, fit.description)
+        later, past = continuation(fit.description, new, future, horizon), fit.time
+        rows = _used(fit, later.rows)
+        if labelled and later.known is not None:
+            rows[fit.name] = later.known
+    lengths = fit.reading.lengths
+    last = len(lengths) - 1 if later.followed is None else later.followed
+    layout = Layout.appended(lengths, later.owners, last)
+    time = past.append(later.time) if len(later.time) else past
+    longer = fit.over(other_steps(fit.reading, layout, rows), time[layout.source])
+    return Later(longer, np.argsort(layout.source), later.followed)
+
+
+def extended(
+    fit: Fit,
+    new: Data | None = None,
+    horizon: int = 0,
+    future: Data | None = None,
+    labelled: bool = True,
+) -> Fit:
+    """Like `with_later_rows`, for questions about the one sequence that goes on: it comes last."""
+    return with_later_rows(fit, new, horizon, future, labelled).one_sequence()
+
+
+def on_new_sequences(fit: Fit, data: Data, lengths: Lengths | None = None) -> tuple[Fit, pd.Index]:
     """Return the fit over other sequences, and their labels."""
-    n_steps, rows, labels = _count(data), data, None
-    if isinstance(data, pd.DataFrame) and fit.recipe:
-        for name in fit.recipe.y:
-            find_column(name, data.columns)
-        lengths = fit.recipe.cut(data) if lengths is None else lengths
-        require_regular(data.index, lengths)
-        rows = fit.recipe.arrays(data, lengths)
-        key = next((k for k in (fit.recipe.sequence, fit.recipe.group) if k in data), None)
-        labels = None if key is None else data[key].iloc[np.cumsum(lengths) - 1]
-    elif isinstance(data, pd.DataFrame):
-        rows, law = _observed_columns(fit, data), DurationLaw(fit)
+    n_steps, labels = _count(data), None
+    if n_steps == 0:
+        raise ValueError("`data` has no rows.")
+    rows: Mapping = data
+    if isinstance(data, pd.DataFrame) and fit.description is not None:
+        _require_as_built(fit, fit.description)
+        arrays, lengths, labels = new_sequences(fit.description, data, lengths)
+        rows = _used(fit, arrays)
+    lengths = [n_steps] if lengths is None else lengths
+    first_rows(lengths, n_steps)
+    if isinstance(data, pd.DataFrame) and fit.description is None:
+        if not counts_rows(data.index):
+            regular_times(data.index, lengths, _past(fit)[1])
+        rows = _named_columns(fit, data)
+        law = DurationLaw(fit)
         if law.design is not None:
             rows[law.matrix.name or law.matrix] = law.design.transform(data, lengths)
     if not any(o.name in rows for o in fit.reading.observations):
         raise ValueError(f"`data` must hold `{fit.reading.observations[0].name}`.")
-    lengths = [n_steps] if lengths is None else lengths
-    model = other_steps(fit.reading, n_steps, rows, lengths)
-    index = pd.Index(range(len(lengths)) if labels is None else labels, name="sequence")
-    return _carried(fit, model, pd.RangeIndex(n_steps)), index
+    reading = other_steps(fit.reading, Layout.fresh(fit.n_steps, lengths), rows)
+    labels = pd.RangeIndex(len(lengths), name="sequence") if labels is None else labels
+    return fit.over(reading, pd.RangeIndex(n_steps)), labels

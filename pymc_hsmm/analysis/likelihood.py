@@ -1,16 +1,17 @@
 """Log-likelihoods with the states summed out, for comparing models."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp
 
-from pymc_hsmm._compat import set_group
-from pymc_hsmm.analysis.fit import Draw, Fit
-from pymc_hsmm.analysis.later import on_new_sequences
+from pymc_hsmm._compat import Draws, set_group
+from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.later import Data, on_new_sequences
 from pymc_hsmm.analysis.states import Filter
+from pymc_hsmm.data.clock import Lengths
+from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
 from pymc_hsmm.kernels.paths import draw_path
 from pymc_hsmm.kernels.smoothing import smooth
@@ -25,7 +26,7 @@ def _leave_one_out(fit: Fit, values: Draw) -> np.ndarray:
     step is first limited to FLOOR nats. The few steps where that limit would matter to the
     others keep their evidence, and get a pass of their own.
     """
-    tables = fit.decode(values, 0)[2]
+    tables = fit.decode(values, 0)[1]
     best = tables.emission.max(axis=0)
     relative = tables.emission - best
     own_pass = np.zeros(fit.n_steps, bool)
@@ -41,8 +42,10 @@ def _leave_one_out(fit: Fit, values: Draw) -> np.ndarray:
     for t in np.flatnonzero(own_pass):
         blank = relative.copy()
         blank[:, t] = 0
-        rest = draw_path(tables._replace(emission=blank), False, 0)[1].sum()
-        terms[t] = best[t] + draw_path(tables._replace(emission=relative), False, 0)[1].sum() - rest
+        rest = draw_path(tables._replace(emission=blank), False, 0).loglik.sum()
+        terms[t] = (
+            best[t] + draw_path(tables._replace(emission=relative), False, 0).loglik.sum() - rest
+        )
     return terms
 
 
@@ -54,7 +57,9 @@ def _one_step(fit: Fit, run_filter: Filter, values: Draw) -> np.ndarray:
     return terms
 
 
-def compute_log_likelihood(idata: Any, model: Any = None, *, kind: str = "leave_one_out") -> Any:
+def compute_log_likelihood(
+    idata: Data, model: pm.Model | None = None, *, kind: str = "leave_one_out"
+) -> Draws:
     """Add a pointwise `log_likelihood` group to the fit, for `az.loo` and `az.compare`.
 
     There is one term per step that has evidence, named after the first observed variable.
@@ -90,7 +95,12 @@ def compute_log_likelihood(idata: Any, model: Any = None, *, kind: str = "leave_
 
 
 def score(
-    idata: Any, data: Any, model: Any = None, *, lengths: Any = None, max_draws: int | None = 400
+    idata: Draws,
+    data: Data,
+    model: pm.Model | None = None,
+    *,
+    lengths: Lengths | None = None,
+    max_draws: int | None = 400,
 ) -> pd.Series:
     """Return the log posterior predictive density of new sequences: one number each.
 

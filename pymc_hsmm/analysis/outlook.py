@@ -3,31 +3,40 @@
 Durations are in steps. `new_data` and `data` are as in `forecast`.
 """
 
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
+from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.durations import DurationLaw
-from pymc_hsmm.analysis.fit import Draw, Fit, interval
+from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.analysis.forecast import require_horizon
-from pymc_hsmm.analysis.later import extended
-from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.analysis.later import Data, extended
+from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
-from pymc_hsmm.kernels.paths import draw_path
+from pymc_hsmm.kernels.paths import PathDraw, draw_path
+from pymc_hsmm.kernels.tables import Tables
 
 _SAMPLES = 20_000  # of the time left, spread over the parameter draws
-_LONGEST = 2**40
+_LONGEST = 2**40  # steps; a stay that outlasts this is reported as endless
 
 
-def _up_to_now(fit: Fit, new_data: Any) -> Fit:
+def _up_to_now(fit: Fit, new_data: Data | None) -> Fit:
     ready = new_data is None and fit.reading.parts.censoring & RIGHT_CENSORED
     return fit if ready else extended(fit, new_data)
 
 
 def draw_time_left(
-    law: DurationLaw, values: Draw, weights: np.ndarray, begin: int, n: int, rng: Any
+    law: DurationLaw,
+    values: Draw,
+    weights: np.ndarray,
+    begin: int,
+    n: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw the current state, its age and its remaining steps, as (3, n).
 
@@ -35,17 +44,20 @@ def draw_time_left(
     """
     picked = rng.choice(weights.size, n, p=weights.ravel() / weights.sum())
     states, starts = np.divmod(picked, weights.shape[1])
-    code = (starts == 0) * (law.parts.censoring & LEFT_CENSORED)
-    if code.any() and law.parts.law.tabulated:
-        raise UnsupportedModelError(
-            "The left-censored first stay may still be under way, and with a general "
-            "`duration_dist` its time left is not available. Use `forecast`."
-        )
+    residual = (starts == 0) & bool(law.parts.censoring & LEFT_CENSORED)
     starts, age = starts + begin, weights.shape[1] - starts
-    level = law.log_survival(values, starts, states, age, code) - rng.exponential(size=n)
+
+    def log_survival(d: np.ndarray) -> np.ndarray:
+        result = np.empty(n)
+        for kind in np.unique(residual).tolist():
+            own = residual == kind
+            result[own] = law.log_survival(values, starts[own], states[own], d[own], kind)
+        return result
+
+    level = log_survival(age) - rng.exponential(size=n)
 
     def lasts(more: np.ndarray) -> np.ndarray:
-        return law.log_survival(values, starts, states, age + more, code) >= level
+        return log_survival(age + more) >= level
 
     low, high = np.zeros(n, int), np.full(n, 64)
     while (open_ended := lasts(high) & (high < _LONGEST)).any():
@@ -58,13 +70,13 @@ def draw_time_left(
 
 
 def time_left(
-    idata: Any,
-    model: Any = None,
+    idata: Draws,
+    model: pm.Model | None = None,
     *,
-    new_data: Any = None,
+    new_data: Data | None = None,
     prob: float = 0.9,
     max_draws: int | None = 200,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Predict how many more steps the current state lasts, after the last step of the series.
 
@@ -89,15 +101,18 @@ def time_left(
         if chosen.any():
             rows[name] |= {"age": age[chosen].mean(), "median": np.median(left[chosen])}
             rows[name] |= interval(left[chosen], prob)
+            if left[chosen].max() >= _LONGEST - 1:
+                endless = [key for key, x in rows[name].items() if x >= _LONGEST - 1]
+                rows[name] |= dict.fromkeys(["mean", *endless], np.inf)
     columns = ["probability", "age", "mean", "median", "lower", "upper"]
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name=fit.states.name), columns)
 
 
 def next_state(
-    idata: Any,
-    model: Any = None,
+    idata: Draws,
+    model: pm.Model | None = None,
     *,
-    new_data: Any = None,
+    new_data: Data | None = None,
     prob: float = 0.9,
     max_draws: int | None = 400,
 ) -> pd.DataFrame:
@@ -113,13 +128,13 @@ def next_state(
 
 
 def reach_probability(
-    idata: Any,
-    state: Any,
-    horizon: Any,
-    model: Any = None,
-    data: Any = None,
+    idata: Draws,
+    state: Hashable,
+    horizon: int | Sequence[int],
+    model: pm.Model | None = None,
+    data: Data | None = None,
     *,
-    new_data: Any = None,
+    new_data: Data | None = None,
     prob: float = 0.9,
     max_draws: int | None = 200,
 ) -> pd.DataFrame:
@@ -138,22 +153,22 @@ def reach_probability(
     fit, chances = extended(fit, new_data, max(horizons), data), []
     origin = fit.n_steps - max(horizons)
 
-    def avoiding(steps: int, tables: Any) -> Any:
+    def avoiding(steps: int, tables: Tables) -> PathDraw:
         emission = tables.emission.copy()
         emission[target, origin : origin + steps] = -np.inf
         return draw_path(tables._replace(emission=emission), False, 0)
 
     for values in fit.draws(max_draws):
-        loglik = fit.decode(values, 0)[1][-1]
-        never = [fit.tables.run(partial(avoiding, h), values, 3)[0][1][-1] for h in horizons]
+        loglik = fit.decode(values, 0)[0].loglik[-1]
+        never = [fit.tables.run(partial(avoiding, h), values)[0].loglik[-1] for h in horizons]
         chances.append(np.clip(-np.expm1(np.array(never) - loglik), 0, 1))
     return pd.DataFrame(interval(chances, prob), pd.Index(horizons, name="horizon"))
 
 
 def exit_times(
-    idata: Any,
-    model: Any = None,
-    conditions: Any = None,
+    idata: Draws,
+    model: pm.Model | None = None,
+    conditions: Mapping[Hashable, Any] | pd.DataFrame | None = None,
     *,
     prob: float = 0.9,
     max_draws: int | None = 1000,
@@ -167,8 +182,12 @@ def exit_times(
         mean. A frame gives one result for each of its rows.
     """
     fit = Fit.of(idata, model)
-    law, several = DurationLaw(fit), isinstance(conditions, pd.DataFrame)
-    cases = conditions.to_dict("records") if several else [dict(conditions or {})]
+    law = DurationLaw(fit)
+    if isinstance(conditions, pd.DataFrame):
+        cases = conditions.to_dict("records")
+        index = pd.MultiIndex.from_product([conditions.index, fit.states])
+    else:
+        cases = [dict(conditions or {})]
+        index = fit.states
     means = law.mean_stays(np.array([law.row(case) for case in cases]), max_draws)
-    index = pd.MultiIndex.from_product([conditions.index, fit.states]) if several else fit.states
     return pd.DataFrame(interval(means.reshape(len(means), -1), prob), index)

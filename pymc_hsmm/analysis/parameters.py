@@ -2,13 +2,13 @@
 
 import itertools
 import warnings
-from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 from scipy.linalg import eigvalsh
 
 from pymc_hsmm.analysis.fit import Fit
@@ -16,12 +16,11 @@ from pymc_hsmm.analysis.fit import Fit
 ROLES = ("emissions", "jumps", "coefficients", "durations", "other")
 
 
-def role_of(fit: Fit, variable: Any) -> str:
+def role_of(fit: Fit, variable: TensorVariable) -> str:
     """Say which part of the model a variable belongs to, directly or through a hierarchy."""
     reading, parts = fit.reading, fit.reading.parts
-    rate = parts.params if parts.law.tabulated else parts.params[:1]
     for role, outputs in [
-        ("coefficients", rate),
+        ("coefficients", parts.rate_params),
         ("durations", parts.params),
         ("jumps", [parts.P, parts.init]),
     ]:

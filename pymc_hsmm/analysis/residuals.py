@@ -1,18 +1,18 @@
 """Observations on a common scale, where a true model gives white Normal noise."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_hsmm.analysis.fit import Draw, Fit
+from pymc_hsmm._compat import Draws, Seed
+from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.states import Filter
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.observations import Observation
+from pymc_hsmm.graph.truth import Draw
 
 
 def normal_scores(uniform: np.ndarray) -> np.ndarray:
@@ -52,12 +52,12 @@ class Quantiles:
 
 
 def pseudo_residuals(
-    idata: Any,
-    model: Any = None,
+    idata: Draws,
+    model: pm.Model | None = None,
     *,
     scale: str = "normal",
     max_draws: int | None = 40,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> xr.Dataset:
     """Return each observation's place in its one-step-ahead forecast, states summed out.
 

@@ -1,16 +1,19 @@
 """Which state the series was in."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
-from pymc_hsmm._compat import with_groups
+from pymc_hsmm._compat import Draws, Seed, with_groups
+from pymc_hsmm.analysis import derived
 from pymc_hsmm.analysis.durations import DurationLaw
-from pymc_hsmm.analysis.fit import Draw, Fit
-from pymc_hsmm.analysis.later import extended
+from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.later import Data, with_later_rows
 from pymc_hsmm.graph.evaluate import TableFunction
+from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.filtering import predict_states
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.paths import draw_path
@@ -25,18 +28,18 @@ class Filter:
     def __call__(self, values: Draw) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return log P(state | past), log p(y | state) and log p(y | past) for each step."""
         tables = self.tables(values)
-        if draw_path(tables, False, 0)[2] == 0:
+        if draw_path(tables, False, 0).n_stays == 0:
             raise self.tables.explain(tables)
         predicted, loglik = predict_states(tables)
         return predicted, tables.emission, loglik
 
 
 def state_probabilities(
-    idata: Any,
-    model: Any = None,
+    idata: Draws,
+    model: pm.Model | None = None,
     *,
     filtered: bool = False,
-    new_data: Any = None,
+    new_data: Data | None = None,
     max_draws: int | None = 400,
 ) -> xr.DataArray:
     """Return the probability of each state at each step, as (time, state).
@@ -48,10 +51,13 @@ def state_probabilities(
     filtered : bool
         Use only the observations up to each step, not the whole series.
     new_data : DataFrame or dict, optional
-        Steps observed since the fit; see `forecast`.
+        Steps observed since the fit; see `forecast`. They may belong to several sequences, and
+        follow the fitted steps in the result, as they were given.
     """
     fit = Fit.of(idata, model)
-    fit = fit if new_data is None else extended(fit, new_data)
+    as_given = np.arange(fit.n_steps)
+    if new_data is not None:
+        fit, as_given, _ = with_later_rows(fit, new_data)
     run_filter = Filter(fit) if filtered else None
     total = np.zeros((fit.n_states, fit.n_steps))
     for values in fit.draws(max_draws):
@@ -62,35 +68,60 @@ def state_probabilities(
             joint = predicted + (emission - emission.max(axis=0))
             joint = np.exp(joint - joint.max(axis=0))
             total += joint / joint.sum(axis=0)
-    return xr.DataArray((total / total.sum(axis=0)).T, [fit.time, fit.states], name="probability")
+    chances = (total / total.sum(axis=0)).T[as_given]
+    return xr.DataArray(chances, [fit.time[as_given], fit.states], name="probability")
 
 
-def viterbi(idata: Any, model: Any = None) -> xr.DataArray:
+def viterbi(idata: Draws, model: pm.Model | None = None) -> xr.DataArray:
     """Return the most probable path at the posterior mean, as state numbers, (time,).
 
     The coordinate `state_name` holds the states' names. Labels must agree across chains.
     """
     fit = Fit.of(idata, model)
-    path = fit.decode(fit.mean(), None)[0]
+    path = fit.draw_path(fit.mean(), None)
     names = (fit.time.name, np.asarray(fit.states)[path])
     return xr.DataArray(path, [fit.time], name=fit.name).assign_coords(state_name=names)
 
 
-def recover_states(idata: Any, model: Any = None, *, random_seed: Any = None) -> Any:
-    """Return a copy of the fit with one exact path for each posterior draw.
-
-    `model` is the original model, or the result of `marginalize`.
-    """
-    fit, rng = Fit.of(idata, model), np.random.default_rng(random_seed)
+def with_paths(fit: Fit, rng: np.random.Generator, also: Iterable[str] = ()) -> Draws:
+    """Draw a path for each draw; then what reads the path, if the posterior or `also` names it."""
+    reading, model = fit.reading, fit.model
     paths = np.empty((fit.n_chains * fit.n_draws, fit.n_steps), "int16")
     for path, values in zip(paths, fit.draws(), strict=True):
-        path[:] = fit.decode(values, int(rng.integers(2**32)))[0]
+        path[:] = fit.draw_path(values, int(rng.integers(2**32)))
+    names = {*fit.posterior, *also}
+    following = [x for x in model.deterministics if x.name in names and reading.reads_path(x)]
+    names = names.union(*(derived.sources(reading, x) for x in following))
+    free = {fit.name: paths.reshape(fit.n_chains, fit.n_draws, -1)} | fit.arrays
+    new = {}
+    for rv in [rv for rv in reading.missing if rv.name in names]:
+        new[rv.name] = free[rv.name] = derived.missing_values(reading, rv, free, rng)
+    new |= {x.name: derived.deterministic(reading, x, free) for x in following}
+
+    posterior = fit.posterior.drop_vars([fit.name, *new], errors="ignore")
+    in_use = {dim for x in posterior.values() for dim in x.dims} | {"chain", "draw"}
+    posterior = posterior.drop_dims(set(posterior.dims) - in_use)  # of another series, perhaps
     dim = str(fit.time.name)
-    labelled = fit.by_draw(paths, None, **{dim: pd.Index(fit.model.coords.get(dim) or fit.time)})
-    return with_groups(fit.idata, posterior=fit.posterior.assign({fit.name: labelled}))
+    labels = pd.Index(model.coords.get(dim) or fit.time)
+    posterior = posterior.assign({fit.name: fit.by_draw(paths, None, **{dim: labels})})
+    labelled = {name: derived.labelled(reading, name, x, posterior) for name, x in new.items()}
+    return with_groups(fit.idata, posterior=posterior.assign(labelled))
 
 
-def segments(idata: Any, model: Any = None, *, max_draws: int | None = None) -> pd.DataFrame:
+def recover_states(
+    idata: Draws, model: pm.Model | None = None, *, random_seed: Seed = None
+) -> Draws:
+    """Return a copy of the fit with one exact path for each posterior draw.
+
+    Whatever the posterior holds that follows from the path is drawn or worked out again.
+    `model` is the original model, or the result of `marginalize`.
+    """
+    return with_paths(Fit.of(idata, model), np.random.default_rng(random_seed))
+
+
+def segments(
+    idata: Draws, model: pm.Model | None = None, *, max_draws: int | None = None
+) -> pd.DataFrame:
     """List every stay of every draw.
 
     Columns: `chain`, `draw`, `sequence`, `state`, `start` (the time label), `start_step`,
@@ -101,10 +132,9 @@ def segments(idata: Any, model: Any = None, *, max_draws: int | None = None) -> 
     law, pieces, rates = DurationLaw(fit), [], []
     for values in fit.draws(max_draws):
         stays = fit.stays(fit.path(values))
-        pieces.append(
-            np.vstack([stays, np.tile(np.array(values["at__"])[:, None], stays.shape[1])])
-        )
-        rates.append(law.rate(values, stays[0], stays[1]))
+        at = np.tile(np.array(values["at__"])[:, None], stays.start.size)
+        pieces.append(np.vstack([*stays, at]))
+        rates.append(law.rate(values, stays.start, stays.state))
     start, state, length, _, censoring, chain, draw = np.hstack(pieces)
     return pd.DataFrame(
         {

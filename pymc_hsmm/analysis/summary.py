@@ -1,13 +1,17 @@
 """The paper's Tables 1 to 4, and the effects in the covariates' own units."""
 
-from typing import Any
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
+from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.analysis.parameters import diagnostics, scalars
+from pymc_hsmm.errors import FitWarning, UnsupportedModelError
 
 TABLES = ["emissions", "jumps", "stays", "coefficients", "durations", "effects", "other"]
 _STAYS = ["n_stays", "share_of_time", "mean_length", "mean_rate", "min_rate", "max_rate"]
@@ -23,7 +27,7 @@ def _describe(labels: pd.DataFrame, draws: np.ndarray, prob: float) -> pd.DataFr
     return pd.concat([labels, numbers], axis=1)
 
 
-def _per_state(fit: Fit, role: str, variables: Any, terms: Any) -> pd.DataFrame:
+def _per_state(fit: Fit, role: str, variables: Sequence[str], terms: Sequence[str]) -> pd.DataFrame:
     rows = {
         f"{variable}[{state}, {term}]" if term else f"{variable}[{state}]": (role, state, term)
         for variable, term in zip(variables, terms, strict=True)
@@ -36,25 +40,40 @@ def _stay_draws(fit: Fit, law: DurationLaw, max_draws: int | None) -> np.ndarray
     draws = list(fit.draws(max_draws))
     result = np.full((len(draws), len(_STAYS), fit.n_states), np.nan)
     for row, values in zip(result, draws, strict=True):
-        starts, states, lengths = fit.stays(fit.path(values))[:3]
-        rates = law.rate(values, starts, states)
+        stays = fit.stays(fit.path(values))
+        rates = law.rate(values, stays.start, stays.state)
         for j in range(fit.n_states):
-            d, rate = lengths[states == j], rates[states == j]
+            d, rate = stays.length[stays.state == j], rates[stays.state == j]
             row[:2, j] = d.size, d.sum() / fit.n_steps
             if d.size:
                 row[2:, j] = d.mean(), rate.mean(), rate.min(), rate.max()
     return result.reshape(len(draws), -1)
 
 
-def _in_words(row: Any) -> str:
+def _in_words(row: pd.Series, units: str) -> str:
     if np.isnan(row["mean"]):
         return ""
     direction = "longer" if row["mean"] >= 0 else "shorter"
-    return f"stays last {abs(row['mean']):.3g}% {direction} per unit of {row['term']}"
+    return f"stays last {abs(row['mean']):.3g}% {direction} per unit of {row['term']}{units}"
+
+
+def _effects(fit: Fit, law: DurationLaw, max_draws: int | None, prob: float) -> pd.DataFrame:
+    names = list(law.columns.index)
+    if not names:
+        return pd.DataFrame()
+    try:
+        percent = law.effects(max_draws and 10 * max_draws)
+    except UnsupportedModelError as error:
+        warnings.warn(f"The summary has no effects. {error}", FitWarning, stacklevel=3)
+        return pd.DataFrame()
+    labels = _per_state(fit, "effects", ["percent_longer"] * len(names), names)
+    effects = _describe(labels, percent.reshape(len(percent), -1), prob)
+    units = "" if law.design is not None else ", as the model's matrix holds it"
+    return effects.assign(note=effects.apply(_in_words, axis=1, units=units))
 
 
 def summary(
-    idata: Any, model: Any = None, *, prob: float = 0.95, max_draws: int | None = 400
+    idata: Draws, model: pm.Model | None = None, *, prob: float = 0.95, max_draws: int | None = 400
 ) -> pd.DataFrame:
     """Summarise a fit in one frame, indexed by table and name.
 
@@ -64,8 +83,8 @@ def summary(
     - "stays": for each state the number of stays, its share of the time, and the length and
       rates of its stays, from `max_draws` draws.
     - "effects": by how many percent the mean stay lengthens per unit of each covariate, around
-      average conditions. Units are the covariate's own if the design came from `build_model`,
-      or from a `duration_design` result that still exists; otherwise the matrix's.
+      average conditions. Units are the covariate's own if the design came from `build_model`
+      or `duration_design`; otherwise the matrix's.
 
     Columns: `state`, `term`, `mean`, `sd`, the central interval `lower` to `upper`,
     `excludes_zero`, `r_hat`, `ess_bulk`, and each effect in words as `note`.
@@ -78,11 +97,7 @@ def summary(
     forbidden = (parameters["role"] == "jumps") & (parameters["upper"] == 0)
     stays = _per_state(fit, "stays", _STAYS, [""] * len(_STAYS))
     pieces = [parameters[~forbidden], _describe(stays, _stay_draws(fit, law, max_draws), prob)]
-    if names := list(law.columns.index):
-        percent = law.effects(max_draws and 10 * max_draws)
-        effects = _per_state(fit, "effects", ["percent_longer"] * len(names), names)
-        effects = _describe(effects, percent.reshape(len(percent), -1), prob)
-        pieces.append(effects.assign(note=effects.apply(_in_words, axis=1)))
+    pieces.append(_effects(fit, law, max_draws, prob))
     table = pd.concat([piece for piece in pieces if len(piece)])
     signed = table["role"].isin(["coefficients", "effects"])
     excludes = ((table["lower"] > 0) | (table["upper"] < 0)).astype("boolean")
@@ -100,4 +115,4 @@ def summary(
         "r_hat",
         "ess_bulk",
     ]
-    return table[columns].assign(note=table["note"].fillna("") if names else "")
+    return table[columns].assign(note=table["note"].fillna("") if "note" in table else "")

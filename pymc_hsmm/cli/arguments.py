@@ -5,7 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from pymc_hsmm import __version__
-from pymc_hsmm.workflow.options import DURATIONS, EMISSIONS, METHODS, PRIORS
+from pymc_hsmm.data.options import CHAINS, DRAWS, DURATIONS, EMISSIONS, METHODS, PRIORS, TUNE
 
 # Keyword arguments of `read_series` that are flags of the same name.
 READING = [
@@ -99,9 +99,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add("--method", choices=METHODS, default="gibbs", help="(gibbs)")
     add("--subsample", type=_rate, metavar="RATE", help="share of data per emission update (auto)")
-    add("--draws", type=_at_least(1), help="per chain (2000; 20000 with --paper)")
-    add("--tune", type=_at_least(0), help="per chain (1000; 4000 with --paper)")
-    add("--chains", type=_at_least(1), default=4, help="(4)")
+    add("--draws", type=_at_least(1), help=f"per chain ({DRAWS}; 20000 with --paper)")
+    add("--tune", type=_at_least(0), help=f"per chain ({TUNE}; 4000 with --paper)")
+    add("--chains", type=_at_least(1), default=CHAINS, help=f"({CHAINS})")
     add("--cores", type=_at_least(1), help="chains to run at once (all processors)")
     _add_reading(parser)
 
@@ -132,7 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     forecast = command("forecast", "forecast from a results folder")
     add = forecast.add_argument
-    add("results", help="a folder written by fit")
+    add("results", help="a folder written by fit, or by save_results")
     add("--horizon", type=_at_least(1), default=72, metavar="STEPS", help="(72)")
     add("--data", metavar="FILE", help="newer readings, which may repeat the fitted ones")
     add("--future", metavar="FILE", help="covariates of the steps to come (the last are held)")

@@ -11,22 +11,22 @@ import pandas as pd
 
 import pymc_hsmm as hsmm
 from pymc_hsmm.cli.inspect import reading_options
-from pymc_hsmm.cli.output import new_folder
+from pymc_hsmm.data.folders import DERIVED, SETTINGS, new_folder
 from pymc_hsmm.data.formula import Formula, formula_columns
+from pymc_hsmm.data.options import DRAWS, TUNE, right_censored_by_default
+from pymc_hsmm.errors import NoDrawsError
 
 _AS_GIVEN = [
     "y", "duration", "jumps", "group", "known_states", "state_names", "standardize", "discount",
     "shift", "left_censored", "right_censored",
 ]  # fmt: skip
-_DERIVED = ["summary.csv", "stays.csv", "states.csv", "checks.csv", "comparison.csv", "report.html"]
-_DERIVED += ["forecast/forecast.csv", "forecast/forecast.png"]
 CONVERGED = 1.2  # Brooks and Gelman's bound on the MPSRF
 
 
 def _settings(arguments: Namespace) -> dict[str, Any]:
     """Resolve every default, so that the stored settings do not depend on the version."""
     families = {"durations": "negbinomial", "priors": "weak", "emission": "normal"}
-    sampler = {"subsample": "auto", "draws": 2000, "tune": 1000}
+    sampler = {"subsample": "auto", "draws": DRAWS, "tune": TUNE}
     if arguments.paper:
         families |= {"durations": "poisson", "priors": "paper"}
         sampler = {"subsample": 0.3, "draws": 20000, "tune": 4000}
@@ -54,10 +54,7 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
     model = {name: getattr(arguments, name) for name in _AS_GIVEN} | families
     model["sequence"] = arguments.sequence if arguments.split_gap is None else "sequence"
     if model["right_censored"] is None:
-        model["right_censored"] = (families["durations"], families["priors"]) != (
-            "poisson",
-            "paper",
-        )
+        model["right_censored"] = right_censored_by_default(model["durations"], model["priors"])
     sampler |= {"method": arguments.method, "chains": arguments.chains}
     sampler["duration_step"] = "metropolis" if arguments.paper else "nuts"
     return {
@@ -100,15 +97,17 @@ def run(arguments: Namespace) -> int:
     """Read, sample, and write the results folder."""
     settings, counts, comparison = _settings(arguments), arguments.states, None
     cores = arguments.cores or min(arguments.chains, os.cpu_count() or 1)
-    with new_folder(Path(arguments.out), arguments.overwrite, "settings.json", _DERIVED) as folder:
+    with new_folder(Path(arguments.out), arguments.overwrite, SETTINGS, DERIVED) as folder:
         frame = hsmm.read_series(arguments.file, **settings["read"])
         print(
             f"Read {len(frame):,} steps, {frame.index[0]} to {frame.index[-1]}. Seed "
             f"{settings['seed']}."
         )
         # These load PyMC, so they come after the quick checks.
+        from pymc_hsmm.analysis.fit import Fit
         from pymc_hsmm.cli.report import print_verdicts, write_report
         from pymc_hsmm.workflow.results import write_results
+        from pymc_hsmm.workflow.sampling import sample_unannounced
 
         if len(counts) > 1:
             n, idata, model, comparison = _compare(frame, settings, counts, cores)
@@ -116,16 +115,14 @@ def run(arguments: Namespace) -> int:
         else:
             n, model = counts[0], hsmm.build_model(frame, n_states=counts[0], **settings["model"])
             try:
-                idata = hsmm.sample(
+                idata = sample_unannounced(
                     model,
                     random_seed=settings["seed"],
                     cores=cores,
                     check=False,
                     **settings["sample"],
                 )
-            except ValueError as error:
-                if "Not enough samples" not in str(error):
-                    raise
+            except NoDrawsError:
                 print("No chain had finished tuning, so there are no draws to keep.")
                 raise KeyboardInterrupt from None
             sizes = idata["posterior"].sizes
@@ -134,11 +131,12 @@ def run(arguments: Namespace) -> int:
             )
         settings["model"]["n_states"] = n
         settings |= {"interrupted": bool(interrupted), "notes": frame.attrs["notes"]}
-        write_results(folder, idata, frame, settings)
+        fit = Fit(idata, model)
+        write_results(folder, fit, frame, settings)
         print("Writing the tables and the report.")
         status = 130 if interrupted else 0
         try:
-            print_verdicts(write_report(folder, idata, model, settings, comparison))
+            print_verdicts(write_report(folder, fit, settings, comparison))
         except (Exception, KeyboardInterrupt) as error:
             warnings.warn(f"The draws are saved, but the report is not: {error!r}", stacklevel=1)
             status = 130 if isinstance(error, KeyboardInterrupt) else 1

@@ -10,20 +10,54 @@ import pandas as pd
 import pymc_hsmm as hsmm
 from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.cli.inspect import reading_options
-from pymc_hsmm.cli.output import new_folder, write_csv
+from pymc_hsmm.cli.output import write_csv
 from pymc_hsmm.cli.report import png
+from pymc_hsmm.data.clock import Clock
+from pymc_hsmm.data.description import Description
+from pymc_hsmm.data.folders import new_folder
 from pymc_hsmm.data.grid import fill_gaps
-from pymc_hsmm.data.recipe import continue_index
+from pymc_hsmm.data.labels import is_time
 
 
-def _later_rows(path: str, options: dict[str, Any], past: pd.DataFrame) -> pd.DataFrame:
-    """Read the rows of a file that follow `past`, on its grid."""
+def _how_to_read(settings: dict[str, Any], description: Description) -> dict[str, Any]:
+    """Return the options with which the fitted file was read; for a fit made in Python, alike."""
+    if "read" in settings:
+        return {k: v for k, v in settings["read"].items() if k not in ("start", "end")}
+    own = description.settings
+    options = {"y": list(own.y), "covariates": description.covariates, "sequence": own.keys}
+    return options | ({} if own.time is None else {"time": own.time})
+
+
+def _read(path: str, options: dict[str, Any]) -> pd.DataFrame:
+    wanted = {"covariates": None, "columns": options["covariates"], "split_gap": None}
+    return hsmm.read_series(path, **options | wanted)
+
+
+def _of(frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
+    return frame[(frame[labels.index].astype(object) == labels).all(axis=1)]
+
+
+def _followed(fitted: pd.DataFrame, keys: list[str], files: list[pd.DataFrame]) -> pd.Series:
+    """Return the labels of the last fitted sequence that the files go on with."""
+    for _, labels in fitted[keys].astype(object).iloc[::-1].drop_duplicates().iterrows():
+        if all(len(_of(frame, labels)) for frame in files):
+            return labels
+    if keys:
+        raise ValueError(f"The new rows have no {' and '.join(keys)} that was fitted.")
+    return pd.Series(dtype=object)
+
+
+def _later_rows(
+    path: str, frame: pd.DataFrame, options: dict[str, Any], past: pd.DataFrame, clock: Clock
+) -> pd.DataFrame:
+    """Return the rows of a file that follow `past`, on its grid."""
     keys, covariates = options["sequence"], options["covariates"]
-    wanted = options | {"covariates": None, "columns": covariates, "split_gap": None}
-    frame = hsmm.read_series(path, **wanted)
-    frame = frame[(frame[keys] == past[keys].iloc[-1]).all(axis=1)]
     if any("no time column" in note for note in frame.attrs["notes"]):
-        frame = frame.set_axis(continue_index(past.index, len(frame)))  # all its rows are new
+        frame = frame.set_axis(clock.after(past.index, len(frame)))  # all its rows are new
+    if isinstance(past.index, pd.PeriodIndex) and isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.to_period(past.index.freq)
+    if not is_time(past.index):
+        raise ValueError(f"The fitted rows have no times to match {path} to. Add --no-time.")
     if isinstance(frame.index, pd.DatetimeIndex) != isinstance(past.index, pd.DatetimeIndex) or (
         (getattr(frame.index, "tz", None) is None) != (getattr(past.index, "tz", None) is None)
     ):
@@ -33,13 +67,17 @@ def _later_rows(path: str, options: dict[str, Any], past: pd.DataFrame) -> pd.Da
     frame = frame[frame.index > past.index[-1]]
     if frame.empty:
         raise ValueError(f"{path} has no row after {past.index[-1]}.")
-    step = continue_index(past.index, 1)[0] - past.index[-1]
-    n_steps = round((frame.index[-1] - past.index[-1]) / step)
-    if n_steps > (options.get("max_steps") or 10 * len(frame) + 1000):
+    limit = options.get("max_steps") or 10 * len(frame) + 1000
+    grid = clock.after(past.index, len(frame))
+    while grid[-1] < frame.index[-1] and len(grid) < limit:
+        grid = clock.after(past.index, min(2 * len(grid), limit))
+    if grid[-1] < frame.index[-1]:
         raise ValueError(
             f"{path} starts long after {past.index[-1]}. Fit it afresh, or set `max_steps`."
         )
-    grid = continue_index(past.index, n_steps)
+    grid = grid[grid <= frame.index[-1]]
+    if isinstance(clock.step, pd.offsets.BusinessDay):  # the reader has filled in the days off
+        frame = frame[frame.index.isin(grid) | frame.drop(columns=keys).notna().any(axis=1)]
     if not frame.index.isin(grid).all():
         raise ValueError(
             f"The times of {path} are off the fitted grid. Set `step` to aggregate them."
@@ -55,17 +93,26 @@ def run(arguments: Namespace) -> int:
     """Write forecast.csv and forecast.png, and print the outlook."""
     results = hsmm.load_results(arguments.results)
     out = Path(arguments.out or Path(arguments.results) / "forecast")
-    options = {k: v for k, v in results.settings["read"].items() if k not in ("start", "end")}
-    options |= reading_options(arguments)
+    fit = Fit(results.idata, results.model)
+    description = fit.description
+    assert description is not None
+    options = _how_to_read(results.settings, description) | reading_options(arguments)
     with new_folder(out, arguments.overwrite, "forecast.csv") as folder:
-        new = None if arguments.data is None else _later_rows(arguments.data, options, results.data)
-        past = results.data if new is None else pd.concat([results.data, new])
-        future = (
-            None
-            if arguments.future is None
-            else _later_rows(arguments.future, options | {"y": None}, past)
-        )
-        fit = Fit(results.idata, results.model)
+        sources = {"data": options, "future": options | {"y": None}}
+        given = {name: path for name in sources if (path := getattr(arguments, name)) is not None}
+        files = {name: _read(path, sources[name]) for name, path in given.items()}
+        labels = _followed(results.data, options["sequence"], list(files.values()))
+        past, rows = _of(results.data, labels), {}
+        for name, frame in files.items():
+            before = pd.concat([past, *rows.values()])
+            own = _later_rows(given[name], _of(frame, labels), options, before, description.clock)
+            rows[name] = own.assign(**past[description.settings.keys].iloc[-1])
+        new, future = rows.get("data"), rows.get("future")
+        now = (past if new is None else new).index[-1]
+        if len(labels):
+            print("Following", ", ".join(f"{key} {label}" for key, label in labels.items()))
+        if new is None and _of(results.data.iloc[-1:], labels).empty:
+            raise ValueError("--future names another sequence than the last. Give its --data too.")
         n_draws = int(np.clip(2e7 / fit.n_steps, 200, 2000))
         draws = hsmm.forecast(
             fit,
@@ -80,14 +127,14 @@ def run(arguments: Namespace) -> int:
         for j, state in enumerate(fit.states):
             table[f"probability_{state}"] = (paths == j).mean(axis=0)
         values = draws["y"].values.reshape(*paths.shape, -1)
-        for k, name in enumerate(fit.recipe.y):
+        for k, name in enumerate(description.settings.y):
             for key, column in interval(values[..., k], 0.9).items():
-                table[f"{name}{'_level' * bool(fit.recipe.level)}_{key}"] = column
+                table[f"{name}{'_level' * description.settings.standardize}_{key}"] = column
         (folder / "forecast.png").write_bytes(png(hsmm.plot_forecast(fit, draws, new_data=new)))
         write_csv(table, folder / "forecast.csv")
     shown = {"float_format": "{:.2f}".format, "na_rep": ""}
     left = hsmm.time_left(fit, new_data=new, max_draws=n_draws // 10, random_seed=arguments.seed)
-    print(f"Steps left in the current state after {past.index[-1]}, with 90% intervals:")
+    print(f"Steps left in the current state after {now}, with 90% intervals:")
     print(left.to_string(**shown), "\nThe next state:", sep="\n")
     print(hsmm.next_state(fit, new_data=new, max_draws=n_draws // 10).to_string(**shown))
     print(f"\nThe forecast is in {out}")

@@ -16,6 +16,7 @@ def in_flags(message: Any) -> str:
     """Put a library message on one line, with its options spelled as flags."""
     text = " ".join(str(message).split())
     text = text.replace("`dayfirst` to true or false", "--dayfirst or --no-dayfirst")
+    text = text.replace("`folder`", "--out").replace("`overwrite=True`", "--overwrite")
     flags = "|".join([*READING, "sequence", "subsample", "discount", "state_names", "jumps"])
     text = re.sub(f"`({flags})`", lambda match: "--" + match[1].replace("_", "-"), text)
     text = re.sub(r'\b(durations|emission|subsample|method)="(\w+)"', r"--\1 \2", text)

@@ -16,6 +16,7 @@ import pymc_hsmm as hsmm
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.cli.main import in_flags
 from pymc_hsmm.cli.output import write_csv
+from pymc_hsmm.kernels.stays import BOTH_CENSORED
 
 _FIGURES = {
     "plot_states": (
@@ -88,7 +89,7 @@ def _write_states(folder: Path, fit: Fit) -> None:
     steps[[f"probability_{state}" for state in fit.states]] = chances.round(6)
     write_csv(steps, folder / "states.csv")
 
-    start, state, length, _, censoring = fit.stays(best, censoring=3)
+    start, state, length, _, censoring = fit.stays(best, BOTH_CENSORED)
     stays = {"sequence": sequence[start], "state": fit.states[state], "start": fit.time[start]}
     stays |= {"end": fit.time[start + length - 1], "length": length, "cut_off": censoring > 0}
     stays["probability"] = (
@@ -98,10 +99,9 @@ def _write_states(folder: Path, fit: Fit) -> None:
 
 
 def write_report(
-    folder: Path, idata: Any, model: Any, settings: dict[str, Any], comparison: Any
+    folder: Path, fit: Fit, settings: dict[str, Any], comparison: pd.DataFrame | None
 ) -> pd.DataFrame:
     """Write the CSV tables and report.html, and return the verdicts."""
-    fit = Fit(idata, model)
     max_draws = int(np.clip(2e6 / fit.n_steps, 20, 400))
     verdicts, summary = hsmm.check(fit), hsmm.summary(fit, max_draws=max_draws)
     write_csv(verdicts, folder / "checks.csv")

@@ -1,6 +1,5 @@
 """Covariates for durations. This is the only place that shifts time."""
 
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-SUMMARIES = ("last", "mean", "sum", "min", "max")
+from pymc_hsmm.data.dtypes import plain_values
 
-_LIVING: "weakref.WeakValueDictionary[int, Design]" = weakref.WeakValueDictionary()
+SUMMARIES = ("last", "mean", "sum", "min", "max")
 
 
 def as_frame(covariates: Any) -> pd.DataFrame:
@@ -18,16 +17,20 @@ def as_frame(covariates: Any) -> pd.DataFrame:
     frame = pd.DataFrame(covariates)
     if not isinstance(covariates, pd.DataFrame | pd.Series | dict):
         frame.columns = pd.Index([f"x{i}" for i in range(frame.shape[1])])
-    for name, column in frame.items():
-        if not pd.api.types.is_numeric_dtype(column):
+    values = np.empty(frame.shape)
+    for (name, given), numbers in zip(frame.items(), values.T, strict=True):
+        column = plain_values(given)
+        if column.dtype.kind not in "fiub":
             raise ValueError(f"Covariate `{name}` is not numeric; build_model can code factors.")
-        for row in np.flatnonzero(~np.isfinite(column.to_numpy(float, na_value=np.nan)))[:1]:
-            label = "" if frame.index[row] == row else f" ({frame.index[row]})"
+        numbers[:] = column
+        if not np.isfinite(numbers).all():
+            row = np.isfinite(numbers).argmin()
+            label = "" if str(frame.index[row]) == str(row) else f" ({frame.index[row]})"
             raise ValueError(
-                f"Covariate `{name}` is {column.iloc[row]} at row {row}{label}. Fill the gap, for "
+                f"Covariate `{name}` is {numbers[row]} at row {row}{label}. Fill the gap, for "
                 "instance with DataFrame.interpolate, or split the series there."
             )
-    return frame.astype(float)
+    return pd.DataFrame(values, frame.index, frame.columns)
 
 
 def first_rows(lengths: Any, n_rows: int) -> np.ndarray:
@@ -38,7 +41,7 @@ def first_rows(lengths: Any, n_rows: int) -> np.ndarray:
     return lengths.cumsum() - lengths
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Recipe:
     covariates: pd.DataFrame
     lengths: list[int]
@@ -77,6 +80,10 @@ class Design(np.ndarray):
     index: pd.Index
     _recipe: _Recipe
 
+    def __array_finalize__(self, source: Any) -> None:
+        if getattr(source, "shape", None) == self.shape:  # a copy, as `pm.Data` makes
+            self.__dict__.update(getattr(source, "__dict__", {}))
+
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         plain = np.asarray(array)  # a result of arithmetic is no longer this design
         return plain[()] if return_scalar else plain
@@ -92,6 +99,31 @@ class Design(np.ndarray):
         """The covariates as they were given."""
         return self._recipe.covariates
 
+    def describes(self, values: np.ndarray) -> bool:
+        """Tell whether an array still is what these covariates and scales give."""
+        if "_recipe" not in self.__dict__:
+            return False
+        own = self.transform(self.covariates, self._recipe.lengths)
+        return own.shape == values.shape and np.allclose(own, values, rtol=1e-6, atol=1e-6)
+
+    def scaled_otherwise(self, other: "Design") -> str | None:
+        """Name a column that has another centre or scale in `other`, if there is one."""
+        for name in self.center.index.intersection(other.center.index):
+            moved = self.center[name] - other.center[name], self.scale[name] - other.scale[name]
+            if np.abs(moved).max() > 1e-6 * self.scale[name]:
+                return name
+        return None
+
+    def synonyms(self, other: "Design") -> dict[str, str]:
+        """Pair the names of columns with those under which `other` holds the same values."""
+        own, theirs = self.to_frame(), other.to_frame()
+        return {
+            name: new
+            for name in own.columns.difference(theirs.columns)
+            for new in theirs.columns.difference(own.columns)
+            if len(own) == len(theirs) and np.allclose(own[name], theirs[new], atol=1e-9)
+        }
+
     def to_frame(self) -> pd.DataFrame:
         """Return the design with its labels."""
         return pd.DataFrame(np.asarray(self), self.index, self.columns)
@@ -106,8 +138,8 @@ class Design(np.ndarray):
         names, frame = self._recipe.covariates.columns, pd.DataFrame(covariates)
         if not isinstance(covariates, pd.DataFrame | pd.Series | dict):
             frame.columns = names
-        for name in names.difference(frame.columns)[:1]:
-            raise ValueError(f"The new covariates lack the column `{name}`.")
+        if lacking := [name for name in names if name not in frame]:
+            raise ValueError(f"The new covariates lack the column `{lacking[0]}`.")
         return as_frame(frame[names])
 
     def future(self, covariates: Any) -> np.ndarray:
@@ -129,18 +161,12 @@ class Design(np.ndarray):
 
 
 def _restore(values: np.ndarray, attributes: dict[str, Any]) -> Design:
-    design = values.view(Design)
+    design = values.view(Design).copy()  # it owns its memory, so a view of it has it as `base`
     design.__dict__.update(attributes)
-    _LIVING[id(design)] = design
     return design
 
 
-def find_design(values: np.ndarray) -> Design | None:
-    """Return the design that holds these values. PyTensor keeps the numbers and drops the rest."""
-    return next((d for d in reversed(list(_LIVING.values())) if np.array_equal(d, values)), None)
-
-
-def duration_design(
+def lagged_design(
     covariates: Any,
     *,
     window: int = 1,
@@ -150,32 +176,7 @@ def duration_design(
     lengths: Any = None,
     initial: Any = None,
 ) -> Design:
-    """Build the (time, coef) matrix whose row t governs a stay that starts at step t.
-
-    Row t summarises the covariates up to step t - 1.
-
-    Parameters
-    ----------
-    covariates : DataFrame or array_like, (time, covariate)
-    window : int
-        How many past steps are summarised; fewer at the start of a sequence.
-    summary : "last", "mean", "sum", "min", "max", or a function of a 1-d array
-        By default the mean, which for a window of 1 is the last value.
-    standardize : bool
-        Centre each column and divide it by its sample standard deviation.
-    intercept : bool
-        Put a column of ones first.
-    lengths : sequence of int, optional
-        The chain's `lengths`: no row looks back into another sequence.
-    initial : array_like or dict, optional
-        The summaries for the first row of each sequence, in the covariates' units. By default
-        that row's own covariates.
-
-    Returns
-    -------
-    A NumPy array with `columns`, `center`, `scale`, `future(covariates)`,
-    `transform(covariates)` and `to_frame()`.
-    """
+    """Do the work of `duration_design`, which documents the arguments."""
     frame = as_frame(covariates)
     summary = summary or ("last" if window == 1 else "mean")
     if window < 1 or not (callable(summary) or summary in SUMMARIES):
@@ -183,7 +184,9 @@ def duration_design(
     lengths = [len(frame)] if lengths is None else list(lengths)
     recipe = _Recipe(frame, lengths, window, summary, initial)
     lagged = as_frame(recipe.lagged(frame, lengths))
-    for name in lagged.columns[(lagged.max() == lagged.min()) & (standardize or intercept)][:1]:
+    constant = lagged.columns[lagged.max() == lagged.min()]
+    if len(constant) and (standardize or intercept):
+        name = constant[0]
         raise ValueError(
             f"Covariate `{name}` is constant from row 0 on, so its effect cannot be told from the "
             "intercept. Leave it out."

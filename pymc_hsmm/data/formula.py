@@ -13,9 +13,13 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS as BUILT_IN
 from formulaic.transforms import basis_spline, stateful_transform
 
+from pymc_hsmm.data.clock import Clock, Lengths
 from pymc_hsmm.data.design import as_frame
+from pymc_hsmm.data.dtypes import conformed, plain_column
 from pymc_hsmm.data.names import find_column
 
 _FORMULAIC = ("C", "I", "center", "scale", "poly", "cr", "cc", "log", "log10", "exp")
@@ -27,6 +31,9 @@ _TOKEN = re.compile(
     r"""`([^`]*)`|'[^']*'|"[^"]*"|\d[\w.]*|([^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=[^=])|[\w.]+"""
 )
 _ALIAS = re.compile(r"column_(\d+)_")
+_MARK = re.compile(r"_(?:whole|copy\d+)_")  # what `_Marker` adds to a name
+_STATEFUL = ("center", "scale", "poly", "cr", "cc", "bs")
+_BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.LShift, ast.RShift, ast.Invert)
 _SYNTAX = (ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.List)
 _ARITHMETIC = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop)
 
@@ -53,21 +60,53 @@ def _require_listed(code: str, shown: str) -> None:
             )
 
 
+class _Marker(ast.NodeTransformer):
+    """Renames parts of one factor, so that they are evaluated rightly.
+
+    Formulaic keeps the fitted state of just one among equal calls, so each gets a name of its
+    own. Integers are read as floats, which cannot overflow, except as levels or bits.
+    """
+
+    def __init__(self) -> None:
+        self.copies: dict[str, str] = {}
+        self.whole = False
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        before = self.whole
+        if isinstance(node, ast.Name) and self.whole and _ALIAS.fullmatch(node.id):
+            node.id += "_whole_"
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            name = node.func.id
+            self.whole |= name == "C"
+            if name in _STATEFUL:
+                node.func.id += f"_copy{len(self.copies)}_"
+                self.copies[node.func.id] = name
+        elif isinstance(node, ast.BinOp | ast.UnaryOp):
+            self.whole |= isinstance(node.op, _BITWISE)
+        self.generic_visit(node)
+        self.whole = before
+        return node
+
+
 @stateful_transform
 def _spline(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
     """A B-spline basis that stays level beyond the fitted range, where a forecast may go."""
     return basis_spline(x, *args, _state=_state, **{"extrapolation": "clip", **kwargs})
 
 
-def _context(index: pd.Index, sequence: np.ndarray) -> dict[str, Callable[..., Any]]:
+def _context(
+    index: pd.Index, sequence: np.ndarray, step: pd.Timedelta | None
+) -> dict[str, Callable[..., Any]]:
     def clock(use: str) -> Any:
-        if not isinstance(index, pd.DatetimeIndex):
+        if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
             raise ValueError(f"{use} needs timestamps, and the data have none.")
-        return index
+        return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
     def steps(span: Any) -> int:
         if isinstance(span, str):
-            span = pd.Timedelta(span) / clock(f"A span of {span!r}").to_series().diff().median()
+            if step is None:
+                raise ValueError(f"A span of {span!r} needs timestamps, and the data have none.")
+            span = pd.Timedelta(span) / step
         if span < 1 or span != int(span):
             raise ValueError(f"A window or lag must be a whole number of steps, not {span:g}.")
         return int(span)
@@ -105,7 +144,7 @@ def _context(index: pd.Index, sequence: np.ndarray) -> dict[str, Callable[..., A
 class Formula:
     """A right-hand side such as "air_temp * wind + mean(par, 24) + daily()".
 
-    The first call fixes factor levels and spline knots; later calls reuse them.
+    The first call fixes dtypes, factor levels, spline knots and the time step for later ones.
     """
 
     def __init__(self, text: str, columns: Any) -> None:
@@ -117,9 +156,8 @@ class Formula:
             return f"column_{names.index(name)}_" if name in names else match[0]
 
         self._names = names
-        self._code = _TOKEN.sub(alias, text)
         try:
-            terms = formulaic.Formula(self._code)
+            terms = formulaic.Formula(_TOKEN.sub(alias, text))
             if not isinstance(terms, formulaic.SimpleFormula):
                 raise ValueError(f"Give only the right-hand side of the formula {text!r}.")
             for factor in (factor for term in terms for factor in term.factors):
@@ -130,26 +168,49 @@ class Formula:
         if "1" not in [str(term) for term in terms]:
             raise ValueError(f"The formula {text!r} must keep its intercept.")
         self.columns = [find_column(name, columns) for name in names]
-        self._fitted: Any = None
+        self._copies: dict[str, str] = {}
+        marked = [Term([self._marked(factor) for factor in term.factors]) for term in terms]
+        self._terms = formulaic.SimpleFormula(marked, _ordering="none")
+        self._fitted: formulaic.ModelSpec | None = None
+        self._dtypes: list[pd.Series] = []
+        self._step: pd.Timedelta | None = None
+
+    def _marked(self, factor: Factor) -> Factor:
+        marker = _Marker()
+        code = ast.unparse(marker.visit(ast.parse(factor.expr, mode="eval")))
+        self._copies |= marker.copies
+        return Factor(code, eval_method=factor.eval_method, kind=factor.kind)
 
     def _shown(self, code: str) -> str:
-        return _ALIAS.sub(lambda match: self._names[int(match[1])], code)
+        return _ALIAS.sub(lambda match: self._names[int(match[1])], _MARK.sub("", code))
 
-    def __call__(self, frame: pd.DataFrame, lengths: Any) -> pd.DataFrame:
+    def _aliased(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the columns under their aliases, in the types of the first call."""
+        given = [frame[find_column(name, frame.columns)] for name in self.columns]
+        if self._fitted is None:
+            self._dtypes = [plain_column(column).iloc[:0] for column in given]
+        data = pd.DataFrame({"row": np.zeros(len(frame))})
+        for i, column in enumerate(map(conformed, given, self._dtypes)):
+            numeric = column.dtype.kind in "fiub"
+            as_frame(column if numeric else column.isna().map({True: np.nan, False: 0}))
+            column = column.reset_index(drop=True)
+            data[f"column_{i}__whole_"] = column
+            data[f"column_{i}_"] = column.astype(float) if column.dtype.kind == "i" else column
+        return data
+
+    def __call__(self, frame: pd.DataFrame, lengths: Lengths) -> pd.DataFrame:
         """Return the terms' values at each step, without the intercept and not yet lagged."""
-        data = frame[[find_column(name, frame.columns) for name in self.columns]]
-        as_frame(
-            data.apply(lambda x: x if x.dtype.kind in "fiub" else np.where(x.isna(), np.nan, 0))
-        )
-        data = data.set_axis([f"column_{i}_" for i in range(data.shape[1])], axis=1)
-        data = data.reset_index(drop=True).assign(row=0)
-        context = _context(frame.index, np.repeat(np.arange(len(lengths)), lengths))
+        data = self._aliased(frame)
+        if self._fitted is None:
+            self._step = Clock.of(frame.index, lengths).span
+        context = _context(frame.index, np.repeat(np.arange(len(lengths)), lengths), self._step)
+        context |= {copy: (BUILT_IN | context)[name] for copy, name in self._copies.items()}
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
                 if self._fitted is None:
                     terms = formulaic.model_matrix(
-                        self._code, data, context=context, na_action="ignore"
+                        self._terms, data, context=context, na_action="ignore"
                     )
                     self._fitted = terms.model_spec
                 else:

@@ -11,6 +11,11 @@ def plain(name: Any) -> str:
     return re.sub(r"[\s_.\-]+", "", str(name)).casefold()
 
 
+def has_column(name: Any, columns: Iterable[Any]) -> bool:
+    """Tell whether `find_column` has anything to find."""
+    return any(c == name or str(c) == str(name) for c in columns)
+
+
 def find_column(name: Any, columns: Iterable[Any], loosely: bool = False) -> Any:
     """Return the column of this name, or raise with the nearest one."""
     columns = list(columns)

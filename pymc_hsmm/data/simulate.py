@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 from scipy.signal import lfilter
 
-from pymc_hsmm.data.design import duration_design
+from pymc_hsmm.data.design import lagged_design
 
 COVARIATES = ["air_temp", "wind_speed", "rel_hum", "par"]
 PAPER = {
@@ -80,7 +80,7 @@ def simulate_lake(
     rng = np.random.default_rng(random_seed)
     weather = _weather(rng, n_steps) if covariates is None else pd.DataFrame(covariates)
     true = {name: np.array(value, float) for name, value in (PAPER | truth).items()}
-    n_states, n_steps, design = len(true["mu"]), len(weather), duration_design(weather)
+    n_states, n_steps, design = len(true["mu"]), len(weather), lagged_design(weather)
     true.setdefault("init", np.full(n_states, 1 / n_states))
     for name, shape in [
         ("sigma2", (n_states,)),

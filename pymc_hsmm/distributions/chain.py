@@ -1,6 +1,7 @@
 """The semi-Markov chain as a PyMC distribution."""
 
-from typing import Any
+import importlib
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,12 +13,22 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_hsmm._compat import draw_seed
 from pymc_hsmm.distributions import ops
-from pymc_hsmm.distributions.expressions import is_random, peek, require_finite_data
+from pymc_hsmm.distributions.designs import mark_designs
+from pymc_hsmm.distributions.expressions import is_random, peek, require, require_finite_data
 from pymc_hsmm.distributions.jump_matrix import require_probabilities
-from pymc_hsmm.distributions.laws import read_law, require
+from pymc_hsmm.distributions.laws import read_law
+from pymc_hsmm.distributions.laws.base import Law
 from pymc_hsmm.distributions.parts import Parts
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.tables import MAX_STATES
+
+if TYPE_CHECKING:
+    from pymc_hsmm.data.description import Description
+
+
+def _announce_step() -> None:
+    """Wherever a chain appears, by declaration or from a pickle, PyMC must know its step method."""
+    importlib.import_module("pymc_hsmm.steps.state")
 
 
 def _loose(x: Any) -> Any:
@@ -30,7 +41,13 @@ class SemiMarkovChainRV(SymbolicRandomVariable):
 
     name = "semi_markov_chain"
     _print_name = ("SemiMarkovChain", "\\operatorname{SemiMarkovChain}")
-    law: Any
+    law: Law
+    # Copies of a model keep its Ops, so this is where `build_model` leaves what the model means.
+    description: "Description | None" = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        _announce_step()
 
     @classmethod
     def from_parts(cls, parts: Parts, n_steps: Any) -> Any:
@@ -48,6 +65,7 @@ class SemiMarkovChainRV(SymbolicRandomVariable):
             extended_signature=f"[rng],{','.join(f'({names})' for names in axes)}->[rng],(t)",
         )
         op.law = parts.law
+        _announce_step()
         return op(rng, *outer)
 
     def parts(self, inputs: Any) -> Parts:
@@ -170,6 +188,7 @@ class SemiMarkovChain(Distribution):
         named = [x for x in ancestors([P, pt.as_tensor(duration_dist)]) if is_random(x) and x.name]
         require_finite_data([P], "`P`", named)
         require_finite_data([pt.as_tensor(duration_dist)], "`duration_dist`", named)
+        mark_designs([P, pt.as_tensor(duration_dist)])
         jumps = peek(P)
         n_states = jumps.shape[-1] if P.ndim else 0
         if P.ndim not in (2, 3) or jumps.shape[-2] != n_states or not 2 <= n_states <= MAX_STATES:
@@ -184,7 +203,7 @@ class SemiMarkovChain(Distribution):
         require_probabilities(jumps.reshape(-1, n_states, n_states), peek(init))
 
         law, params = read_law(duration_dist)
-        for batch in [law.rows(params)] if law.tabulated else params:
+        for batch in law.batches(params):
             if not batch.type.broadcastable[1] and peek(batch).shape[1] != n_states:
                 raise ValueError(
                     f"`duration_dist` must broadcast to (time, state), but its last axis has "

@@ -1,39 +1,49 @@
 """Small tools for PyTensor expressions."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
-from pytensor.compile import Mode, SharedVariable
-from pytensor.graph.basic import Constant
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_hsmm._compat import GATHERS
-
-QUICK = Mode(linker="py", optimizer="fast_compile")  # for a few hundred calls: nothing to compile
+from pymc_hsmm._compat import GATHERS, QUICK
 
 
-def is_random(variable: Any) -> bool:
+def is_random(variable: Variable) -> bool:
     """Tell whether a variable is the output of a distribution."""
     return variable.owner is not None and isinstance(
         variable.owner.op, RandomVariable | SymbolicRandomVariable
     )
 
 
-def made_by(variable: Any, kind: Any) -> bool:
+def made_by(variable: Variable, kind: Any) -> bool:
     """Tell whether a variable comes from this kind of Op, or of elementwise scalar Op."""
     op = variable.owner.op if variable.owner else None
     return isinstance(op, kind) or (isinstance(op, Elemwise) and isinstance(op.scalar_op, kind))
 
 
-def substitute(outputs: Iterable[Any], replacements: Mapping[Any, Any]) -> list[Any]:
+def value_ancestors(outputs: Sequence[Variable]) -> set[Variable]:
+    """Return the variables whose values, not just shapes, reach the outputs."""
+    shapes = [x for x in ancestors(outputs) if made_by(x, Shape | Shape_i)]
+    return set(ancestors(outputs, shapes))
+
+
+def substitute(
+    outputs: Iterable[Variable], replacements: Mapping[Variable, Variable]
+) -> list[TensorVariable]:
     """Copy the part of a graph that lies downstream of the replaced variables."""
     outputs, copies = list(outputs), dict(replacements)
     for node in toposort(outputs, blockers=list(replacements)):
@@ -44,8 +54,16 @@ def substitute(outputs: Iterable[Any], replacements: Mapping[Any, Any]) -> list[
     return [copies.get(x, x) for x in outputs]
 
 
-def perform(node: Any, inputs: list[Any]) -> list[Any]:
+def leaf_value(x: Variable) -> Any:
+    """Return what a constant or a shared variable holds."""
+    return x.get_value(borrow=True) if isinstance(x, SharedVariable) else x.data
+
+
+def perform(node: Apply, inputs: list[Any]) -> list[Any]:
     """Apply one node to arrays, without compiling it."""
+    if isinstance(node.op, OpFromGraph):
+        given = dict(zip(node.op.inner_inputs, inputs, strict=True))
+        return Interpreter(node.op.inner_outputs)(given)
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     if isinstance(node.op, Elemwise):
         node.op.prepare_node(node, None, None, "py")
@@ -54,31 +72,60 @@ def perform(node: Any, inputs: list[Any]) -> list[Any]:
     return [cell[0] for cell in storage]
 
 
-def peek(expression: Any) -> Any:
-    """Evaluate an expression, or a list of them, with random variables at their support points."""
-    values: dict[Any, Any] = {}
+class Interpreter:
+    """Evaluates expressions node by node, as they stand. For a few calls, nothing is quicker."""
 
-    def value(x: Any) -> Any:
-        if x not in values and is_random(x):
+    def __init__(self, outputs: Iterable[Variable]) -> None:
+        self.outputs = list(outputs)
+        self.nodes = list(toposort(self.outputs))
+
+    def __call__(self, inputs: Mapping[Variable, Any]) -> list[Any]:
+        values = dict(inputs)
+
+        def value(x: Variable) -> Any:
+            return values[x] if x in values else leaf_value(x)
+
+        for node in self.nodes:
+            arrays = [value(x) for x in node.inputs]
+            if isinstance(node.op, CheckParameterValue):  # as PyMC compiles it
+                values[node.outputs[0]] = np.where(all(arrays[1:]), arrays[0], -np.inf)
+            else:
+                values.update(zip(node.outputs, perform(node, arrays), strict=True))
+        return [value(x) for x in self.outputs]
+
+
+class Typical:
+    """Evaluates expressions with random variables at their support points, and remembers."""
+
+    def __init__(self) -> None:
+        self.values: dict[Variable, Any] = {}
+
+    def __call__(self, x: Variable) -> Any:
+        values = self.values
+        if x not in values and is_random(x) and isinstance(x.type, pt.TensorType):
             try:
-                values[x] = np.asarray(value(support_point(x)), x.dtype)
+                values[x] = np.asarray(self(support_point(x)), x.dtype)
             except NotImplementedError:
                 values[x] = x.eval(mode=QUICK)
         elif x not in values and x.owner is None:
-            values[x] = x.get_value(borrow=True) if isinstance(x, SharedVariable) else x.data
+            values[x] = leaf_value(x)
         elif x not in values:
             done = [*values, *filter(is_random, ancestors([x], blockers=values))]
             for node in toposort([x], blockers=done):
-                results = perform(node, [value(part) for part in node.inputs])
+                results = perform(node, [self(part) for part in node.inputs])
                 values.update(zip(node.outputs, results, strict=True))
         return values[x]
 
+
+def peek(expression: Any) -> Any:
+    """Evaluate an expression, or a list of them, with random variables at their support points."""
+    value = Typical()
     if isinstance(expression, list):
         return [np.array(value(pt.as_tensor(x))) for x in expression]
     return np.array(value(pt.as_tensor(expression)))
 
 
-def stored_value(variable: Any) -> Any:
+def stored_value(variable: Variable) -> Any:
     """Return the array behind a constant or `pm.Data`, or None for anything else."""
     if not isinstance(variable.type, pt.TensorType):
         return None
@@ -96,6 +143,11 @@ def require_finite_data(outputs: Iterable[Any], role: str, blockers: Iterable[An
             place = f"row {row}" + (f", column {rest[0]}" if rest else "")
             name = f"`{variable.name}`" if variable.name else "A covariate"
             raise ValueError(f"{name} in {role} is NaN at {place}. Fill the gap, or split there.")
+
+
+def require(value: TensorVariable, condition: Any, message: str) -> TensorVariable:
+    """Return `value`, raising ValueError when it is evaluated unless `condition` holds."""
+    return CheckAndRaise(ValueError, message)(value, pt.all(condition))
 
 
 def safe_log(probability: Any) -> Any:

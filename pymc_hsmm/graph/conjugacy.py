@@ -1,23 +1,24 @@
 """Recognise the priors and likelihoods that have conjugate updates."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.transforms import log as log_transform
-from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.basic import DirichletRV, GammaRV, InvGammaRV, NormalRV
 
-from pymc_hsmm.distributions.expressions import made_by
+from pymc_hsmm.distributions.expressions import Interpreter, made_by, value_ancestors
 from pymc_hsmm.distributions.jump_matrix import JumpMatrixRV
 from pymc_hsmm.errors import UnsupportedModelError
-from pymc_hsmm.graph.locality import MOVES, VIEWS, Trace, value_ancestors
+from pymc_hsmm.graph.locality import MOVES, VIEWS, Trace
 from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.graph.truth import Draw, agree
 
 
-def refusal(step: str, rv: Any, reason: str) -> UnsupportedModelError:
+def refusal(step: str, rv: TensorVariable, reason: str) -> UnsupportedModelError:
     """Return the error for a variable that a conjugate step cannot take."""
     return UnsupportedModelError(
         f"{step} cannot update `{rv.name}`: {reason}. Leave it out of this step, and PyMC will "
@@ -25,13 +26,13 @@ def refusal(step: str, rv: Any, reason: str) -> UnsupportedModelError:
     )
 
 
-def prior_parameters(reading: ChainModel, rv: Any) -> list[Any]:
+def prior_parameters(reading: ChainModel, rv: TensorVariable) -> list[TensorVariable]:
     """Return the parameters of a variable's prior."""
     node = reading.detached(rv).owner
     return list(node.op.dist_params(node))
 
 
-def transition_role(reading: ChainModel, rv: Any) -> str:
+def transition_role(reading: ChainModel, rv: TensorVariable) -> str:
     """Return "init" or "P" for a variable that TransitionStep can update, or raise."""
     parts, own = reading.parts, reading.placeholders[rv]
     transform = getattr(reading.model.rvs_to_transforms[rv], "name", None)
@@ -58,17 +59,18 @@ class NormalTerm:
     `mean_at` and `variance_at` (state, observation) index those variables' flattened values.
     """
 
-    y: Any
+    y: TensorVariable
     step: np.ndarray
-    loc: Any
-    scale: Any
-    mean: Any = None
-    variance: Any = None
-    mean_at: Any = None
-    variance_at: Any = None
+    loc: TensorVariable
+    scale: TensorVariable
+    layout: list[TensorVariable]  # the indices on which `step` rests
+    mean: TensorVariable | None = None
+    variance: TensorVariable | None = None
+    mean_at: np.ndarray | None = None
+    variance_at: np.ndarray | None = None
 
 
-def emission_role(reading: ChainModel, rv: Any) -> str:
+def emission_role(reading: ChainModel, rv: TensorVariable) -> str:
     """Return "mean", "variance" or "precision", by a variable's prior, or raise."""
     transform = reading.model.rvs_to_transforms[rv]
     for kind, role in [(NormalRV, "mean"), (InvGammaRV, "variance"), (GammaRV, "precision")]:
@@ -80,7 +82,7 @@ def emission_role(reading: ChainModel, rv: Any) -> str:
     raise refusal("EmissionStep", rv, reason)
 
 
-def normal_terms(reading: ChainModel, rvs: list[Any]) -> list[NormalTerm]:
+def normal_terms(reading: ChainModel, rvs: list[TensorVariable]) -> list[NormalTerm]:
     """Describe every likelihood that the variables feed, or raise unless all are conjugate."""
     roles = {rv: emission_role(reading, rv) for rv in rvs}
     normals = {o.seen: o for o in reading.observations if made_by(o.seen, NormalRV)}
@@ -99,13 +101,15 @@ def normal_terms(reading: ChainModel, rvs: list[Any]) -> list[NormalTerm]:
         dist, value = reading.distribution(observation)
         y = reading.peek([value])[0].astype(float)
         loc, scale = (
-            pt.broadcast_to(x, y.shape).ravel() for x in dist.owner.op.dist_params(dist.owner)
+            pt.broadcast_to(x.astype("float64"), y.shape).ravel()
+            for x in dist.owner.op.dist_params(dist.owner)
         )
         trace = reading.trace([both := loc + scale])
-        steps = trace.steps(both)
-        if steps is None:
+        if not trace.is_local(both):
             raise refusal("EmissionStep", rvs[0], f"`{observation.name}` mixes several steps")
-        term = NormalTerm(value.ravel(), np.maximum(steps, 0), loc, scale)
+        term = NormalTerm(
+            value.ravel(), np.maximum(trace.steps(both), 0), loc, scale, list(trace.layout)
+        )
         for rv, role in roles.items():
             here, there = (loc, scale) if role == "mean" else (scale, loc)
             own = reading.placeholders[rv]
@@ -126,7 +130,9 @@ def normal_terms(reading: ChainModel, rvs: list[Any]) -> list[NormalTerm]:
     return terms
 
 
-def _positions(reading: ChainModel, trace: Trace, own: Any, param: Any, role: str) -> Any:
+def _positions(
+    reading: ChainModel, trace: Trace, own: TensorVariable, param: TensorVariable, role: str
+) -> np.ndarray | None:
     """Return which element of `own` each observation uses in each state, or None."""
     others = set(reading.placeholders.values()) - {own, reading.path}
     sources = value_ancestors([param])
@@ -137,19 +143,41 @@ def _positions(reading: ChainModel, trace: Trace, own: Any, param: Any, role: st
     power = {"mean": 1, "variance": 2, "precision": -2}[role]
     shape = trace.inputs[own].shape
     numbers = 1.0 + np.arange(np.prod(shape, dtype=int))
-    inputs = {x: v for x, v in trace.inputs.items() if x in set(ancestors([param]))}
-    positions = []
+    # The graph only copies elements, or applies elementwise functions. These must give the right
+    # power at every magnitude and in any order: a floor or a maximum is not conjugate.
+    trials = [numbers] if role == "mean" else [numbers, 1e-30 * numbers[::-1], 1e30 * numbers]
+    function, positions = Interpreter([param]), []
     for state in range(reading.n_states):
-        path = np.full(reading.n_steps, state, "int16")
-        at = None
-        # The graph only copies elements, or applies one elementwise function, which must be the
-        # right power over all magnitudes: a floor such as `+ 1e-6` is not conjugate.
-        for size in [1.0] if role == "mean" else [1.0, 1e-12, 1e12]:
-            values = inputs | {own: size * numbers.reshape(shape), reading.path: path}
-            found = Trace([param], reading.path, values, spans=False).value(param) ** power / size
-            if at is None:
-                at = np.clip(np.nan_to_num(found).round() - 1, 0, numbers.size - 1).astype(int)
-            if not np.allclose(found, numbers[at], rtol=1e-9, atol=0):
-                return None
+        inputs = {**trace.inputs, reading.path: np.full(reading.n_steps, state, "int16")}
+        with np.errstate(all="ignore"):
+            found = [function(inputs | {own: x.reshape(shape)})[0] ** power for x in trials]
+        at = np.clip(np.nan_to_num(found[0]).round() - 1, 0, numbers.size - 1).astype(int)
+        if not np.allclose(found, [x[at] for x in trials], rtol=1e-9, atol=0):
+            return None
         positions.append(at)
     return np.array(positions)
+
+
+def verify_conditional(
+    step: str,
+    reading: ChainModel,
+    rvs: Sequence[TensorVariable],
+    path_of: Callable[[np.random.Generator], np.ndarray],
+    conditional: Callable[[Draw, np.random.Generator], tuple[Draw, float]],
+) -> None:
+    """Raise unless the law that a step draws from is the model's, given everything else.
+
+    `conditional` gives `rvs` random values in a draw, and returns those with their log density
+    under that law, up to a constant. Two such densities must differ as the model's logp does.
+    """
+    factors = [x for x in reading.factors.reading(rvs) if x not in reading.missing]
+    truth, rng = reading.factors.function(factors), np.random.default_rng(0)
+    for draw in reading.space.probes(rng):
+        draw[reading.chain.name] = path_of(rng)
+        (one, first), (other, second) = conditional(draw, rng), conditional(draw, rng)
+        before, after = truth(draw | one), truth(draw | other)
+        if not np.isfinite([before, after]).all():
+            continue
+        if not agree(second - first, (after - before).sum(), np.abs([before, after]).sum()):
+            reason = "its conjugate update disagrees with the model's logp at a test point"
+            raise refusal(step, rvs[0], reason)

@@ -1,7 +1,7 @@
 """From parameter values to the kernels' arrays."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pytensor
@@ -10,13 +10,17 @@ from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import find_rng_nodes
 from pytensor.graph.traversal import ancestors
 
-from pymc_hsmm.distributions.expressions import QUICK, stored_value, substitute
+from pymc_hsmm._compat import QUICK
+from pymc_hsmm.distributions.expressions import stored_value, substitute
 from pymc_hsmm.distributions.jump_matrix import require_probabilities
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.kernels.backward import TABLE_TOO_SHORT
+from pymc_hsmm.kernels.paths import PathDraw
+from pymc_hsmm.kernels.smoothing import Expectations
 from pymc_hsmm.kernels.tables import Tables, as_tables
 
 Values = Mapping[str, Any]
+Result = TypeVar("Result", PathDraw, Expectations)
 FIRST_REACH = 64
 
 
@@ -75,7 +79,10 @@ class TableFunction:
     """Evaluates `Tables`, growing a table of durations as far as the data require."""
 
     def __init__(
-        self, reading: ChainModel, sampler: Mapping[str, Any] | None = None, censored: Any = None
+        self,
+        reading: ChainModel,
+        sampler: Mapping[str, Any] | None = None,
+        censored: int | None = None,
     ) -> None:
         self.name, self.longest = reading.chain.name, int(reading.lengths.max())
         self.reach = min(FIRST_REACH, self.longest)
@@ -85,12 +92,12 @@ class TableFunction:
     def __call__(self, values: Values, reach: int | None = None) -> Tables:
         return as_tables(*self._function({**values, "reach__": reach or self.longest}))
 
-    def run(self, kernel: Callable[[Tables], Any], values: Values, status: int) -> tuple[Any, Any]:
-        """Return a kernel's result, in which `status` indexes the status, and its tables."""
+    def run(self, kernel: Callable[[Tables], Result], values: Values) -> tuple[Result, Tables]:
+        """Return a kernel's result, and the tables that it needed."""
         while True:
             tables = self(values, self.reach)
             result = kernel(tables)
-            if result[status] != TABLE_TOO_SHORT or self.reach >= self.longest:
+            if result.status != TABLE_TOO_SHORT or self.reach >= self.longest:
                 return result, tables
             self.reach = min(2 * self.reach, self.longest)
 

@@ -1,45 +1,118 @@
-"""The same model over other steps: a longer series, or new sequences.
-
-Whatever has one row per step is replaced: `pm.Data` by the rows that the user gives, and
-anything else by holding its last row.
-"""
+"""The same model over other steps: a longer series, its first steps, or new sequences."""
 
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
+from numpy.typing import ArrayLike
 from pymc.exceptions import ImputationWarning
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.basic import Alloc, ARange, MakeVector
-from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_hsmm._compat import GATHERS
 from pymc_hsmm.distributions.autoregressive import AutoregressiveNormalRV
 from pymc_hsmm.distributions.chain import SemiMarkovChainRV, parts_of
-from pymc_hsmm.distributions.expressions import made_by, peek, stored_value
+from pymc_hsmm.distributions.expressions import Interpreter, made_by, peek, stored_value
 from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.graph.copying import empty_like
 from pymc_hsmm.graph.observations import Observation
 from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.graph.resizing import Resizer
 from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
 
+# The added steps of `pm.Data` and observed variables by name, and of unnamed arrays by variable.
+Rows = Mapping[str | Variable, ArrayLike]
 
-def empty_like(model: Any) -> Any:
-    """Return a model with the same dimensions, and no variable."""
-    copy = pm.Model(check_bounds=model.check_bounds, model=None)
-    copy._coords.update(model.coords)
-    copy._dim_lengths.update(model.dim_lengths)
-    return copy
+_USE_AR = "To forecast with the previous observation, use hsmm.AutoregressiveNormal."
 
 
-def _unsplit(observation: Observation) -> Any:
+class Layout(NamedTuple):
+    """The steps of the new model.
+
+    `source` numbers each of them among the old steps followed by the added ones. `held` is the
+    old step whose covariates each added one repeats by default; None if it has no past.
+    """
+
+    lengths: np.ndarray
+    source: np.ndarray
+    n_added: int
+    held: np.ndarray | None
+
+    @classmethod
+    def appended(cls, lengths: np.ndarray, owners: np.ndarray, last: int) -> "Layout":
+        """Add steps to the sequences that own them, and move sequence `last` to the end."""
+        sequence = np.r_[np.repeat(np.arange(len(lengths)), lengths), owners]
+        rank = np.where(sequence == last, len(lengths), sequence)
+        source = np.argsort(rank, kind="stable")
+        counts = np.unique(rank, return_counts=True)[1]
+        return cls(counts, source, len(owners), lengths.cumsum()[owners] - 1)
+
+    @classmethod
+    def fresh(cls, n_old: int, lengths: ArrayLike) -> "Layout":
+        """Replace the series by sequences of these lengths."""
+        n_new = int(np.sum(lengths))
+        return cls(np.array(lengths, "int64"), n_old + np.arange(n_new), n_new, None)
+
+    @classmethod
+    def beginning(cls, lengths: np.ndarray, n_steps: int) -> "Layout":
+        """Keep the first steps."""
+        kept = np.diff(np.minimum(lengths.cumsum(), n_steps), prepend=0)
+        return cls(kept[kept > 0], np.arange(n_steps), 0, np.zeros(0, int))
+
+    def arrange(self, old: np.ndarray, added: np.ndarray) -> np.ndarray:
+        return np.concatenate([old, added])[self.source]
+
+
+def _refusal(reason: object) -> UnsupportedModelError:
+    return UnsupportedModelError(f"This model cannot be given other steps: {reason}.")
+
+
+def _given(name: object, rows: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    added = np.asarray(rows, float)
+    if added.shape != shape and added.shape[::-1] == shape:  # an array that has time last
+        added = added.T
+    if added.shape != shape:
+        raise ValueError(f"The new rows of `{name}` need shape {shape}, not {added.shape}.")
+    return added
+
+
+def _require_exact(name: object, added: np.ndarray, dtype: str) -> None:
+    """Raise unless the variable's dtype can hold the new values."""
+    with np.errstate(invalid="ignore"):
+        wrong = ~np.isnan(added) & (added != added.astype(dtype))
+    if np.dtype(dtype).kind != "f" and wrong.any():
+        raise ValueError(
+            f"The new `{name}` is {added[wrong][0]:g} at row {np.argwhere(wrong)[0, 0]}, but it "
+            f"holds whole numbers ({dtype})."
+        )
+
+
+def _covariate(layout: Layout, rows: Rows, x: TensorVariable, old: np.ndarray) -> np.ndarray:
+    key = x.name or x
+    name = f"`{x.name}`" if x.name else "an array that is not `pm.Data`"
+    if key in rows:
+        added = _given(key, rows[key], (layout.n_added, *old.shape[1:]))
+        if np.isnan(added).any():
+            raise ValueError(f"The new {name} is NaN at row {np.argwhere(np.isnan(added))[0, 0]}.")
+        _require_exact(key, added, x.dtype)
+        return layout.arrange(old, added)
+    if len(old) == 1 and isinstance(x, Constant):
+        return old  # it broadcasts
+    if (isinstance(x, Constant) or len(old) > 3) and np.array_equal(old, np.arange(len(old))):
+        return np.arange(len(layout.source))
+    if layout.held is not None:
+        return layout.arrange(old, old[layout.held])
+    if (old != old[0]).any():
+        raise ValueError(f"New sequences need their own rows of {name}; give them in `data`.")
+    return layout.arrange(old, old[[0] * layout.n_added])
+
+
+def _unsplit(observation: Observation) -> TensorVariable:
     """Return the distribution as the user declared it, before NaN values split it."""
     node = observation.seen.owner
     if observation.unseen is None or observation.wrapped:
@@ -54,199 +127,126 @@ def _unsplit(observation: Observation) -> Any:
     return node.op.make_node(node.inputs[0], size, *params).outputs[1]
 
 
-class _Rebuilder:
-    def __init__(self, reading: ChainModel, n_new: int, rows: Mapping[Any, Any], lengths: Any):
-        append = lengths is None
-        self.reading, self.rows, self.append, self.n_new = reading, rows, append, n_new
-        self.old, self.new = reading.n_steps, n_new + reading.n_steps * append
-        self.copies: dict[Any, Any] = {}
-        self.lengths = np.array(reading.lengths if append else lengths, "int64")
-        self.lengths[-1] += n_new * append
-
-    def extend(self, name: Any, value: np.ndarray, axis: int, missing: Any = None) -> np.ndarray:
-        value = np.moveaxis(value, axis, 0)
-        shape = (self.n_new, *value.shape[1:])
-        if name not in self.rows:
-            new = np.broadcast_to(value[-1] if missing is None else missing, shape)
-        else:
-            new = np.asarray(self.rows[name], float)
-            new = np.moveaxis(new, axis, 0) if new.ndim == value.ndim else new
-            if new.shape != shape:
-                raise ValueError(f"The new rows of `{name}` need shape {shape}, not {new.shape}.")
-            if missing is None and np.isnan(new).any():
-                raise ValueError(
-                    f"The new `{name}` is NaN at row {np.argwhere(np.isnan(new))[0, 0]}."
-                )
-        joined = np.concatenate([value, new]) if self.append else np.array(new)
-        return np.moveaxis(joined.astype(value.dtype), 0, axis)
-
-    def leaf(self, x: Any) -> Any:
-        value = stored_value(x)
-        if value is None or self.old not in value.shape:
-            return x
-        axis = value.shape.index(self.old)
-        key = x.name or x
-        if key not in self.rows:
-            self._require_holdable(x, np.moveaxis(value, axis, 0).reshape(self.old, -1))
-            if value.ndim == 1 and np.array_equal(value, np.arange(self.old)):
-                return pt.constant(np.arange(self.new, dtype=value.dtype))
-        return pt.constant(self.extend(key, value, axis))
-
-    def _require_holdable(self, x: Any, columns: np.ndarray) -> None:
-        if not self.append and (columns != columns[0]).any():
-            name = f"`{x.name}`" if x.name else "an array that is not `pm.Data`"
-            raise ValueError(f"New sequences need their own rows of {name}; give them in `data`.")
-
-    def length(self, x: Any) -> Any:
-        """Rewrite an input that gives a shape."""
-        if isinstance(x, Constant) and getattr(x, "dtype", "").startswith("int") and x.ndim < 2:
-            return pt.constant(np.where(x.data == self.old, self.new, x.data.astype("int64")))
-        if made_by(x, MakeVector):
-            return pt.stack([self.length(part) for part in x.owner.inputs]) if x.owner.inputs else x
-        return self.copies.get(x, x)
-
-    def __call__(self, output: Any) -> Any:
-        for node in toposort([output], blockers=list(self.copies)):
-            for x in node.inputs:
-                if x.owner is None and x not in self.copies:
-                    self.copies[x] = self.leaf(x)
-            for old, new in zip(node.outputs, self._remake(node), strict=True):
-                self.copies.setdefault(old, new)
-        return self.copies[output] if output in self.copies else self.leaf(output)
-
-    def _remake(self, node: Any) -> list[Any]:
-        op, inputs = node.op, [self.copies[x] for x in node.inputs]
-        if isinstance(op, Alloc | Reshape | SpecifyShape | ARange):
-            inputs[1:] = map(self.length, node.inputs[1:])
-        elif isinstance(op, RandomVariable):
-            inputs[:2] = pytensor.shared(np.random.default_rng()), self.length(node.inputs[1])
-            return op.make_node(*inputs).outputs
-        elif isinstance(op, AutoregressiveNormalRV):
-            inputs[-1] = pt.constant(self.lengths)
-            return op.given(*inputs[1:]).owner.outputs
-        elif isinstance(op, SymbolicRandomVariable) and op.signature and op.size_param(node):
-            params = [self.copies[x] for x in op.dist_params(node)]
-            return op.rebuild_rv(*params, size=self.length(op.size_param(node))).owner.outputs
-        if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
-            return node.clone().outputs if node.outputs[-1].name else node.outputs
-        return op.make_node(*inputs).outputs
-
-
-def other_steps(
-    reading: ChainModel, n_new: int, rows: Mapping[Any, Any], lengths: Any = None
-) -> Any:
-    """Return a model of the series with `n_new` more steps; or, given `lengths`, of new sequences.
-
-    `rows` maps names of `pm.Data` and of observed variables to their values at the new steps.
-    Observations that it leaves out are missing. The last stay is always censored.
-    """
-    model = reading.model
-    _require_extensible(reading, rows)
-    rebuild = _Rebuilder(reading, n_new, rows, lengths)
-    result = empty_like(model)
-    for dim, length in model.dim_lengths.items():
-        if peek(length) == reading.n_steps:
-            rebuild.copies[length] = pt.constant(rebuild.new, dtype="int64")
-            del result._coords[dim], result._dim_lengths[dim]
-
-    observed = {o.name: o for o in reading.observations}
-    split = {x for o in observed.values() if o.unseen is not None for x in (o.seen, o.unseen)}
-    try:
-        for name, x in model.named_vars.items():
-            if x is reading.chain:
-                rebuild.copies[x] = result.register_rv(_chain(reading, rebuild), name)
-            elif name in observed:
-                rebuild.copies[x] = _observe(result, observed[name], rebuild, rows)
-            elif x in model.free_RVs and x not in split:
-                result.register_rv(
-                    rebuild(x),
-                    name,
-                    dims=model.named_vars_to_dims.get(name),
-                    default_transform=model.rvs_to_transforms[x],
-                    initval=model.rvs_to_initial_values[x],
-                )
-            elif x in model.observed_RVs and x not in split:
-                result.register_rv(rebuild(x), name, observed=peek(rebuild(model.rvs_to_values[x])))
-            elif x in model.potentials:
-                pm.Potential(name, rebuild(x).copy(), model=result)
-        ChainModel(result).emission  # noqa: B018 (it raises unless everything fits together)
-    except (AssertionError, TypeError, IndexError, NotImplementedError) as error:
-        raise UnsupportedModelError(f"This model cannot be given other steps: {error}") from error
-    return result
-
-
-def step_arrays(reading: ChainModel, outputs: Any) -> dict[Any, np.ndarray]:
-    """Return the stored arrays behind the outputs that have one row per step."""
-    arrays = {x: stored_value(x) for x in ancestors(list(outputs))}
-    return {x: a for x, a in arrays.items() if a is not None and a.shape[:1] == (reading.n_steps,)}
-
-
-def first_steps(reading: ChainModel, n_steps: int) -> Any:
-    """Return the model of the first `n_steps` steps alone."""
+def _chain(reading: ChainModel, resize: Resizer, layout: Layout, rows: Rows) -> TensorVariable:
     parts = parts_of(reading.chain)
-    outputs = [parts.P, *parts.params, *(_unsplit(o) for o in reading.observations)]
-    rows = {x.name or x: a[:n_steps] for x, a in step_arrays(reading, outputs).items()}
-    rows |= {o.name: o.values[:n_steps] for o in reading.observations}
-    if reading.parts.has_known:
-        rows[reading.chain.name] = reading.peek([reading.parts.known])[0][:n_steps]
-    lengths = np.diff(np.minimum(reading.lengths.cumsum(), n_steps), prepend=0)
-    return other_steps(reading, n_steps, rows, lengths[lengths > 0])
-
-
-def _chain(reading: ChainModel, rebuild: _Rebuilder) -> Any:
-    parts = parts_of(reading.chain)
-    known = np.zeros(0, "int64")
-    if reading.parts.has_known and rebuild.append:
-        known = np.r_[reading.peek([reading.parts.known])[0], np.full(rebuild.n_new, -1)]
-    elif reading.chain.name in rebuild.rows:
-        known = np.asarray(rebuild.rows[reading.chain.name], "int64")
+    old = reading.peek([reading.parts.known])[0] if reading.parts.has_known else None
+    added = rows.get(reading.chain.name, np.full(layout.n_added, -1))
+    known = layout.arrange(np.full(reading.n_steps, -1) if old is None else old, np.asarray(added))
     parts = replace(
         parts,
         censoring=parts.censoring | RIGHT_CENSORED,
-        P=rebuild(parts.P),
-        init=rebuild(parts.init),
-        lengths=pt.constant(rebuild.lengths),
-        known=pt.constant(known),
-        params=tuple(map(rebuild, parts.params)),
+        P=resize.aligned(parts.P, 0),
+        init=resize(parts.init, None),
+        lengths=pt.constant(layout.lengths.astype("int64")),
+        known=pt.constant((known if (known >= 0).any() else known[:0]).astype("int64")),
+        params=resize.law_params(),
     )
-    return SemiMarkovChainRV.from_parts(parts, pt.constant(rebuild.new, dtype="int64"))
+    return SemiMarkovChainRV.from_parts(parts, pt.constant(resize.new, dtype="int64"))
 
 
-def _observe(result: Any, observation: Observation, rebuild: _Rebuilder, rows: Any) -> Any:
-    axis = observation.values.shape.index(rebuild.old)
-    values = rebuild.extend(observation.name, observation.values, axis, np.nan)
-    rv = rebuild(_unsplit(observation))
-    data = pt.constant(values) if made_by(rv, AutoregressiveNormalRV) else values
+def _observe(
+    result: pm.Model, observation: Observation, resize: Resizer, layout: Layout, rows: Rows
+) -> TensorVariable:
+    name, dist = observation.name, _unsplit(observation)
+    axis = observation.values.shape.index(resize.old)
+    old = np.moveaxis(observation.values, axis, 0)
+    shape = (layout.n_added, *old.shape[1:])
+    added = _given(name, rows[name], shape) if name in rows else np.full(shape, np.nan)
+    _require_exact(name, added, dist.dtype)
+    values = np.moveaxis(layout.arrange(old, added), 0, axis)
+    if made_by(dist, AutoregressiveNormalRV):
+        *params, lengths = dist.owner.inputs[2:]
+        params = [resize.aligned(x, x.ndim - dist.ndim) for x in params]
+        # One that was declared without `lengths` looks back across the ends of sequences.
+        across = peek(lengths).size == 0 and len(resize.reading.lengths) > 1
+        lengths = lengths if across else pt.constant(layout.lengths.astype("int64"))
+        rv = AutoregressiveNormalRV.given(
+            pt.full(values.shape, np.nan, "float64"), *params, lengths
+        )
+        return result.register_rv(rv, name, observed=pt.constant(values))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
         warnings.simplefilter("ignore", RuntimeWarning)  # masked NaN cast to a count
-        return result.register_rv(rv, observation.name, observed=data)
+        return result.register_rv(resize.distribution(dist, axis), name, observed=values)
 
 
-def _require_extensible(reading: ChainModel, rows: Mapping[Any, Any]) -> None:
+def other_steps(reading: ChainModel, layout: Layout, rows: Rows) -> ChainModel:
+    """Return the model over the steps of `layout`, with the very same parameters.
+
+    Observations that `rows` leaves out are missing. The last stay is always censored.
+    """
+    model = reading.model
+    _require_extensible(reading, rows)
+    resize = Resizer(
+        reading, len(layout.source), lambda x, old: _covariate(layout, rows, x, old).astype(x.dtype)
+    )
+    result = empty_like(model)
+    for rv in reading.parameters:
+        result.register_rv(
+            rv,
+            rv.name,
+            dims=model.named_vars_to_dims.get(rv.name),
+            default_transform=model.rvs_to_transforms[rv],
+            initval=model.rvs_to_initial_values[rv],
+        )
+    for x in model.observed_RVs:
+        if x is not reading.chain and x not in reading.dependents:
+            result.register_rv(x, x.name, observed=model.rvs_to_values[x])
+    for x in model.potentials:
+        pm.Potential(x.name, x, model=result)
+    try:
+        chain = _chain(reading, resize, layout, rows)
+        resize.copies[reading.chain] = result.register_rv(chain, reading.chain.name)
+        for o in reading.observations:
+            resize.copies[model[o.name]] = _observe(result, o, resize, layout, rows)
+        other = ChainModel(result)
+        _require_same_past(reading, other, layout)
+    except (AssertionError, TypeError, IndexError, NotImplementedError) as error:
+        raise _refusal(error) from error
+    return other
+
+
+def _by_row(reading: ChainModel) -> dict[str, TensorVariable]:
+    parts = reading.parts
+    return {
+        "the likelihood": reading.emission.T,
+        "`P`": parts.P,
+        "`duration_dist`": parts.law.rows(parts.params),
+    }
+
+
+def _require_same_past(reading: ChainModel, other: ChainModel, layout: Layout) -> None:
+    """Raise unless the steps that both models have mean the same in both."""
+    kept = np.flatnonzero(layout.source < reading.n_steps)
+    draw = next(reading.space.probes(np.random.default_rng(0)))
+    old, new = (Interpreter(_by_row(r).values())(r.bind(draw)) for r in (reading, other))
+    for name, before, after in zip(_by_row(reading), old, new, strict=True):
+        if len(after) not in (1, other.n_steps):
+            raise _refusal(f"{name} does not follow the length of the series")
+        before = before[layout.source[kept]] if len(before) > 1 else before
+        after = after[kept] if len(after) > 1 else after
+        if kept.size and not np.allclose(before, after, rtol=1e-7, atol=1e-9, equal_nan=True):
+            raise _refusal(f"{name} would change at the fitted steps, since it looks ahead")
+
+
+def _require_extensible(reading: ChainModel, rows: Rows) -> None:
     model, n_steps = reading.model, reading.n_steps
     names = [x.name for x in model.data_vars] + [o.name for o in reading.observations]
-    for name in {key for key in rows if isinstance(key, str)} - {*names, reading.chain.name}:
-        raise ValueError(f"`data` names `{name}`, but the model's data are {names}.")
+    if unknown := {key for key in rows if isinstance(key, str)} - {*names, reading.chain.name}:
+        raise ValueError(f"`data` names `{unknown.pop()}`, but the model's data are {names}.")
     seen = [x for o in reading.observations for x in (o.seen, o.unseen)]
     for x in reading.dependents:
         if x not in seen:
-            reason = f"`{x.name}` depends on the path but is not an observed variable"
-            raise UnsupportedModelError(f"This model cannot be given other steps: {reason}.")
-    for rv in reading.parameters:
-        if n_steps in peek(rv.shape):
-            reason = f"`{rv.name}` has an axis as long as the series"
-            raise UnsupportedModelError(f"This model cannot be given other steps: {reason}.")
+            raise _refusal(f"`{x.name}` depends on the path but is not an observed variable")
     for o in reading.observations:
         if n_steps not in o.values.shape:
             raise UnsupportedModelError(f"`{o.name}` does not have one row per step. {_USE_AR}")
+        if o.unseen is not None and o.unseen not in reading.missing:
+            raise _refusal(f"the gaps in `{o.name}` cannot be summed out")
         arrays = map(stored_value, ancestors(_unsplit(o).owner.inputs, model.basic_RVs))
         for array in (a for a in arrays if a is not None and a.shape[:1] == (n_steps,)):
             if _is_lagged_copy(array, reading.series([o])):
                 raise UnsupportedModelError(f"`{o.name}` uses a copy of its own past. {_USE_AR}")
-
-
-_USE_AR = "To forecast with the previous observation, use hsmm.AutoregressiveNormal."
 
 
 def _is_lagged_copy(array: np.ndarray, series: np.ndarray) -> bool:

@@ -5,15 +5,19 @@ that can influence it. Spans follow the structure of the graph, not its values, 
 cannot hide behind a coefficient that happens to be zero. An unknown operation mixes all steps.
 """
 
+import contextlib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Alloc, ExtractDiag, Join
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
@@ -21,32 +25,21 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_hsmm._compat import GATHERS
-from pymc_hsmm.distributions.expressions import made_by, perform, stored_value
+from pymc_hsmm.distributions.expressions import leaf_value, perform, stored_value, value_ancestors
 from pymc_hsmm.distributions.ops import score_stays
 
 NO_STEP = 2**31 - 1  # the first step of an element that depends on none; its last step is -1
 
 VIEWS = (CheckAndRaise, SpecifyShape, TypeCastingOp)
-MOVES = (
-    *GATHERS,
-    DimShuffle,
-    Reshape,
-    Alloc,
-    ExtractDiag,
-)  # they copy elements of their first input
+# These copy elements of their first input.
+MOVES = (*GATHERS, DimShuffle, Reshape, Alloc, ExtractDiag)
 
 Span = tuple[np.ndarray, np.ndarray]
 
 
-def run(node: Any, inputs: list[Any]) -> list[Any]:
+def run(node: Apply, inputs: list[Any]) -> list[Any]:
     """Apply one node to arrays. Checks pass, since only the structure matters here."""
     return [inputs[0]] if isinstance(node.op, VIEWS) else perform(node, inputs)
-
-
-def value_ancestors(outputs: list[Any], blockers: Any = ()) -> set[Any]:
-    """Return the variables whose values, not just shapes, reach the outputs."""
-    shapes = [x for x in ancestors(outputs, blockers) if made_by(x, Shape | Shape_i)]
-    return set(ancestors(outputs, [*blockers, *shapes]))
 
 
 def _union(spans: list[Span], shape: tuple[int, ...]) -> Span:
@@ -64,45 +57,60 @@ def _along(span: Span, axis: Any, keepdims: bool = True) -> Span:
 
 
 class Trace:
-    """The values and spans of everything behind `outputs`.
+    """The values and spans of everything behind `outputs`, given those of the `inputs`.
 
-    `layout` lists the index arrays that the spans rest on, with their values.
+    `layout` lists the index arrays that the spans rest on, with their values. `ragged` holds
+    what may change its very shape with the path, as `x[states > 0]` does, and all that follows.
     """
 
     def __init__(
-        self, outputs: list[Any], path: Any, inputs: dict[Any, Any], spans: bool = True
+        self,
+        outputs: Sequence[Variable],
+        inputs: Mapping[Variable, Any],
+        spans: dict[Variable, Span],
     ) -> None:
-        self.path, self.inputs = path, inputs
+        self.inputs = inputs
+        self.sources = list(spans)
         self.nodes = list(toposort(outputs))
-        self.values: dict[Any, Any] = dict(inputs)
-        steps = np.arange(len(inputs[path]))
-        self.spans: dict[Any, Span] = {path: (steps, steps)} if spans else {}
-        self.layout: dict[Any, np.ndarray] = {}
+        self.values = dict(inputs)
+        self.spans = dict(spans)
+        self.layout: dict[Variable, np.ndarray] = {}
+        self.ragged: set[Variable] = set()
         for node in self.nodes:
             arrays = [self.value(x) for x in node.inputs]
             self.values.update(zip(node.outputs, run(node, arrays), strict=True))
             sources = node.inputs[:1] if isinstance(node.op, VIEWS) else node.inputs
-            if any(x in self.spans for x in sources) and not isinstance(node.op, Shape | Shape_i):
+            if not self.ragged.isdisjoint(sources):
+                self.ragged.update(node.outputs)
+            elif any(x in self.spans for x in sources) and not isinstance(node.op, Shape | Shape_i):
                 for output in node.outputs:
-                    self.spans[output] = self._span(node, np.shape(self.values[output]))
+                    self.spans[output] = self._span(output)
 
-    def value(self, x: Any) -> Any:
+    def value(self, x: Variable) -> Any:
         if x not in self.values:
-            self.values[x] = x.data if isinstance(x, Constant) else x.get_value(borrow=True)
+            self.values[x] = leaf_value(x)
         return self.values[x]
 
-    def steps(self, x: Any) -> np.ndarray | None:
-        """Return each element's step, -1 if it has none; or None if an element has several."""
-        first, last = self.spans.get(x) or _union([], np.shape(self.value(x)))
-        return None if (first < last).any() else last
+    def _span_or_none(self, x: Variable) -> Span:
+        return self.spans.get(x) or _union([], np.shape(self.value(x)))
 
-    def mixer(self, x: Any) -> str:
+    def is_local(self, x: Variable) -> bool:
+        """Tell whether each element depends on one step at most."""
+        first, last = self._span_or_none(x)
+        return x not in self.ragged and not (first < last).any()
+
+    def steps(self, x: Variable) -> np.ndarray:
+        """Return the step of each element of a local expression, or -1 where it has none."""
+        return np.asarray(self._span_or_none(x)[1])
+
+    def mixer(self, x: Variable) -> str:
         """Name the first operation behind `x` that mixes steps."""
         behind = set(ancestors([x]))
         outputs = (y for node in self.nodes for y in node.outputs if y in behind)
-        return str(next(y.owner.op for y in outputs if y in self.spans and self.steps(y) is None))
+        return str(next(y.owner.op for y in outputs if not self.is_local(y)))
 
-    def _span(self, node: Any, shape: tuple[int, ...]) -> Span:
+    def _span(self, output: Variable) -> Span:
+        node, shape = output.owner, np.shape(self.value(output))
         op, spans = node.op, [self.spans.get(x) for x in node.inputs]
         present = [span for span in spans if span is not None]
         if isinstance(op, Elemwise) or op == score_stays:
@@ -125,7 +133,28 @@ class Trace:
             return span
         if isinstance(op, Join):
             return self._join(node)
+        if isinstance(op, MakeVector):
+            first, last = np.transpose([self._span_or_none(x) for x in node.inputs])
+            return first, last
+        if isinstance(op, OpFromGraph):
+            return self._inside(output)
+        if not hasattr(output.type, "dtype") or None in getattr(output.type, "shape", ()):
+            self.ragged.add(output)
         return _union([_along(span, None, keepdims=False) for span in present], shape)
+
+    def _inside(self, output: Variable) -> Span:
+        """Follow the steps through an operation that is itself a graph."""
+        op = output.owner.op
+        outer = dict(zip(op.inner_inputs, output.owner.inputs, strict=True))
+        result = op.inner_outputs[output.index]
+        inner = Trace(
+            [result],
+            {x: self.value(source) for x, source in outer.items()},
+            {x: self.spans[source] for x, source in outer.items() if source in self.spans},
+        )
+        if result in inner.ragged:
+            self.ragged.add(output)
+        return inner._span_or_none(result)
 
     def _fixed(self, indices: list[Any]) -> bool:
         """Tell whether indices are free of model variables; note those that data could change."""
@@ -138,7 +167,7 @@ class Trace:
                 self.layout[x] = self.value(x)
         return True
 
-    def _blockwise(self, node: Any, spans: list[Any], shape: tuple[int, ...]) -> Span:
+    def _blockwise(self, node: Apply, spans: list[Any], shape: tuple[int, ...]) -> Span:
         n_batch, merged = node.op.batch_ndim(node), []
         for span in filter(None, spans):
             batch = _along(span, tuple(range(n_batch, span[0].ndim)), keepdims=False)
@@ -146,7 +175,7 @@ class Trace:
             merged.append((batch[0].reshape(padded), batch[1].reshape(padded)))
         return _union(merged, shape)
 
-    def _join(self, node: Any) -> Span:
+    def _join(self, node: Apply) -> Span:
         pieces = [
             self.spans.get(x) or (_union([], np.shape(self.value(x))) if x.ndim else None)
             for x in node.inputs
@@ -160,11 +189,11 @@ class Trace:
         )
         return first[0].astype(int), last[0].astype(int)
 
-    def _lookup(self, node: Any, shape: tuple[int, ...]) -> Span | None:
+    def _lookup(self, node: Apply, shape: tuple[int, ...]) -> Span | None:
         """Follow an index such as `mu[states]`: find where its axes land in the output."""
         arrays = [self.value(x) for x in node.inputs]
         moving = [i for i, x in enumerate(node.inputs) if x in self.spans]
-        if any(node.inputs[i].dtype == "bool" for i in moving):
+        if any(getattr(node.inputs[i], "dtype", "bool") == "bool" for i in moving):
             return None
         coordinates = sum(np.indices(arrays[0].shape, sparse=True))
         still = [np.zeros_like(x) if i in moving else x for i, x in enumerate(arrays)]
@@ -173,7 +202,9 @@ class Trace:
         for i in moving:
             # Spell each index element's position in binary, since every axis allows 0 and 1.
             position, numbers = np.zeros(shape, int), np.arange(arrays[i].size)
-            for bit in range(int(arrays[i].size).bit_length()):
+            if numbers.size == 1 and not self._keeps_shape(node, still, i):
+                return None
+            for bit in range((numbers.size - 1).bit_length()):
                 digits = (numbers >> bit & 1).reshape(arrays[i].shape)
                 try:
                     moved = run(node, [*still[:i], digits, *still[i + 1 :]])[0]
@@ -186,19 +217,33 @@ class Trace:
             spans.append((first.ravel()[position], last.ravel()[position]))
         return _union(spans, shape)
 
-    def in_state(self, outputs: list[Any], state: int) -> list[Any]:
+    @staticmethod
+    def _keeps_shape(node: Apply, arrays: list[Any], i: int) -> bool:
+        """Tell whether input i picks elements, and is not the end of a slice."""
+        shapes = set()
+        for index in (0, 1, -1):
+            with contextlib.suppress(IndexError, ValueError):
+                inputs = [*arrays[:i], np.full_like(arrays[i], index), *arrays[i + 1 :]]
+                shapes.add(np.shape(run(node, inputs)[0]))
+        return len(shapes) == 1
+
+    def widened(self, x: Variable, narrow: TensorVariable) -> TensorVariable:
+        """Broadcast a result of `in_state` to the shape of the expression that it stands for."""
+        shape = np.shape(self.value(x))
+        return pt.alloc(narrow, *shape) if shape and narrow is not x else narrow
+
+    def in_state(self, outputs: Sequence[Variable], state: int) -> list[TensorVariable]:
         """Rebuild the outputs for a path that never leaves `state`.
 
         What no longer varies in time keeps a broadcast axis, so `log(sigma[states])` is one log.
         """
-        small = {self.path: pt.constant(np.full(1, state, self.path.dtype))}
+        [path] = self.sources
+        small = {path: pt.constant(np.full(1, state, path.dtype))}
 
-        def whole(x: Any) -> Any:
-            if x not in small:
-                return x
-            return pt.alloc(small[x], *np.shape(self.values[x])) if x.ndim else small[x]
+        def whole(x: Variable) -> Variable:
+            return self.widened(x, small.get(x, x))
 
-        for node in self.nodes:
+        for node in toposort(outputs):
             if not any(x in small for x in node.inputs):
                 continue
             op, first = node.op, node.inputs[0]
@@ -212,17 +257,21 @@ class Trace:
                 made = [pt.atleast_Nd(narrow[0], n=len(shape))]
             elif isinstance(op, GATHERS) and first in self.spans and all(narrow[0].broadcastable):
                 made = [narrow[0].dimshuffle(["x"] * len(shape))]
-            elif isinstance(op, GATHERS) and first not in self.spans:
+            elif (
+                isinstance(op, GATHERS)
+                and first not in self.spans
+                and node.outputs[0] in self.spans
+            ):
                 made = [self._narrow_lookup(node, [whole(first), *narrow[1:]])]
             else:
                 made = op.make_node(*map(whole, node.inputs)).outputs
             small.update(zip(node.outputs, made, strict=True))
-        return [whole(x) for x in outputs]
+        return [small.get(x, x) for x in outputs]
 
-    def _narrow_lookup(self, node: Any, inputs: list[Any]) -> Any:
+    def _narrow_lookup(self, node: Apply, inputs: list[Any]) -> Any:
         arrays = [self.value(x) for x in node.inputs]
         for i, x in enumerate(node.inputs):
-            if x in self.spans:
+            if x in self.spans and x.ndim:
                 cut = tuple(slice(1 if flag else None) for flag in inputs[i].broadcastable)
                 arrays[i] = arrays[i][cut]
         shape = np.shape(run(node, arrays)[0])

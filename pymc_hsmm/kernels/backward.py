@@ -55,7 +55,7 @@ def _open_tile(
     top, scale, to_the_end, stop = sum_far_ends(
         law, out.blocks, j, column, tile, n_later, n_idle, maximise
     )
-    if law.tabulated and min(LANES * stop, LANES * (n_later + 1) - n_idle) > law.log_pmf.shape[2]:
+    if not durations.reaches(law, min(LANES * stop, LANES * (n_later + 1) - n_idle)):
         out.status[0] = TABLE_TOO_SHORT
     emitted = simd.reverse(simd.running_total(simd.reverse(load(out.emission, (j, column)))))
     outlast = splat(-np.inf)

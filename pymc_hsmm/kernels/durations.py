@@ -1,5 +1,7 @@
 """Duration probabilities, a vector at a time, whichever way the law is given.
 
+This file and `derivatives` are the kernels' interface to a law: no other asks which form it has.
+
 Time is counted in columns: step t is column t + PAD, so a vector may hang over either end of
 the series. A *tile* is LANES consecutive starts. Its *block* m is the LANES last steps that lie
 m tiles later, so lane l of the tile and place k of the block make a stay of
@@ -20,6 +22,9 @@ PAD = LANES
 
 # Terms this many nats below the largest are dropped: a relative error of 1e-13 each.
 NEGLIGIBLE = 30.0
+
+# A block goes the polynomial way while neighbouring terms differ by less than this many nats.
+SAFE_SLOPE = 12.0
 
 
 class Durations(NamedTuple):
@@ -196,6 +201,70 @@ def survival_bound(law: Durations, j: int, column: int, d: int) -> Any:
     slowest = -simd.largest(if_less(1e-12, fall, 0.0 - fall, -1.0))
     bound = pmf_over_starts(law, j, column, d) + math.log(1.0 + 1.0 / slowest)
     return if_less(1e-12, fall, simd.minimum(bound, 0.0), 0.0)
+
+
+@inlined
+def reaches(law: Durations, d: int) -> bool:
+    """Tell whether the law is known for stays of d steps."""
+    return not law.tabulated or d <= law.log_pmf.shape[2]
+
+
+@inlined
+def has_one_mode(law: Durations) -> bool:
+    """Tell whether the pmf is sure to rise and then fall."""
+    return not law.tabulated
+
+
+@inlined
+def survival_is_cheap(law: Durations) -> bool:
+    """Tell whether `survival_over_starts` costs no more than a look-up."""
+    return law.tabulated
+
+
+@inlined
+def is_polynomial(law: Durations, j: int, m: int, lowest: float, highest: float) -> bool:
+    """Tell whether block m is a safe polynomial in exp(slope), for slopes in this range."""
+    tilt = law.tilt[j, m]
+    return not (law.tabulated or max(highest + tilt, -lowest - tilt) > SAFE_SLOPE)
+
+
+@inlined
+def block_bound(
+    law: Durations, j: int, column: int, m: int, slope: Any, lead: Any, peak: float
+) -> tuple[Any, Any]:
+    """Return the log scale of block m's polynomial, and a bound on each of its terms.
+
+    `slope` is that of the tile's starts, `lead` the part of log h that is free of m, and `peak`
+    the largest log weight of an end in the block.
+    """
+    if law.tabulated:
+        bound = survival_over_starts(law, j, column, LANES * m + 1) + peak
+        return bound, bound
+    tilt = law.tilt[j, m]
+    anchor = lead + slope * (LANES * m) - tilt * lane_numbers() + (law.level[j, m] + peak)
+    return anchor, anchor + simd.maximum(slope + tilt, 0.0) * (LANES - 1)
+
+
+@inner
+def draw_duration(tables: Tables, j: int, t: int, room: int, uniform: float) -> int:
+    """Invert the distribution function as far as `room`; 0 if a table ends too early."""
+    if tables.log_pmf.shape[2] > 0:
+        log_pmf = tables.log_pmf[t if tables.log_pmf.shape[0] > 1 else 0, j]
+        for d in range(1, room):
+            if d > log_pmf.size:
+                return 0
+            uniform -= math.exp(log_pmf[d - 1])
+            if uniform < 0.0:
+                return d
+        return room
+    phi = negbinomial.dispersion(tables.log_alpha[j])
+    log_mu = tables.log_mu[j, t if tables.log_mu.shape[1] > 1 else 0]
+    _, _, slope, offset = negbinomial.scalar_rate_terms(log_mu, phi)
+    for d in range(1, room):
+        uniform -= math.exp(d * slope + negbinomial.base(d, phi) - offset)
+        if uniform < 0.0:
+            return d
+    return room
 
 
 @inlined

@@ -15,9 +15,6 @@ from pymc_hsmm.kernels.durations import NEGLIGIBLE, Durations, accumulate, pmf_o
 from pymc_hsmm.kernels.jit import inlined, inner
 from pymc_hsmm.kernels.simd import LANES, any_less, if_less, lane_numbers, load, splat
 
-# A block goes the polynomial way while neighbouring terms differ by less than this many nats.
-SAFE_SLOPE = 12.0
-
 # Weights further than this below a block's peak cannot be lifted to matter by a safe slope.
 WEIGHT_FLOOR = -300.0
 
@@ -80,7 +77,7 @@ def _leap(
     Returns a term for each start (or -inf), the first block to look at, and the emissions
     before it. A wrong guess costs time only.
     """
-    if n_later > 0 and not law.tabulated:
+    if n_later > 0 and durations.has_one_mode(law):
         first, stop = blocks.used[j, tile + 1, 0], blocks.used[j, tile + 1, 1]
         if 2 * LEAP_MARGIN < first < stop:
             landing, middle = first - LEAP_MARGIN, (first + stop) // 2
@@ -164,17 +161,13 @@ def sum_far_ends(
     first, last, between = stop, 0, leap[2]
     for m in range(leap[1], stop):
         block = tile + m
-        peak, tilt = between + blocks.peak[j, block], law.tilt[j, m]
-        if law.tabulated:
-            anchor = bound = durations.survival_over_starts(law, j, column, LANES * m + 1) + peak
-        else:
-            anchor = lead + slope * (LANES * m) - tilt * lane_numbers() + (law.level[j, m] + peak)
-            bound = anchor + simd.maximum(slope + tilt, 0.0) * (LANES - 1)
+        peak = between + blocks.peak[j, block]
+        anchor, bound = durations.block_bound(law, j, column, m, slope, lead, peak)
         if any_less(floor, bound):
             if last == 0:
                 first, blocks.skipped[j, tile] = m, between
             last = m
-            if maximise or law.tabulated or max(highest + tilt, -lowest - tilt) > SAFE_SLOPE:
+            if maximise or not durations.is_polynomial(law, j, m, lowest, highest):
                 term = _term_by_term(law, blocks, j, column, m, block, maximise) + between
                 top, scale = accumulate(top, scale, term, splat(1.0))
             else:

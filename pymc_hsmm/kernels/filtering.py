@@ -42,7 +42,7 @@ def _survival(
 ) -> Any:
     at = (j, tile, 0)
     survival = load(past.survival, at)
-    stale = law.tabulated or past.valid_at[j, tile] != t
+    stale = durations.survival_is_cheap(law) or past.valid_at[j, tile] != t
     if stale or any_less(survival + REFRESH_AFTER, load(past.refreshed, at)):
         survival = durations.survival_over_starts(law, j, column, d)
         store(past.refreshed, at, simd.minimum(simd.maximum(survival, -1e300), 0.0))

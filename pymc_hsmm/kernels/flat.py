@@ -40,7 +40,7 @@ def prior_path(seed: np.ndarray, *arrays: Any) -> np.ndarray:
 @compiled
 def conditioned_path(seed: np.ndarray, *arrays: Any) -> np.ndarray:
     """Draw a path given the evidence."""
-    path, _, n_stays, _ = draw_path(Tables(*arrays), np.bool_(False), seed[()])
-    if n_stays == 0:
+    drawn = draw_path(Tables(*arrays), np.bool_(False), seed[()])
+    if drawn.n_stays == 0:
         raise ValueError("No path fits the known states, `P` and the support of `duration_dist`.")
-    return path
+    return drawn.path

@@ -1,7 +1,7 @@
 """Paths given the data: an exact draw, and the most probable one."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,18 @@ from pymc_hsmm.kernels.ends import Span
 from pymc_hsmm.kernels.jit import compiled, inner
 from pymc_hsmm.kernels.simd import LANES
 from pymc_hsmm.kernels.tables import Tables
+
+
+class PathDraw(NamedTuple):
+    """A path (time,), and the log-likelihood of each sequence.
+
+    The path means nothing unless `n_stays` is positive. `status` is that of the backward pass.
+    """
+
+    path: np.ndarray
+    loglik: np.ndarray
+    n_stays: int
+    status: int
 
 
 @inner
@@ -65,18 +77,16 @@ def _last_step(
 
 
 @compiled
-def draw_path(tables: Tables, maximise: bool, seed: int) -> tuple[np.ndarray, np.ndarray, int, int]:
+def draw_path(tables: Tables, maximise: bool, seed: int) -> PathDraw:
     """Draw all states and durations in one block, or with `maximise` find the best path.
 
-    Returns the path (time,), the log-likelihood of each sequence (with `maximise`, the joint log
-    density of the path), the number of stays, and the status of the backward pass. The path
-    means nothing unless the status is FINE and the number of stays is positive.
+    With `maximise`, `loglik` is the joint log density of each sequence and its path.
     """
     out = backward(tables, maximise)
     n_states, n_steps = tables.emission.shape
     path = np.zeros(n_steps, np.int16)
     if out.status[0] != FINE or not out.evidence.min() > -np.inf:
-        return path, out.loglik, 0, out.status[0]
+        return PathDraw(path, out.loglik, 0, out.status[0])
     np.random.seed(seed)  # Numba's own generator: NumPy's global one is not touched
     buffer, weights = np.empty((1, n_steps + 2 * PAD)), np.empty(n_states)
     n_stays, span = 0, Span(0, 0, -1)
@@ -92,8 +102,8 @@ def draw_path(tables: Tables, maximise: bool, seed: int) -> tuple[np.ndarray, np
             uniform = -1.0 if maximise else np.random.random()
             last = _last_step(out, tables.first, span, j, t, uniform, buffer) if j >= 0 else -1
             if last < t:  # magnitudes so large that rounding swallowed every choice
-                return path, out.loglik, 0, FINE
+                return PathDraw(path, out.loglik, 0, FINE)
             path[t : last + 1] = j
             n_stays += 1
             t = last + 1
-    return path, out.loglik, n_stays, FINE
+    return PathDraw(path, out.loglik, n_stays, FINE)

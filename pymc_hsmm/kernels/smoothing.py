@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels import ends, negbinomial, simd
+from pymc_hsmm.kernels import derivatives, ends, simd
 from pymc_hsmm.kernels.backward import FINE, Messages, backward
-from pymc_hsmm.kernels.durations import PAD, padded
+from pymc_hsmm.kernels.durations import PAD, is_polynomial
 from pymc_hsmm.kernels.ends import Span
-from pymc_hsmm.kernels.far_ends import SAFE_SLOPE
 from pymc_hsmm.kernels.jit import compiled, inlined, inner
 from pymc_hsmm.kernels.simd import LANES, lane_numbers, load, splat, store
 from pymc_hsmm.kernels.tables import Tables
@@ -78,30 +77,15 @@ def _follow_stay(
         mass += share
         steps += share * (d + lane_numbers())
         by_alpha += share * load(flow.base_derivative, (j, PAD + d))
-        if law.tabulated:
-            for k in range(max(1 - d, 0), min(LANES, law.log_pmf.shape[2] - d + 1)):
-                result.log_pmf[t if law.varying_table else 0, j, d + k - 1] += (
-                    chance * flow.buffer[0, column + k]
-                )
+        derivatives.credit_ends(law, result, flow, j, t, column, chance)
     flow.complete[j, PAD + t], flow.steps[j, PAD + t] = simd.total(mass), simd.total(steps)
-    if not law.tabulated:
-        result.log_alpha[j] += simd.total(by_alpha)
+    derivatives.credit_shape(law, result, j, by_alpha)
 
     outlast, seen = chance * ends.outlast_probability(out, j, t), span.end - t
     if not outlast > UNLIKELY:
         return
     result.last_stay[j, t] = result.emission[j, t] = outlast
-    if law.tabulated:
-        seen = min(seen, law.log_pmf.shape[2])
-        result.log_survival[t if law.varying_table else 0, j, seen - 1] += outlast
-    else:
-        row = t if tables.log_mu.shape[1] > 1 else 0
-        terms = negbinomial.scalar_rate_terms(tables.log_mu[j, row], law.phi[j])
-        _, by_mu, by_shape = negbinomial.stay_score(
-            terms, law.phi[j], seen, np.int64(negbinomial.RIGHT_CENSORED), np.bool_(True)
-        )
-        result.log_mu[j, row] += outlast * by_mu
-        result.log_alpha[j] += outlast * by_shape
+    derivatives.credit_censored(tables, law, result, j, t, seen, outlast)
 
 
 @inlined
@@ -109,9 +93,9 @@ def _is_polynomial(out: Messages, j: int, column: int, tile: int) -> bool:
     """Tell whether all the blocks that matter to a tile can go the polynomial way."""
     law, slope = out.law, load(out.law.slope, (j, column))
     lowest, highest = -simd.largest(0.0 - slope), simd.largest(slope)
-    safe = not law.tabulated
-    for m in range(out.blocks.used[j, tile, 0], out.blocks.used[j, tile, 1] if safe else 0):
-        safe &= max(highest + law.tilt[j, m], -lowest - law.tilt[j, m]) <= SAFE_SLOPE
+    safe = True
+    for m in range(out.blocks.used[j, tile, 0], out.blocks.used[j, tile, 1]):
+        safe &= is_polynomial(law, j, m, lowest, highest)
     return safe
 
 
@@ -213,32 +197,12 @@ def _sweep(
 
 
 @compiled
-def _add_rate_derivatives(tables: Tables, out: Messages, result: Expectations, flow: _Flow) -> None:
-    """Turn each start's probability and mean duration into derivatives of the complete stays."""
-    n_states, n_steps = tables.emission.shape
-    log_mu = padded(tables.log_mu, n_steps)
-    for j in range(n_states):
-        phi, by_alpha = out.law.phi[j], splat(0.0)
-        for column in range(PAD, PAD + n_steps, LANES):
-            mu, r, _, offset = negbinomial.rate_terms(load(log_mu, (j, column)), phi)
-            keep = 1.0 / (1.0 + mu * phi)
-            x, steps = mu * keep, load(flow.steps, (j, column))
-            mass = load(flow.complete, (j, column)) * (1.0 + simd.exp(0.0 - offset))
-            store(flow.buffer, (0, column), keep * steps - x * mass)
-            by_alpha += steps * x * phi + mass * (x - r)
-        result.log_alpha[j] += simd.total(by_alpha)
-        varying = tables.log_mu.shape[1] > 1
-        for t in range(n_steps):
-            result.log_mu[j, t if varying else 0] += flow.buffer[0, PAD + t]
-
-
-@compiled
 def smooth(tables: Tables) -> Expectations:
     """Run forward-backward. Where the data are impossible, every expectation is 0."""
     out = backward(tables, np.bool_(False))
     result = Expectations(
         out.loglik,
-        out.status,
+        out.status[0],
         np.zeros(tables.emission.shape),
         np.zeros(tables.log_init.shape),
         np.zeros(tables.log_jump.shape),
@@ -270,6 +234,5 @@ def smooth(tables: Tables) -> Expectations:
     for sequence in range(tables.lengths.size):
         span = ends.next_span(span, tables.lengths[sequence])
         _sweep(tables, out, result, flow, span, out.evidence[sequence])
-    if not out.law.tabulated:
-        _add_rate_derivatives(tables, out, result, flow)
+    derivatives.credit_rates(tables, out.law, result, flow)
     return result

@@ -1,5 +1,7 @@
 """A path as a list of stays."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from pymc_hsmm.kernels.jit import compiled
@@ -7,6 +9,27 @@ from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.tables import check_lengths
 
 _STRIDE = 32
+
+BOTH_CENSORED = LEFT_CENSORED | RIGHT_CENSORED
+
+
+class Stays(NamedTuple):
+    """The rows of `find_stays` by name: arrays or tensors with one entry for each stay."""
+
+    start: Any
+    state: Any
+    length: Any
+    previous: Any
+    censoring: Any
+
+    @classmethod
+    def of(cls, path: np.ndarray, lengths: np.ndarray, censoring: int = 0) -> "Stays":
+        """List the stays of a path."""
+        return cls(*find_stays(path, lengths, np.array(censoring)))
+
+    def where(self, chosen: np.ndarray) -> "Stays":
+        """Keep some of the stays."""
+        return Stays(*(field[chosen] for field in self))
 
 
 @compiled

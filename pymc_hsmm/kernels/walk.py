@@ -4,31 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_hsmm.kernels import negbinomial
-from pymc_hsmm.kernels.jit import compiled, inner
+from pymc_hsmm.kernels.durations import draw_duration
+from pymc_hsmm.kernels.jit import compiled
 from pymc_hsmm.kernels.paths import choose_log
 from pymc_hsmm.kernels.tables import Tables, check_shapes, values_are_valid
-
-
-@inner
-def _duration(tables: Tables, j: int, t: int, room: int, uniform: float) -> int:
-    """Invert the distribution function as far as `room`; 0 if a table ends too early."""
-    tabulated = tables.log_pmf.shape[2] > 0
-    phi = slope = offset = 0.0
-    if not tabulated:
-        phi = negbinomial.dispersion(tables.log_alpha[j])
-        log_mu = tables.log_mu[j, t if tables.log_mu.shape[1] > 1 else 0]
-        _, _, slope, offset = negbinomial.scalar_rate_terms(log_mu, phi)
-    for d in range(1, room):
-        if not tabulated:
-            uniform -= math.exp(d * slope + negbinomial.base(d, phi) - offset)
-        elif d <= tables.log_pmf.shape[2]:
-            uniform -= math.exp(tables.log_pmf[t if tables.log_pmf.shape[0] > 1 else 0, j, d - 1])
-        else:
-            return 0
-        if uniform < 0.0:
-            return d
-    return room
 
 
 @compiled
@@ -52,7 +31,7 @@ def walk(tables: Tables, seed: int) -> np.ndarray:
             if opening and tables.first.size > 0:
                 d = 1 + choose_log(tables.first[j, t:end].copy(), np.random.random())
             else:
-                d = _duration(tables, j, t, end - t, np.random.random())
+                d = draw_duration(tables, j, t, end - t, np.random.random())
             if d < 1:
                 raise ValueError("Cannot draw a path: `duration_dist` has mass beyond its table.")
             path[t : t + d] = j

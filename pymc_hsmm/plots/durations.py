@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
+from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.analysis.parameters import scalars
 from pymc_hsmm.kernels.negbinomial import COMPLETE, LEFT_CENSORED, RIGHT_CENSORED
-from pymc_hsmm.plots.style import GREY, colour, panels, state_label, text
+from pymc_hsmm.plots.style import GREY, Panels, colour, panels, state_label, text
 
 
 def _kaplan_meier(lengths: np.ndarray, complete: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -19,7 +21,12 @@ def _kaplan_meier(lengths: np.ndarray, complete: np.ndarray, grid: np.ndarray) -
 
 
 def plot_durations(
-    idata: Any, model: Any = None, *, prob: float = 0.9, max_draws: int = 60, ax: Any = None
+    idata: Draws,
+    model: pm.Model | None = None,
+    *,
+    prob: float = 0.9,
+    max_draws: int = 60,
+    ax: Panels = None,
 ) -> np.ndarray:
     """Plot, for each state, the share of stays that last at least d steps: observed and fitted.
 
@@ -32,18 +39,18 @@ def plot_durations(
     axes = panels(ax, fit.n_states, 4, (3.4, 3), sharey=True)
     for j, name in enumerate(fit.states):
         here, observed, fitted = axes[j % len(axes)], [], []
-        own = [(v, s[:, (s[1] == j) & (s[4] & LEFT_CENSORED == 0)]) for v, s in sample]
-        own = [(values, stays) for values, stays in own if stays.size]
+        own = [(v, s.where((s.state == j) & (s.censoring & LEFT_CENSORED == 0))) for v, s in sample]
+        own = [(values, stays) for values, stays in own if stays.start.size]
         here.set(xlabel="duration d (steps)", title=state_label(name) if len(axes) > 1 else "")
         if not own:
             here.text(0.5, 0.5, "no stays", ha="center", transform=here.transAxes)
             continue
-        longest = np.median([stays[2].max() for _, stays in own])
+        longest = np.median([stays.length.max() for _, stays in own])
         grid = np.unique(np.linspace(1, 1.1 * longest + 2, 80).astype(int))
         for values, stays in own:
-            complete = (stays[4] == COMPLETE) | (not censoring & RIGHT_CENSORED)
-            observed.append(_kaplan_meier(stays[2], complete, grid))
-            starts = stays[0, :: -(-stays.shape[1] // 100), None]
+            complete = (stays.censoring == COMPLETE) | (not censoring & RIGHT_CENSORED)
+            observed.append(_kaplan_meier(stays.length, complete, grid))
+            starts = stays.start[:: -(-stays.start.size // 100), None]
             fitted.append(np.exp(law.log_survival(values, starts, j, grid)).mean(axis=0))
         band = interval(fitted, prob)
         here.fill_between(grid, band["lower"], band["upper"], color=colour(j), alpha=0.3, lw=0)
@@ -57,7 +64,9 @@ def plot_durations(
     return axes
 
 
-def plot_coefficients(idata: Any, model: Any = None, *, prob: float = 0.95, ax: Any = None) -> Any:
+def plot_coefficients(
+    idata: Draws, model: pm.Model | None = None, *, prob: float = 0.95, ax: Panels = None
+) -> Any:
     """Plot each state's duration coefficients. A filled point's interval excludes zero.
 
     Intercepts are left out where there are slopes; `summary` has them.
@@ -93,13 +102,13 @@ def plot_coefficients(idata: Any, model: Any = None, *, prob: float = 0.95, ax: 
 
 
 def plot_effects(
-    idata: Any,
-    model: Any = None,
+    idata: Draws,
+    model: pm.Model | None = None,
     covariates: Any = None,
     *,
     prob: float = 0.9,
     max_draws: int | None = 400,
-    ax: Any = None,
+    ax: Panels = None,
 ) -> np.ndarray:
     """Plot the mean stay against each covariate, in its own units, with the others at their mean.
 
@@ -107,8 +116,8 @@ def plot_effects(
     """
     fit = Fit.of(idata, model)
     law, values = DurationLaw(fit), {}
-    if fit.recipe is not None:
-        frame = fit.recipe.frame[fit.recipe.formulas["X"].columns]
+    if fit.description is not None and law.design is not None:
+        frame = fit.description.frame[fit.description.formulas["X"].columns]
         values = {name: x.to_numpy() for name, x in frame.items()}
     if not values:
         for name, column in law.columns.iterrows():

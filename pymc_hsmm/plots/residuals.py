@@ -1,20 +1,25 @@
 """Do the residuals look like white Normal noise?"""
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 from scipy.special import ndtri
 
+from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.residuals import pseudo_residuals
 from pymc_hsmm.plots.series import observed_column
-from pymc_hsmm.plots.style import GREY, label_time, panels, time_values
+from pymc_hsmm.plots.style import GREY, Panels, label_time, panels, time_values
 
 _POINTS = 6000
 
 
 def plot_residuals(
-    idata: Any, model: Any = None, *, column: int = 0, max_lag: int = 48, ax: Any = None
+    idata: Draws,
+    model: pm.Model | None = None,
+    *,
+    column: int = 0,
+    max_lag: int = 48,
+    ax: Panels = None,
 ) -> np.ndarray:
     """Plot `pseudo_residuals` over time, against Normal quantiles, and their autocorrelation.
 

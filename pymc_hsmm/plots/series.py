@@ -1,14 +1,28 @@
 """The series with its states, and forecasts."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import xarray as xr
+from matplotlib.axes import Axes
 
+from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.later import extended
+from pymc_hsmm.analysis.later import Data, extended
 from pymc_hsmm.analysis.states import state_probabilities
-from pymc_hsmm.plots.style import GREY, colour, label_time, panels, state_label, text, time_values
+from pymc_hsmm.plots.style import (
+    GREY,
+    Panels,
+    colour,
+    label_time,
+    panels,
+    state_label,
+    text,
+    time_values,
+)
 
 _BINS = 2000  # about one for each pixel
 
@@ -20,14 +34,15 @@ def observed_column(fit: Fit, column: int) -> tuple[np.ndarray, str]:
         raise ValueError(
             f"`column` must be below {series.shape[1]}, the number of observed columns."
         )
-    if fit.recipe is not None:
-        name = fit.recipe.y[column]
-        return series[:, column], f"{name} (standardised level)" if fit.recipe.level else str(name)
+    if fit.description is not None and column < len(fit.description.settings.y):
+        settings = fit.description.settings
+        level = " (standardised level)" if settings.standardize else ""
+        return series[:, column], f"{settings.y[column]}{level}"
     names = [o.name for o in fit.reading.observations for _ in fit.reading.series([o]).T]
     return series[:, column], names[column]
 
 
-def _draw_series(ax: Any, time: pd.Index, y: np.ndarray, chances: np.ndarray, names: Any) -> None:
+def _draw_series(ax: Axes, time: pd.Index, y: np.ndarray, chances: np.ndarray, names: Any) -> None:
     best, edges = (
         chances.argmax(axis=1),
         np.unique(np.linspace(0, len(y), _BINS + 1).astype(int))[:-1],
@@ -50,7 +65,7 @@ def _draw_series(ax: Any, time: pd.Index, y: np.ndarray, chances: np.ndarray, na
     label_time(ax, time)
 
 
-def _draw_chances(ax: Any, time: pd.Index, chances: np.ndarray) -> None:
+def _draw_chances(ax: Axes, time: pd.Index, chances: np.ndarray) -> None:
     edges = np.unique(np.linspace(0, len(time), _BINS + 1).astype(int))
     binned = np.add.reduceat(chances, edges[:-1]) / np.diff(edges)[:, None]
     colours = [colour(j) for j in range(chances.shape[1])]
@@ -60,13 +75,13 @@ def _draw_chances(ax: Any, time: pd.Index, chances: np.ndarray) -> None:
 
 
 def plot_states(
-    idata: Any,
-    model: Any = None,
+    idata: Draws,
+    model: pm.Model | None = None,
     *,
     zoom: Any = None,
     column: int = 0,
     max_draws: int | None = None,
-    ax: Any = None,
+    ax: Panels = None,
 ) -> np.ndarray:
     """Plot the series coloured by its most probable state, over stacked state probabilities.
 
@@ -112,16 +127,26 @@ def plot_states(
     return axes
 
 
+def _labels_of(fit: Fit, forecast: xr.Dataset) -> pd.DataFrame | None:
+    """Return future rows that name the sequence of a forecast, if there are several."""
+    description, number = fit.description, forecast.attrs.get("sequence")
+    if description is None or number is None or len(description.lengths) == 1:
+        return None
+    last = np.cumsum(description.lengths)[number] - 1
+    rows = description.frame.iloc[[last] * forecast[fit.name].shape[-1]]
+    return rows.reset_index(drop=True)
+
+
 def plot_forecast(
-    idata: Any,
-    forecast: Any,
-    model: Any = None,
+    idata: Draws,
+    forecast: xr.Dataset,
+    model: pm.Model | None = None,
     *,
-    new_data: Any = None,
+    new_data: Data | None = None,
     history: int | None = None,
     column: int = 0,
     prob: float = 0.9,
-    ax: Any = None,
+    ax: Panels = None,
 ) -> np.ndarray:
     """Plot the end of the series, the result of `forecast`, and the states' probabilities.
 
@@ -131,7 +156,8 @@ def plot_forecast(
     fit = Fit.of(idata, model)
     name, paths = observed_column(fit, column)[1], forecast[fit.name].values
     horizon = paths.shape[-1]
-    fit = extended(fit, new_data, horizon)
+    labels = None if isinstance(new_data, Mapping) else _labels_of(fit, forecast)
+    fit = extended(fit, new_data, horizon, labels)
     n_shown = min(horizon + (3 * horizon if history is None else history), fit.reading.lengths[-1])
     y, time = observed_column(fit, column)[0][-n_shown:], time_values(fit.time[-n_shown:])
     chances = state_probabilities(fit, max_draws=int(np.clip(2e6 / fit.n_steps, 8, 100))).values[

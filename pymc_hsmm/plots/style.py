@@ -1,16 +1,20 @@
 """What all figures share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, then Paul Tol's, both safe for colour-blind readers.
 _COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
 _COLOURS += ["#332288", "#999933", "#882255"]
 GREY = "#555555"
+
+Panels = Axes | Sequence[Axes] | np.ndarray | None
 
 
 def colour(state: int) -> str:
@@ -28,7 +32,9 @@ def state_label(name: Any) -> str:
     return text(name).lstrip("_") if isinstance(name, str) else f"state {name}"
 
 
-def panels(ax: Any, n: int, columns: int, size: tuple[float, float], **options: Any) -> np.ndarray:
+def panels(
+    ax: Panels, n: int, columns: int, size: tuple[float, float], **options: Any
+) -> np.ndarray:
     """Return `n` axes: the user's, or a new grid whose panels have this size."""
     if ax is not None:
         axes = np.ravel(ax)
@@ -57,7 +63,7 @@ def time_values(index: pd.Index) -> pd.Index:
     return index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
 
 
-def label_time(ax: Any, time: pd.Index) -> None:
+def label_time(ax: Axes, time: pd.Index) -> None:
     """Format the horizontal axis for these labels."""
     if isinstance(time, pd.DatetimeIndex):
         locator = mdates.AutoDateLocator()

@@ -1,5 +1,6 @@
 """Conjugate draws of Normal means and variances from a random subset of the data."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -7,10 +8,18 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.graph.conjugacy import emission_role, normal_terms, prior_parameters
-from pymc_hsmm.graph.reading import ChainModel
-from pymc_hsmm.steps.base import ChainStep, Point
+from pymc_hsmm.distributions.expressions import value_ancestors
+from pymc_hsmm.graph.conjugacy import (
+    emission_role,
+    normal_terms,
+    prior_parameters,
+    verify_conditional,
+)
+from pymc_hsmm.graph.truth import Draw, Point
+from pymc_hsmm.steps.base import ChainStep, Stats
 from pymc_hsmm.steps.imputation import Imputer
 from pymc_hsmm.steps.normal_update import Cells, automatic_rate, within_stay_correlation
 from pymc_hsmm.steps.warm_start import placeholder_path
@@ -44,15 +53,20 @@ class EmissionStep(ChainStep):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"subsample": (np.float64, [])}
     _state_class = EmissionStepState
 
-    def __init__(self, vars: Any, subsample: float | str = 1.0, **kwargs: Any) -> None:
+    def __init__(
+        self, vars: Sequence[TensorVariable], subsample: float | str = 1.0, **kwargs: Any
+    ) -> None:
         require_rate(subsample)
         super().__init__(vars, **kwargs)
         self.subsample = subsample
-        reading = self.reading = ChainModel.around(self.model, self.rvs[0])
+        self.begin_chain()
+
+    def prepare(self) -> set[Variable]:
+        reading = self.reading
         terms = normal_terms(reading, self.rvs)
         self.roles = [emission_role(reading, rv) for rv in self.rvs]
         self.logged = [self.model.rvs_to_transforms[rv] is not None for rv in self.rvs]
-        self.shapes = [x.shape for x in reading.peek([reading.placeholders[rv] for rv in self.rvs])]
+        self.shapes = [reading.space.typical[rv.name].shape for rv in self.rvs]
 
         # Means are packed into one vector and variances into another.
         self.slices, sizes, priors = [], [0, 0], [[pt.zeros(0)] for _ in range(4)]
@@ -60,9 +74,9 @@ class EmissionStep(ChainStep):
             pack, size = int(role != "mean"), int(np.prod(shape))
             self.slices.append((pack, slice(sizes[pack], sizes[pack] + size)))
             sizes[pack] += size
-            first, second = prior_parameters(reading, rv)
+            first, second = (x.astype("float64") for x in prior_parameters(reading, rv))
             for i, x in enumerate([first, 1 / second if role == "precision" else second]):
-                priors[2 * pack + i].append(pt.broadcast_to(x.astype("float64"), shape).ravel())
+                priors[2 * pack + i].append(pt.broadcast_to(x, shape).ravel())
         self.sizes = sizes
         self.priors = self.function([pt.concatenate(pieces) for pieces in priors])
 
@@ -86,7 +100,38 @@ class EmissionStep(ChainStep):
         )
         self.layouts = [o.values for o in reading.observations if o.seen in fed]
         self.placeholder = placeholder_path(reading)
-        self.begin_chain()
+
+        def path_of(rng: np.random.Generator) -> np.ndarray:
+            return rng.integers(reading.n_states, size=reading.n_steps).astype("int16")
+
+        verify_conditional("EmissionStep", reading, self.rvs, path_of, self._test_values)
+        # Data that say which element an observation uses are frozen into the cells.
+        frozen = [t.loc for t in terms if t.mean is not None]
+        frozen += [t.scale for t in terms if t.variance is not None]
+        stepwise = [x for t in terms for x in t.layout]
+        return value_ancestors([*frozen, *stepwise, *self.layout_of_path()])
+
+    def _test_values(self, draw: Draw, rng: np.random.Generator) -> tuple[Draw, float]:
+        point = self.reading.space.point(draw)
+        data, priors = self.data(point), self.priors(point)
+        spread = np.std(data[0]) if data[0].size > 1 and np.ptp(data[0]) > 0 else 1.0
+        means = np.append(priors[0] + spread * rng.normal(size=self.sizes[0]), 0)
+        variances = np.append(spread**2 * rng.lognormal(size=self.sizes[1]), 1)
+        packs = means, variances
+        logp = self.cells.log_density(self.path(point), data, packs, priors)
+        values = dict(zip((rv.name for rv in self.rvs), self._unpacked(packs), strict=True))
+        for rv, role in zip(self.rvs, self.roles, strict=True):
+            if role == "precision":  # its density is the variance's times the Jacobian
+                logp -= 2 * np.log(values[rv.name]).sum()
+        return values, logp
+
+    def _unpacked(self, packs: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
+        """Return the value of each variable, on its natural scale."""
+        values = []
+        for (pack, where), role, shape in zip(self.slices, self.roles, self.shapes, strict=True):
+            value = packs[pack][where].reshape(shape)
+            values.append(1 / value if role == "precision" else value)
+        return values
 
     def begin_chain(self) -> None:
         self.tune, self.iteration = True, 0
@@ -105,7 +150,7 @@ class EmissionStep(ChainStep):
         rate = automatic_rate(psi, path, self.cells)
         self.rate += (rate - self.rate) / min(1 + self.iteration // ESTIMATE_EVERY, MEMORY)
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def update(self, point: Point) -> tuple[Point, Stats]:
         path = self.path(point)
         if self.iteration == 0 and self.tune and np.array_equal(path, self.placeholder):
             # Fitting this meaningless path would erase the user's `initvals`.
@@ -124,11 +169,10 @@ class EmissionStep(ChainStep):
             current[pack][where] = 1 / value if self.roles[i] == "precision" else value
         drawn = self.cells.update(self.rng, path, data, current, priors, self.rate)
         point = dict(point)
-        for i, (pack, where) in enumerate(self.slices):
-            value = drawn[pack][where]
-            value = 1 / value if self.roles[i] == "precision" else value
-            value = np.log(value) if self.logged[i] else value
-            point[self.var_names[i]] = value.reshape(self.shapes[i])
+        for name, value, logged in zip(
+            self.var_names, self._unpacked(drawn), self.logged, strict=True
+        ):
+            point[name] = np.asarray(np.log(value) if logged else value)
         return self.impute(point, self.rng), [{"subsample": self.rate}]
 
 

@@ -26,6 +26,26 @@ class Cells:
         cell = self.cell[path[self.step], np.arange(y.size)]
         return y - (np.bincount(cell, y) / np.maximum(np.bincount(cell), 1))[cell]
 
+    def log_density(
+        self,
+        path: np.ndarray,
+        data: tuple[np.ndarray, np.ndarray],
+        values: tuple[np.ndarray, np.ndarray],
+        priors: list[Any],
+    ) -> float:
+        """Return the density that `update` keeps at a rate of 1, up to a constant."""
+        (y, weight), (means, variances), (centre, sd, shape, scale) = data, values, priors
+        cell = self.cell[path[self.step], np.arange(y.size)]
+        mean, variance = means[self.mean[cell]], variances[self.variance[cell]]
+        squares = (weight * (y - mean) ** 2 / variance).sum() + (
+            ((means[:-1] - centre) / sd) ** 2
+        ).sum()
+        own = variances[:-1]
+        return (
+            -(squares + np.log(variance).sum()) / 2
+            - ((shape + 1) * np.log(own) + scale / own).sum()
+        )
+
     def update(
         self,
         rng: np.random.Generator,

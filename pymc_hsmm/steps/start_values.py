@@ -1,20 +1,22 @@
 """Start values for samplers that have no path to hold."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from scipy.optimize import minimize
 
-from pymc_hsmm.distributions.expressions import QUICK
+from pymc_hsmm._compat import QUICK
 from pymc_hsmm.graph.evaluate import TableFunction
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.steps.warm_start import neutral_tables, warm_path
 
 
-def start_values(reading: ChainModel, seeds: Any) -> list[dict[str, np.ndarray]]:
-    """For each seed, return the parameters' mode given a different data-driven path.
+def start_values(
+    reading: ChainModel, seeds: Sequence[int], paths: Sequence[np.ndarray | None] | None = None
+) -> list[dict[str, np.ndarray]]:
+    """For each seed, return the parameters' mode given its own path, by default data-driven.
 
     Variables with an `initval` of their own are left out, so that it wins.
     """
@@ -23,9 +25,7 @@ def start_values(reading: ChainModel, seeds: Any) -> list[dict[str, np.ndarray]]
     if not rvs:
         return [{} for _ in seeds]
     start, values = model.initial_point(0), [model.rvs_to_values[rv] for rv in rvs]
-    logp = model.logp(
-        [x for x in (*model.basic_RVs, *model.potentials) if x not in reading.missing]
-    )
+    logp = sum(reading.sampled_factors.terms[x].sum() for x in reading.scored)
     options = {"inputs": model.value_vars, "mode": QUICK, "on_unused_input": "ignore"}
     objective = model.compile_fn([logp, *pt.grad(logp, values)], **options)
     natural = model.compile_fn(model.replace_rvs_by_values(rvs), **options)
@@ -44,8 +44,9 @@ def start_values(reading: ChainModel, seeds: Any) -> list[dict[str, np.ndarray]]
         return -value, -gradient
 
     results: list[dict[str, np.ndarray]] = []
-    for seed in seeds:
-        path = warm_path(np.random.default_rng(seed), reading, neutral, emission)
+    for seed, path in zip(seeds, paths or [None] * len(seeds), strict=True):
+        if path is None:
+            path = warm_path(np.random.default_rng(seed), reading, neutral, emission)
         if path is None:
             results.append({})
             continue

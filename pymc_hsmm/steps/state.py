@@ -2,6 +2,7 @@
 
 import warnings
 from collections import deque
+from collections.abc import Sequence
 from time import thread_time
 from typing import Any, ClassVar
 
@@ -9,14 +10,18 @@ import numpy as np
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions.chain import is_chain
+from pymc_hsmm.distributions.expressions import value_ancestors
 from pymc_hsmm.errors import FitWarning, UnsupportedModelError
 from pymc_hsmm.graph.evaluate import FIRST_REACH, TableFunction, impossible_steps
 from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.kernels.paths import draw_path
-from pymc_hsmm.kernels.stays import find_stays
-from pymc_hsmm.steps.base import ChainStep, Point
+from pymc_hsmm.kernels.stays import Stays
+from pymc_hsmm.steps.base import ChainStep, Stats
 from pymc_hsmm.steps.imputation import Imputer
 from pymc_hsmm.steps.warm_start import neutral_tables, placeholder_path, warm_path
 
@@ -59,24 +64,38 @@ class StateStep(ChainStep):
     }
     _state_class = StateStepState
 
-    def __init__(self, vars: Any, warm_start: int = 150, **kwargs: Any) -> None:
+    def __init__(
+        self, vars: Sequence[TensorVariable], warm_start: int = 150, **kwargs: Any
+    ) -> None:
+        # A bare pm.sample() runs NUTS first, which forgets `initvals`; but it tells us the start.
+        self.start = kwargs.get("initial_point")
         super().__init__(vars, **kwargs)
+        self.vars += [self.model.rvs_to_values[rv] for rv in self.reading.missing]
+        self.warm_start = warm_start if self.reading.parameters else 0
+        self.warned = False
+        self.seconds = deque([0.0], SLOW_RUN)
+        self._make_start_possible(self.start or self.model.initial_point(0))
+        self.begin_chain()
+
+    def read(self) -> ChainModel:
         if len(self.rvs) != 1 or not is_chain(self.rvs[0]):
             raise UnsupportedModelError(
                 f"StateStep updates one SemiMarkovChain, and `{self.rvs[-1].name}` is not one."
             )
-        reading = self.reading = ChainModel(self.model, self.rvs[0])
-        self.vars += [self.model.rvs_to_values[rv] for rv in reading.missing]
-        self.warm_start = warm_start if reading.parameters else 0
+        return ChainModel(self.model, self.rvs[0])
+
+    def prepare(self) -> set[Variable]:
+        reading, parts = self.reading, self.reading.parts
         self.tables = TableFunction(reading, self.compile_kwargs)
         self.impute = Imputer(reading, reading.missing, self.compile_kwargs)
-        self.neutral, self.placeholder = neutral_tables(reading), placeholder_path(reading)
-        self.warned = False
-        self.seconds = deque([0.0], SLOW_RUN)
-        # A bare pm.sample() runs NUTS first, which forgets `initvals`; but it tells us the start.
-        self.start = kwargs.get("initial_point")
-        self._make_start_possible(self.start or self.model.initial_point(0))
-        self.begin_chain()
+        self.neutral = neutral_tables(reading)
+        self.placeholder = placeholder_path(reading)
+        self.bounded = [
+            self.model.rvs_to_values[rv].name
+            for rv in reading.space.moved_by(reading.chain)
+            if rv not in reading.missing
+        ]
+        return value_ancestors([*reading.evidence.layout, parts.lengths, parts.P, parts.init])
 
     def _make_start_possible(self, point: Point) -> None:
         """PyMC refuses to start at logp -inf, and a default path knows nothing of the data."""
@@ -87,12 +106,12 @@ class StateStep(ChainStep):
         path = self.path(point)
         if not impossible and np.isneginf(tables.emission[path, np.arange(path.size)]).any():
             pattern = np.where(np.isneginf(tables.emission), -np.inf, 0.0)
-            path, _, n_stays, _ = draw_path(self.neutral._replace(emission=pattern), False, 0)
-            if n_stays == 0:
+            drawn = draw_path(self.neutral._replace(emission=pattern), False, 0)
+            if drawn.n_stays == 0:
                 raise self.tables.explain(tables)
             if self.model.rvs_to_initial_values[self.reading.chain] is None:
-                self.model.set_initval(self.reading.chain, path)
-                self.placeholder = path
+                self.model.set_initval(self.reading.chain, drawn.path)
+                self.placeholder = drawn.path
 
     @property
     def reach(self) -> int:
@@ -108,27 +127,37 @@ class StateStep(ChainStep):
         # draws, rather than returning them to the system and faulting every page in again.
         np.empty(30 * 2**20, "uint8")
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def update(self, point: Point) -> tuple[Point, Stats]:
         self.holding = self.holding and self.tune and self.iteration < self.warm_start
         self.iteration += 1
         path: Any = self.path(point)
         if self.holding and self.iteration == 1 and np.array_equal(path, self.placeholder):
-            emission = self.tables(self.start or point, 1).emission
-            path = warm_path(self.rng, self.reading, self.neutral, emission)
+            fresh = self.watch.changed()
+            emission = self.tables(point if fresh else self.start or point, 1).emission
+            reading = self.read() if fresh else self.reading
+            path = warm_path(self.rng, reading, self.neutral, emission)
             self.holding = path is not None
         if self.holding:
-            n_stays = find_stays(path, self.reading.lengths, np.zeros((), np.int64)).shape[1]
+            n_stays = Stays.of(path, self.reading.lengths).start.size
             loglik = np.nan
         else:
             path, loglik, n_stays = self._draw(point)
-        point = self.impute(point | {self.var_names[0]: path}, self.rng)
+        point = self.impute(self._with_path(point, path), self.rng)
         return point, [{"marginal_loglik": loglik, "n_segments": n_stays}]
+
+    def _with_path(self, point: Point, path: np.ndarray) -> Point:
+        """Move the path. A variable whose bounds follow it keeps its value, not its transform."""
+        moved = {self.var_names[0]: path}
+        if self.bounded:
+            space = self.reading.space
+            again = space.point(space.draw(point) | moved)
+            moved |= {name: again[name] for name in self.bounded}
+        return point | moved
 
     def _draw(self, point: Point) -> tuple[np.ndarray, float, int]:
         seed, began = self.seed(), thread_time()
-        result, tables = self.tables.run(lambda t: draw_path(t, False, seed), point, status=3)
-        path, loglik, n_stays, _ = result
-        if n_stays == 0:
+        drawn, tables = self.tables.run(lambda t: draw_path(t, False, seed), point)
+        if drawn.n_stays == 0:
             raise self.tables.explain(tables)
         self.seconds.append(thread_time() - began)
         if (seconds := min(self.seconds)) > SLOW_SECONDS and not self.warned:
@@ -141,10 +170,10 @@ class StateStep(ChainStep):
                 FitWarning,
                 stacklevel=2,
             )
-        return path, loglik.sum(), n_stays
+        return drawn.path, drawn.loglik.sum(), drawn.n_stays
 
     @staticmethod
-    def competence(var: Any, has_grad: bool = False) -> Any:
+    def competence(var: TensorVariable, has_grad: bool = False) -> Competence:
         return Competence.IDEAL if is_chain(var) else Competence.INCOMPATIBLE
 
 

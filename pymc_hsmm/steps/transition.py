@@ -1,14 +1,21 @@
 """Conjugate draws of the start and jump probabilities."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from pymc.step_methods.compound import StepMethodState
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
+from pymc_hsmm.distributions.expressions import value_ancestors
 from pymc_hsmm.distributions.jump_matrix import SMALLEST
-from pymc_hsmm.graph.conjugacy import prior_parameters, transition_role
-from pymc_hsmm.graph.reading import ChainModel
-from pymc_hsmm.kernels.stays import find_stays
-from pymc_hsmm.steps.base import ChainStep, Point
+from pymc_hsmm.graph.conjugacy import prior_parameters, transition_role, verify_conditional
+from pymc_hsmm.graph.truth import Draw, Point
+from pymc_hsmm.kernels.paths import draw_path
+from pymc_hsmm.kernels.stays import Stays
+from pymc_hsmm.steps.base import ChainStep, Stats
+from pymc_hsmm.steps.warm_start import neutral_tables
 
 
 class TransitionStep(ChainStep):
@@ -22,29 +29,56 @@ class TransitionStep(ChainStep):
 
     name = "hsmm_transition"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
+    _state_class = StepMethodState
 
-    def __init__(self, vars: Any, **kwargs: Any) -> None:
+    def __init__(self, vars: Sequence[TensorVariable], **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
-        self.reading = ChainModel.around(self.model, self.rvs[0])
-        self.roles = [transition_role(self.reading, rv) for rv in self.rvs]
-        self.transforms = [self.model.rvs_to_transforms[rv] for rv in self.rvs]
-        self.priors = self.function([prior_parameters(self.reading, rv)[0] for rv in self.rvs])
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def prepare(self) -> set[Variable]:
+        reading = self.reading
+        self.roles = [transition_role(reading, rv) for rv in self.rvs]
+        self.transforms = [self.model.rvs_to_transforms[rv] for rv in self.rvs]
+        self.priors = self.function([prior_parameters(reading, rv)[0] for rv in self.rvs])
+        neutral = neutral_tables(reading)
+
+        def path_of(rng: np.random.Generator) -> np.ndarray:
+            return draw_path(neutral, False, int(rng.integers(2**32))).path
+
+        verify_conditional("TransitionStep", reading, self.rvs, path_of, self._test_values)
+        return value_ancestors(self.layout_of_path())
+
+    def _concentrations(self, point: Point) -> list[np.ndarray]:
+        """Return the parameters of each variable's Dirichlet conditional; 0 forbids a jump."""
         n = self.reading.n_states
-        stays = find_stays(self.path(point), self.reading.lengths, np.zeros((), np.int64))
-        counts = np.bincount((stays[3] + 1) * n + stays[1], minlength=n * (n + 1)).reshape(-1, n)
-        point, priors = dict(point), self.priors(point)
+        stays = Stays.of(self.path(point), self.reading.lengths)
+        entries = (stays.previous + 1) * n + stays.state
+        counts = np.bincount(entries, minlength=n * (n + 1)).reshape(-1, n)
+        return [
+            np.where(prior > 0, prior + (counts[0] if role == "init" else counts[1:]), 0)
+            for role, prior in zip(self.roles, self.priors(point), strict=True)
+        ]
+
+    def _test_values(self, draw: Draw, rng: np.random.Generator) -> tuple[Draw, float]:
+        values, logp = {}, 0.0
+        concentrations = self._concentrations(self.reading.space.point(draw))
+        for rv, a in zip(self.rvs, concentrations, strict=True):
+            weights = rng.uniform(0.1, 1, a.shape) * (a > 0)
+            values[rv.name] = weights / weights.sum(axis=-1, keepdims=True)
+            logp += (a[a > 0] - 1) @ np.log(values[rv.name][a > 0])
+        return values, logp
+
+    def update(self, point: Point) -> tuple[Point, Stats]:
+        concentrations = self._concentrations(point)
+        point = dict(point)
         for i, role in enumerate(self.roles):
-            seen = counts[0] if role == "init" else counts[1:]
-            weights = np.maximum(self.rng.standard_gamma(priors[i] + seen), SMALLEST)
+            weights = np.maximum(self.rng.standard_gamma(concentrations[i]), SMALLEST)
             transform = self.transforms[i]
             if transform is None:
-                weights *= priors[i] > 0
+                weights *= concentrations[i] > 0
                 value = weights / weights.sum(axis=-1, keepdims=True)
             elif role == "init":
                 logs = np.log(weights)
-                value = logs[:-1] - logs.sum() / n
+                value = logs[:-1] - logs.mean()
             else:
                 rows = transform.rows
                 value = np.log(

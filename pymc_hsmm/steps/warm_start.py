@@ -5,13 +5,11 @@ keeps them. So the parameters first adapt to a path from a rough, sticky Gaussia
 is a random draw and therefore differs between chains.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from pymc_hsmm.graph.reading import ChainModel
-from pymc_hsmm.kernels.paths import draw_path
+from pymc_hsmm.kernels.paths import PathDraw, draw_path
 from pymc_hsmm.kernels.tables import Tables, as_tables
 from pymc_hsmm.steps.normal_update import matching_rate, within_stay_correlation
 
@@ -29,12 +27,12 @@ def placeholder_path(reading: ChainModel) -> np.ndarray:
     """Return the path that PyMC starts from when the user gives none."""
     if reading.observed_path is not None:
         return np.zeros(0, "int16")
-    return draw_path(neutral_tables(reading), False, 0)[0]
+    return draw_path(neutral_tables(reading), False, 0).path
 
 
 def _sticky_draw(
     rng: np.random.Generator, neutral: Tables, emission: np.ndarray, stay: float, alpha: float = 1.0
-) -> tuple[Any, ...]:
+) -> PathDraw:
     """Draw a path with stays of this mean, by default geometric, within the zeros of `neutral`."""
     n_states = len(emission)
     cost = np.log(stay) * (neutral.log_pmf.size > 0)  # a neutral table does not charge for a jump
@@ -80,9 +78,10 @@ def _cluster(rng: np.random.Generator, z: np.ndarray, free: Tables) -> tuple[np.
         path, stay = _initial_clusters(rng, z, n_states, restart == 0), 20.0
         for _ in range(ROUNDS):
             table = _gaussian_table(z, path, n_states)
-            path, loglik, n_stays, _ = _sticky_draw(rng, free, table, stay)
-            stay = len(path) / max(n_stays, 1)
-        fits.append((loglik.sum(), restart, path, stay))
+            drawn = _sticky_draw(rng, free, table, stay)
+            path = drawn.path
+            stay = len(path) / max(drawn.n_stays, 1)
+        fits.append((drawn.loglik.sum(), restart, path, stay))
     _, _, path, stay = max(fits)
     # Correlated noise would pass for short stays, so count the evidence at its real worth.
     rate = matching_rate(within_stay_correlation(z, path, free.lengths), stay)
@@ -110,9 +109,9 @@ def warm_path(
     series = series[:, [np.unique(y[~np.isnan(y)]).size > 1 for y in series.T]]
 
     if len(np.unique(own.round(9), axis=0)) == n_states and possible.all():
-        path, _, n_stays, _ = _sticky_draw(rng, allowed, own, 50.0)
-        if n_stays and (series.size == 0 or np.bincount(path, minlength=n_states).min() > 0):
-            return path
+        drawn = _sticky_draw(rng, allowed, own, 50.0)
+        if drawn.n_stays and (series.size == 0 or np.unique(drawn.path).size == n_states):
+            return drawn.path
     if series.size == 0:
         return None
     low, high = np.nanquantile(series, [0.001, 0.999], axis=0)
@@ -127,11 +126,11 @@ def warm_path(
         right_censored=np.ones((), "int64"),
     )
     table, stay = _cluster(rng, z, free)
-    clusters = _sticky_draw(rng, free, table, stay)[0]
+    clusters = _sticky_draw(rng, free, table, stay).path
     agreement = np.array([own[:, clusters == k].sum(axis=1) for k in range(n_states)]).T
     order = linear_sum_assignment(agreement + 1e-6 * np.eye(n_states), maximize=True)[1]
     # Geometric stays leave a few spurious short ones, and a Poisson fit would bend to keep them.
     for _ in range(FINAL_ROUNDS):
-        path, _, n_stays, _ = _sticky_draw(rng, allowed, table[order], stay, FINAL_ALPHA)
-        stay = len(path) / max(n_stays, 1)
-    return path if n_stays else None
+        drawn = _sticky_draw(rng, allowed, table[order], stay, FINAL_ALPHA)
+        stay = len(drawn.path) / max(drawn.n_stays, 1)
+    return drawn.path if drawn.n_stays else None

@@ -1,39 +1,65 @@
 """Which step updates which variable."""
 
 import contextlib
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.model.core import ValueGradFunction
+from pymc.step_methods.compound import BlockedStep
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
+from pymc_hsmm.data.options import DurationUpdate
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.conjugacy import normal_terms, transition_role
 from pymc_hsmm.graph.reading import ChainModel, find_chains
+from pymc_hsmm.graph.truth import Factors, Point
+from pymc_hsmm.steps.base import ChainStep
 from pymc_hsmm.steps.emission import EmissionStep
 from pymc_hsmm.steps.state import StateStep
 from pymc_hsmm.steps.transition import TransitionStep
 
+Variables = list[TensorVariable]
 
-def _passing(test: Any, rvs: list[Any]) -> list[Any]:
-    found = []
-    for rv in rvs:
+
+def _conjugate(
+    make: Callable[[Variables], ChainStep],
+    test: Callable[[TensorVariable], object],
+    left: Variables,
+) -> list[ChainStep]:
+    """Make a step for those variables `left` that it updates exactly, and remove them there."""
+    rvs = []
+    for rv in left:
         with contextlib.suppress(UnsupportedModelError):
             test(rv)
-            found.append(rv)
-    return found
+            rvs.append(rv)
+    try:
+        steps = [make(rvs)] if rvs else []
+    except UnsupportedModelError:  # the model's logp says otherwise
+        return []
+    left[:] = [rv for rv in left if rv not in rvs]
+    return steps
+
+
+def _require_normal(reading: ChainModel, rv: TensorVariable) -> None:
+    normal_terms(reading, [rv])
 
 
 def _nuts(
-    reading: ChainModel, rvs: list[Any], point: Any, compile_kwargs: Any, **options: Any
-) -> Any:
-    """Make a NUTS step that evaluates only the factors in which its variables occur."""
-    model = reading.model
-    factors = list(dict.fromkeys([*rvs, *(x for rv in rvs for x in reading.children(rv))]))
-    logp, values = model.logp(factors), [model.rvs_to_values[rv] for rv in rvs]
+    factors: Factors, rvs: Variables, point: Point, compile_kwargs: dict[str, Any], **options: Any
+) -> BlockedStep:
+    """Make a NUTS step that evaluates only those terms of the logp which its variables move."""
+    model = factors.space.model
+    logp = pt.sum([factors.terms[x].sum() for x in factors.reading(rvs)])
+    values = [model.rvs_to_values[rv] for rv in rvs]
     used = set(ancestors([logp]))
-    others = {x: point[x.name] for x in model.value_vars if x in used and x not in values}
+    rest = [x for x in model.value_vars if x not in values]
+    # Given no other variable, PyMC would take the whole point for the step's own.
+    others = {x: point[x.name] for x in [x for x in rest if x in used] or rest[:1]}
     function = ValueGradFunction(
         [logp],
         values,
@@ -48,33 +74,36 @@ def _nuts(
 
 
 def choose_steps(
-    model: Any,
+    model: pm.Model,
     subsample: float | str = "auto",
-    duration_step: str = "nuts",
+    duration_step: DurationUpdate = "nuts",
     warm_start: int = 150,
-    compile_kwargs: Any = None,
+    compile_kwargs: dict[str, Any] | None = None,
+    readings: list[ChainModel] | None = None,
     **nuts_options: Any,
-) -> list[Any]:
+) -> list[BlockedStep]:
     """Return the steps of Algorithm 1, conjugate wherever the model allows.
 
     NUTS takes the other continuous variables, those of the chain and those of the emissions
     apart. PyMC assigns whatever is left.
     """
-    readings = [ChainModel(model, chain) for chain in find_chains(model)]
+    readings = readings or [ChainModel(model, chain) for chain in find_chains(model)]
     claimed = {x for r in readings for x in (r.chain, *r.missing)}
     left = [rv for rv in model.free_RVs if rv not in claimed]
     common = {"model": model, "compile_kwargs": dict(compile_kwargs or {})}
     point = model.initial_point(0)
-    before, states, after = [], [], []
+    before: list[BlockedStep] = []
+    states: list[BlockedStep] = []
+    after: list[BlockedStep] = []
     for reading in readings:
-        if rvs := _passing(lambda rv, r=reading: transition_role(r, rv), left):
-            before.append(TransitionStep(rvs, **common))
-            left = [rv for rv in left if rv not in rvs]
+        own = common | {"_reading": reading}
+        before += _conjugate(
+            partial(TransitionStep, **own), partial(transition_role, reading), left
+        )
         if reading.observed_path is None:
-            states.append(StateStep([reading.chain], warm_start, **common))
-        if rvs := _passing(lambda rv, r=reading: normal_terms(r, [rv]), left):
-            after.append(EmissionStep(rvs, subsample, **common))
-            left = [rv for rv in left if rv not in rvs]
+            states.append(StateStep([reading.chain], warm_start, **own))
+        make = partial(EmissionStep, subsample=subsample, **own)
+        after += _conjugate(make, partial(_require_normal, reading), left)
     if not after and subsample not in ("auto", 1):
         raise UnsupportedModelError(
             "`subsample` needs Normal emissions with conjugate priors, and this model has none."
@@ -91,6 +120,12 @@ def choose_steps(
         elif rvs:
             with contextlib.suppress(NotImplementedError, NullTypeGradError):
                 steps.append(
-                    _nuts(readings[0], rvs, point, common["compile_kwargs"], **nuts_options)
+                    _nuts(
+                        readings[0].sampled_factors,
+                        rvs,
+                        point,
+                        common["compile_kwargs"],
+                        **nuts_options,
+                    )
                 )
     return [*before, *states, *after]

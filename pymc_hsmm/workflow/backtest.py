@@ -1,17 +1,18 @@
 """Score forecasts from a rolling origin."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import logsumexp
 from tqdm import tqdm
 
+from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.forecast import require_horizon
-from pymc_hsmm.analysis.later import extended
+from pymc_hsmm.analysis.later import Data, extended
 from pymc_hsmm.distributions.autoregressive import AutoregressiveNormalRV
 from pymc_hsmm.distributions.expressions import made_by
 from pymc_hsmm.errors import UnsupportedModelError
@@ -67,16 +68,16 @@ def _autoregressive_scores(
 
 
 def backtest(
-    idata: Any,
-    data: Any,
-    model: Any = None,
+    idata: Draws,
+    data: Data,
+    model: pm.Model | None = None,
     *,
-    horizons: Any = (6, 24, 72),
+    horizons: ArrayLike = (6, 24, 72),
     every: int = 12,
     known_covariates: bool = False,
     max_draws: int | None = 40,
     progressbar: bool = True,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Score forecasts of later data, which the fit has not seen, without refitting.
 
@@ -98,7 +99,11 @@ def backtest(
     for steps in [*horizons.tolist(), every]:
         require_horizon(steps)
     past = Fit.of(idata, model)
-    fit, rng, ahead = extended(past, data), np.random.default_rng(random_seed), horizons.max()
+    fit, rng, ahead = (
+        extended(past, data, labelled=False),
+        np.random.default_rng(random_seed),
+        horizons.max(),
+    )
     origins = np.arange(past.n_steps, fit.n_steps - ahead + 1, every)
     if origins.size == 0:
         raise ValueError(f"`data` needs at least {ahead} rows, the longest horizon.")
@@ -127,7 +132,8 @@ def backtest(
                 row[:] = logsumexp(tables.emission[:, origin + horizons - 1], 0, chances)
             else:
                 paths = [
-                    draw_path(seen, False, s)[0][-ahead:] for s in rng.integers(2**32, size=_PATHS)
+                    draw_path(seen, False, s).path[-ahead:]
+                    for s in rng.integers(2**32, size=_PATHS)
                 ]
                 row[:] = _autoregressive_scores(series, params, np.array(paths), origin, horizons)
     result = logsumexp(scores, axis=0) - np.log(len(draws))

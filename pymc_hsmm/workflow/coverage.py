@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pymc_hsmm._compat import Seed
 from pymc_hsmm.data.simulate import ar_noise
 from pymc_hsmm.steps.normal_update import (
     Cells,
@@ -65,7 +66,7 @@ def coverage_study(
     prob: float = 0.9,
     executor: Any = None,
     progressbar: bool = True,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Run the study of the paper's section 3.5 through `EmissionStep`'s own update.
 

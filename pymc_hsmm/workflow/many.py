@@ -11,6 +11,7 @@ import cloudpickle
 import numpy as np
 from tqdm import tqdm
 
+from pymc_hsmm.data.options import CHAINS, DRAWS
 from pymc_hsmm.errors import FitWarning
 
 _PYTENSOR = threading.Lock()  # its compiler and its settings are not safe across threads
@@ -62,7 +63,7 @@ def fit_quietly(pickled_model: bytes, seed: int, options: dict[str, Any]) -> Any
     from pytensor import config
 
     from pymc_hsmm._compat import group
-    from pymc_hsmm.workflow.sampling import sample
+    from pymc_hsmm.workflow.sampling import sample_unannounced
 
     options = {"cores": 1, "progressbar": False, "store_paths": False, "check": False} | options
     logger = logging.getLogger("pymc")
@@ -72,10 +73,14 @@ def fit_quietly(pickled_model: bytes, seed: int, options: dict[str, Any]) -> Any
         level = logger.level
         logger.setLevel(logging.ERROR)
         try:
-            idata = sample(cloudpickle.loads(pickled_model), random_seed=seed, **options)
+            idata = sample_unannounced(
+                cloudpickle.loads(pickled_model), random_seed=seed, **options
+            )
         finally:
             logger.setLevel(level)
     sizes = group(idata).sizes  # PyMC swallows Ctrl-C and returns what it has
-    if sizes["draw"] < options.get("draws", 2000) or sizes["chain"] < options.get("chains", 4):
+    if sizes["draw"] < options.get("draws", DRAWS) or sizes["chain"] < (
+        options.get("chains", CHAINS) or 1
+    ):
         raise KeyboardInterrupt
     return idata

@@ -1,30 +1,32 @@
 """Would covariates that cannot matter have looked as important?"""
 
-from numbers import Integral
+from collections.abc import Sequence
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 
+from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.distributions.expressions import substitute
 from pymc_hsmm.errors import UnsupportedModelError
-from pymc_hsmm.graph.extension import step_arrays
 from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.graph.resizing import covariates_of_stays
 from pymc_hsmm.workflow.many import fit_quietly, run_many, seeds_for
 
 
-def _shifted(model: Any, shift: int) -> bytes:
+def _shifted(model: pm.Model, shift: int) -> bytes:
     """Return a pickled copy of the model, its stays' covariates rolled within each sequence.
 
     Emissions, jumps and priors that read the same array keep it as it is.
     """
     reading = ChainModel(cloudpickle.loads(cloudpickle.dumps(model)))
     lengths, copies = reading.lengths, {rv: rv for rv in reading.model.basic_RVs}
-    for x, values in step_arrays(reading, reading.parts.params).items():
+    for x, values in covariates_of_stays(reading).items():
         pieces = np.split(values, lengths.cumsum()[:-1])
         rolled = [np.roll(p, round(shift * len(p) / lengths.max()), axis=0) for p in pieces]
         copies[x] = pytensor.shared(np.concatenate(rolled), shape=x.type.shape)
@@ -34,14 +36,14 @@ def _shifted(model: Any, shift: int) -> bytes:
 
 
 def placebo_test(
-    idata: Any,
-    model: Any = None,
-    shifts: Any = 8,
+    idata: Draws,
+    model: pm.Model | None = None,
+    shifts: int | Sequence[int] = 8,
     *,
     prob: float = 0.95,
     executor: Any = None,
     progressbar: bool = True,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     **sample_kwargs: Any,
 ) -> pd.DataFrame:
     """Refit with circularly shifted covariates, and set the real effects against those.
@@ -71,9 +73,9 @@ def placebo_test(
     law, longest = DurationLaw(fit), fit.reading.lengths.max()
     if law.columns.empty:
         raise UnsupportedModelError("A placebo test needs one (time, coef) array of covariates.")
-    if isinstance(shifts, Integral):
-        shifts = np.linspace(0, longest, max(int(shifts), 0) + 2)[1:-1].round()
-    shifts = [int(shift) for shift in shifts]
+    if np.ndim(shifts) == 0:
+        shifts = np.linspace(0, longest, np.maximum(shifts, 0) + 2)[1:-1].round().tolist()
+    shifts = [int(shift) for shift in np.ravel(shifts)]
     if not shifts or any(shift % longest == 0 for shift in shifts):
         raise ValueError("Give at least one shift, and none that leaves the covariates in place.")
     options = {"chains": 2, "tune": 500, "draws": 1000} | sample_kwargs

@@ -3,85 +3,94 @@
 import gzip
 import importlib.metadata
 import json
+import os
 import platform
+import warnings
+import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
-import xarray as xr
+import pymc as pm
 
 from pymc_hsmm import __version__
-from pymc_hsmm._compat import group, group_names, with_groups
-from pymc_hsmm.analysis.fit import remember
-from pymc_hsmm.workflow.build import build_model
+from pymc_hsmm._compat import Draws
+from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.link import attach
+from pymc_hsmm.data.folders import DATA, DERIVED, POSTERIOR, SETTINGS, new_folder
+from pymc_hsmm.data.storage import frame_from_format_1, frame_from_json, frame_to_json
+from pymc_hsmm.errors import FitWarning, UnsupportedModelError
+from pymc_hsmm.models import record
+from pymc_hsmm.workflow.netcdf import read_groups, with_own_labels, write_draws
 
-FORMAT = 1
-SETTINGS, POSTERIOR, DATA = "settings.json", "posterior.nc", "data.json.gz"
+FORMAT = 2
+_FRAME_READERS = {1: frame_from_format_1, 2: frame_from_json}
 
 
 class Results(NamedTuple):
     """A stored fit: its draws, its rebuilt model, the frame that was fitted, and its settings."""
 
-    idata: Any
-    model: Any
+    idata: Draws
+    model: pm.Model
     data: pd.DataFrame
     settings: dict[str, Any]
 
 
-def _frame_to_json(frame: pd.DataFrame) -> dict[str, Any]:
-    index, zone = frame.index, getattr(frame.index, "tz", None)
-    if zone is not None:
-        zone = (
-            getattr(zone, "key", None)
-            or getattr(zone, "zone", None)
-            or zone.utcoffset(None).total_seconds()
-        )
-        index = index.tz_convert(None)
-    dated = isinstance(index, pd.DatetimeIndex)
-    return {
-        "time": index.strftime("%Y-%m-%dT%H:%M:%S.%f").tolist() if dated else index.tolist(),
-        "timezone": zone,
-        "columns": {
-            name: x.astype(object).where(x.notna(), None).tolist() for name, x in frame.items()
-        },
-    }
-
-
-def _frame_from_json(stored: dict[str, Any]) -> pd.DataFrame:
-    index, zone = pd.Index(stored["time"], name="time"), stored["timezone"]
-    if isinstance(index[0], str):
-        index = pd.to_datetime(index, format="ISO8601").as_unit("us")
-    if zone is not None:
-        index = index.tz_localize("UTC").tz_convert(zone if isinstance(zone, str) else int(zone))
-    return pd.DataFrame(stored["columns"], index)
-
-
-def write_results(folder: Path, idata: Any, data: pd.DataFrame, settings: dict[str, Any]) -> None:
+def write_results(folder: Path, fit: Fit, data: pd.DataFrame, settings: dict[str, Any]) -> None:
     """Write the three files that `load_results` reads. `settings["model"]` is for `build_model`."""
-    groups = {name: group(idata, name) for name in group_names(idata)}
-    encoding = {
-        f"/{name}": {
-            key: {"zlib": True}
-            for key, x in dataset.items()
-            if x.dtype.kind in "fiu" and x.size > 1000
-        }
-        for name, dataset in groups.items()
-    }
-    xr.DataTree.from_dict(groups).to_netcdf(
-        folder / POSTERIOR, engine="h5netcdf", encoding=encoding
-    )
-    (folder / DATA).write_bytes(
-        gzip.compress(json.dumps(_frame_to_json(data)).encode(), 6, mtime=0)
-    )
+    write_draws(folder / POSTERIOR, fit.idata)
+    (folder / DATA).write_bytes(gzip.compress(json.dumps(frame_to_json(data)).encode(), 6, mtime=0))
     packages = ["pymc", "pytensor", "arviz", "numba", "numpy", "pandas", "formulaic"]
     versions = {"python": platform.python_version(), "pymc_hsmm": __version__}
     versions |= {name: importlib.metadata.version(name) for name in packages}
-    text = json.dumps({"format": FORMAT, **settings, "versions": versions}, indent=2)
-    (folder / SETTINGS).write_text(text + "\n", encoding="utf-8")
+    stored = {"format": FORMAT, **settings, "versions": versions}
+    stored["witness"] = record.witness_of(fit.reading)
+    (folder / SETTINGS).write_text(json.dumps(stored, indent=2) + "\n", encoding="utf-8")
 
 
-def load_results(folder: Any) -> Results:
-    """Open a folder written by `pymc-hsmm fit`, and rebuild its model.
+def save_results(
+    folder: str | os.PathLike[str],
+    idata: Draws,
+    model: pm.Model | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Store a fit of a `build_model` model, for `load_results` and `pymc-hsmm forecast`.
+
+    The folder holds the draws, the frame and the settings, and no code. So a model that was
+    written by hand, or edited after it was built, is refused.
+
+    Parameters
+    ----------
+    folder : path
+        A new or empty folder. It appears once it is complete.
+    idata : InferenceData or DataTree
+        The result of `sample` or `pm.sample`; every group is kept.
+    model : pm.Model, optional
+        Needed only if the fit did not come from `sample`.
+    overwrite : bool
+        Replace earlier results in that folder. Other files in it stay.
+    """
+    fit = Fit.of(idata, model)
+    if fit.description is None:
+        raise UnsupportedModelError(
+            "Only a model from `build_model` can be stored. For your own, keep the draws with "
+            "`to_netcdf`, declare the model again, and pass it as `model=`."
+        )
+    arguments = record.arguments_to_json(fit.description)
+    frame = frame_from_json(frame_to_json(fit.description.frame))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the first build has said those things
+        witness = record.witness_of(fit.reading)
+        rebuilt = record.rebuild(frame, record.arguments_from_json(arguments), witness)
+    if added := [x.name for x in fit.model.deterministics if x.name not in rebuilt.named_vars]:
+        message = f"The draws of {added} are stored, but the rebuilt model will not know them."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    with new_folder(Path(folder), overwrite, SETTINGS, DERIVED) as scratch:
+        write_results(scratch, fit, frame, {"model": arguments})
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """Open a folder written by `save_results` or `pymc-hsmm fit`, and rebuild its model.
 
     Nothing in the folder is run: there is no pickle, and a formula can call only the listed
     transforms.
@@ -97,25 +106,39 @@ def load_results(folder: Any) -> Results:
     name = SETTINGS
     try:
         settings = json.loads((folder / name).read_text(encoding="utf-8-sig"))
-        version, options = settings["format"], dict(settings["model"])
-        if version == FORMAT:
+        version = settings["format"]
+        if version in _FRAME_READERS:
+            settings["model"] = record.arguments_from_json(settings["model"])
+            witness = settings.pop("witness") if version > 1 else None
             name = DATA
-            data = _frame_from_json(json.loads(gzip.decompress((folder / name).read_bytes())))
+            data = _FRAME_READERS[version](
+                json.loads(gzip.decompress((folder / name).read_bytes()))
+            )
             name = POSTERIOR
-            with xr.open_datatree(folder / name, engine="h5netcdf") as tree:
-                groups = {key: node.to_dataset().load() for key, node in tree.children.items()}
-    except (OSError, EOFError, ValueError, LookupError, TypeError) as error:
+            groups = read_groups(folder / name)
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        zlib.error,
+    ) as error:
         raise ValueError(f"{folder / name} is damaged: {error!r}") from None
-    if version != FORMAT:
+    if version not in _FRAME_READERS:
         raise ValueError(
-            f"{folder} has format {version}, and this version reads {FORMAT}. Upgrade pymc-hsmm."
+            f"{folder} has format {version}, and this version reads up to {FORMAT}. Upgrade "
+            "pymc-hsmm."
         )
     try:
-        model = build_model(data, **options)
-    except TypeError as error:
+        model = record.rebuild(data, settings["model"], witness)
+    except UnsupportedModelError as error:
+        raise ValueError(f"{folder} was changed after it was written. {error}") from None
+    except (TypeError, KeyError) as error:
         raise ValueError(
             f"{folder / SETTINGS} has settings that are not understood: {error}"
         ) from None
-    idata = with_groups(None, **groups)
-    remember(idata, model)
+    idata = with_own_labels(groups, model)
+    attach(idata, model)
     return Results(idata, model, data, settings)

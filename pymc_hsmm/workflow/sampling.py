@@ -1,48 +1,183 @@
 """Sampling from end to end."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_hsmm._compat import group
+from pymc_hsmm._compat import Draws, group, group_names, kept_no_draws, with_groups
 from pymc_hsmm.analysis import checks
-from pymc_hsmm.analysis.fit import original_model, remember
-from pymc_hsmm.analysis.relabel import relabel
-from pymc_hsmm.analysis.states import recover_states
-from pymc_hsmm.errors import FitWarning
+from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.link import attach
+from pymc_hsmm.analysis.relabel import aligned
+from pymc_hsmm.analysis.states import with_paths
+from pymc_hsmm.data.options import DURATION_UPDATES, METHODS, DurationUpdate, Method
+from pymc_hsmm.distributions.chain import is_chain
+from pymc_hsmm.errors import FitWarning, NoDrawsError
 from pymc_hsmm.graph.reading import ChainModel, find_chains
-from pymc_hsmm.marginal import marginalize
+from pymc_hsmm.marginal import marginalize, with_chain
 from pymc_hsmm.steps.emission import require_rate
 from pymc_hsmm.steps.start_values import start_values
 from pymc_hsmm.workflow.assignment import choose_steps
-from pymc_hsmm.workflow.options import METHODS
-
-PATH_BUDGET = 200e6  # bytes; PyMC holds a few copies while it assembles the result
+from pymc_hsmm.workflow.request import Request, sampler_options
 
 
-def _sample_marginal(reading: ChainModel, kwargs: dict[str, Any]) -> Any:
-    if kwargs.setdefault("nuts_sampler", "pymc") != "pymc":
-        # nutpie takes its start from the model, and under PyMC 5 from nowhere else.
-        return pm.sample(model=marginalize(reading.model), **kwargs)
-    if "initvals" not in kwargs:
-        rng = np.random.default_rng(kwargs.get("random_seed"))
-        kwargs["initvals"] = start_values(reading, rng.integers(2**32, size=kwargs["chains"]))
-    kwargs.setdefault("init", "adapt_diag")  # a jitter of 1 could undo the start
-    return pm.sample(model=marginalize(reading.model, initvals=False), **kwargs)
+def _warn(message: str) -> None:
+    warnings.warn(message, FitWarning, stacklevel=4)
 
 
-def sample(
-    model: Any = None,
+def _marginal_starts(reading: ChainModel, options: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return each chain's `initvals`. A path among them starts the parameters at its best fit."""
+    given = options.get("initvals", {})
+    given = [given] * options["chains"] if isinstance(given, Mapping) else given
+    if len(given) != options["chains"]:
+        raise ValueError(f"`initvals` has {len(given)} entries, for {options['chains']} chains.")
+    starts = [{getattr(key, "name", key): x for key, x in (own or {}).items()} for own in given]
+    paths = [own.pop(reading.chain.name, None) for own in starts]
+    for path in paths:
+        labels = np.arange(reading.n_states)
+        if path is not None and not (
+            np.shape(path) == (reading.n_steps,) and np.isin(path, labels).all()
+        ):
+            raise ValueError(
+                f"The initial `{reading.chain.name}` needs one of {labels.tolist()} for each of "
+                f"{reading.n_steps} steps."
+            )
+    hidden = {x.name for rv in reading.missing for x in (rv, reading.model.rvs_to_values[rv])}
+    starts = [{name: x for name, x in own.items() if name not in hidden} for own in starts]
+    seeds = np.random.default_rng(options.get("random_seed")).integers(2**32, size=len(starts))
+    open_ = [i for i, own in enumerate(starts) if paths[i] is not None or not own]
+    paths = [None if paths[i] is None else np.array(paths[i], "int16") for i in open_]
+    fitted = start_values(reading, seeds[open_].tolist(), paths) if open_ else []
+    for i, own in zip(open_, fitted, strict=True):
+        starts[i] = own | starts[i]
+    return starts
+
+
+def _sample_marginal(reading: ChainModel, request: Request, options: dict[str, Any]) -> Draws:
+    own = options.setdefault("nuts_sampler", "pymc") == "pymc"
+    if own or "initvals" in options:
+        starts = _marginal_starts(reading, options)
+        options["initvals"] = starts if own else starts[0]
+    if own:
+        options.setdefault("init", "adapt_diag")  # a jitter of 1 could undo the start
+    # nutpie takes its start from the model, and under PyMC 5 from nowhere else.
+    marginal = marginalize(reading.model, initvals=not own)
+    names = [x.name for x in marginal.unobserved_RVs]
+    wanted = {*request.needed}
+    if wanted - {*names}:  # the paths are drawn from all the parameters
+        wanted |= {rv.name for rv in reading.parameters}
+    if not wanted >= {*names}:
+        options["var_names"] = [name for name in names if name in wanted]
+    return pm.sample(model=marginal, **options)
+
+
+def _sample_gibbs(
+    readings: list[ChainModel],
+    request: Request,
+    subsample: float | str,
+    duration_step: DurationUpdate,
+    options: dict[str, Any],
+) -> Draws:
+    model = readings[0].model
+    if options.get("nuts_sampler", "pymc") != "pymc":
+        raise ValueError('Another `nuts_sampler` needs method="marginal".')
+    if "step" not in options:
+        nuts = dict(options.pop("nuts", {}))
+        if "target_accept" in options:
+            nuts["target_accept"] = options.pop("target_accept")
+        hold = min(150, options["tune"] // 3)
+        compiling = options.get("compile_kwargs")
+        options["step"] = choose_steps(
+            model, subsample, duration_step, hold, compiling, readings, **nuts
+        )
+    elif (subsample, duration_step) != ("auto", "nuts"):
+        _warn("`subsample` and `duration_step` have no effect beside your own `step`.")
+    return pm.sample(model=model, var_names=request.needed, **options)
+
+
+def _without(idata: Draws, names: set[str]) -> Draws:
+    groups = [name for name in ("posterior", "warmup_posterior") if name in group_names(idata)]
+    return with_groups(
+        idata, **{g: group(idata, g).drop_vars(names, errors="ignore") for g in groups}
+    )
+
+
+def sample_unannounced(
+    model: pm.Model,
     *,
-    method: str = "gibbs",
+    method: Method = "gibbs",
     subsample: float | str = "auto",
-    duration_step: str = "nuts",
+    duration_step: DurationUpdate = "nuts",
     store_paths: bool | None = None,
     check: bool = True,
     **pm_sample_kwargs: Any,
-) -> Any:
+) -> Draws:
+    """Do the work of `sample`, for callers that know when the paths are left out."""
+    if method not in METHODS or duration_step not in DURATION_UPDATES:
+        raise ValueError(
+            '`method` is "gibbs" or "marginal"; `duration_step` "nuts" or "metropolis".'
+        )
+    require_rate(subsample)
+    options = sampler_options(pm_sample_kwargs)
+    given, model = model, with_chain(model)
+    marginal = method == "marginal" or model is not given
+    if marginal and subsample not in ("auto", 1):
+        raise ValueError('method="marginal" uses all the data, so it cannot `subsample`.')
+    readings = (
+        [ChainModel(model)] if marginal else [ChainModel(model, x) for x in find_chains(model)]
+    )
+    reading = readings[0]
+    request = Request.take(options, readings, store_paths)
+    try:
+        if marginal:
+            idata = _sample_marginal(reading, request, options)
+        else:
+            idata = _sample_gibbs(readings, request, subsample, duration_step, options)
+    except ValueError as error:
+        if kept_no_draws(error):
+            raise NoDrawsError(str(error)) from None
+        raise
+
+    try:
+        attach(idata, model, reading)
+        readable = len(readings) == 1 and all(rv.name in group(idata) for rv in reading.parameters)
+        if readable:
+            idata, _ = aligned(Fit(idata, model, reading), None, False)  # `check` reports twins
+        else:
+            _warn(
+                "Labels were not aligned nor the fit checked: that needs one SemiMarkovChain and "
+                "all its parameters in `var_names`."
+            )
+        if marginal and set(request.needed) - set(group(idata)):
+            rng = np.random.default_rng(options.get("random_seed"))
+            idata = with_paths(Fit(idata, model, reading), rng, request.needed)
+        quiet = {"model": model, "progressbar": False}
+        if request.log_likelihood:
+            pm.stats.compute_log_likelihood(idata, var_names=request.log_likelihood, **quiet)
+        if request.log_prior:
+            pm.stats.compute_log_prior(idata, var_names=request.log_prior, **quiet)
+        if check:
+            for row in checks.failed(idata, Fit(idata, model, reading) if readable else None):
+                _warn(row)
+        idata = _without(idata, {x.name for x in model.unobserved_RVs} - set(request.kept))
+    except (Exception, KeyboardInterrupt) as error:  # hours of sampling must not be lost here
+        _warn(f"The draws are returned as they are; aligning or checking them failed: {error!r}")
+    return idata
+
+
+def sample(
+    model: pm.Model | None = None,
+    *,
+    method: Method = "gibbs",
+    subsample: float | str = "auto",
+    duration_step: DurationUpdate = "nuts",
+    store_paths: bool | None = None,
+    check: bool = True,
+    **pm_sample_kwargs: Any,
+) -> Draws:
     """Sample any model with a chain: pick the steps, align the labels, and warn if a check fails.
 
     Parameters
@@ -54,68 +189,30 @@ def sample(
     duration_step : "nuts" or "metropolis"
         The update of the duration coefficients in a Gibbs sweep. The paper's is Metropolis.
     store_paths : bool, optional
-        By default paths are stored while they take under 200 MB. Without them, the functions
-        that need paths draw them again.
+        By default paths are stored while they take under 200 MB. Without them, our functions
+        draw them again, but PyMC's do not, and a `FitWarning` says so.
     check : bool
         Run `check`, and give a `FitWarning` for each verdict that fails.
     **pm_sample_kwargs
         For `pm.sample`. The defaults are 4 chains of 1,000 tuning steps and 2,000 draws.
     """
-    if method not in METHODS or duration_step not in ("nuts", "metropolis"):
-        raise ValueError(
-            '`method` is "gibbs" or "marginal"; `duration_step` "nuts" or "metropolis".'
-        )
-    require_rate(subsample)
     model = pm.modelcontext(model)
-    if original_model(model) is not model:
-        model, method = original_model(model), "marginal"
-    if method == "marginal" and subsample not in ("auto", 1):
-        raise ValueError('method="marginal" uses all the data, so it cannot `subsample`.')
-    kwargs: dict[str, Any] = {"draws": 2000, "tune": 1000, "chains": 4}
-    kwargs |= {"compute_convergence_checks": False} | pm_sample_kwargs
-    if not kwargs.get("return_inferencedata", True):
-        raise ValueError(
-            "hsmm.sample always returns labelled draws; use pm.sample for a MultiTrace."
+    idata = sample_unannounced(
+        model,
+        method=method,
+        subsample=subsample,
+        duration_step=duration_step,
+        store_paths=store_paths,
+        check=check,
+        **pm_sample_kwargs,
+    )
+    chains = [rv for rv in model.free_RVs if is_chain(rv)]
+    if any(rv.name not in group(idata) for rv in chains):
+        warnings.warn(
+            "The paths are not stored, so pm.sample_posterior_predictive would simulate new ones "
+            "and not follow the fitted states. Give it hsmm.recover_states(idata), or a thinned "
+            "part of that.",
+            FitWarning,
+            stacklevel=2,
         )
-    readings = [ChainModel(model, chain) for chain in find_chains(model)]
-    if store_paths is None:
-        per_draw = sum(2 * reading.n_steps for reading in readings)
-        store_paths = per_draw * kwargs["chains"] * (kwargs["draws"] + kwargs["tune"]) < PATH_BUDGET
-
-    if method == "marginal":
-        idata = _sample_marginal(ChainModel(model), kwargs)
-    else:
-        if "step" not in kwargs:
-            nuts = dict(kwargs.pop("nuts", {}))
-            if "target_accept" in kwargs:
-                nuts["target_accept"] = kwargs.pop("target_accept")
-            hold, compiling = min(150, kwargs["tune"] // 3), kwargs.get("compile_kwargs")
-            kwargs["step"] = choose_steps(model, subsample, duration_step, hold, compiling, **nuts)
-        # Leave out what is as long as the series and can be drawn again: it would fill the memory.
-        names = [x.name for x in model.unobserved_RVs if not any(r.reads_path(x) for r in readings)]
-        if store_paths or not names:
-            filled = {o.name for r in readings for o in r.observations}
-            names = [x.name for x in model.unobserved_RVs if x.name not in filled]
-        kwargs.setdefault("var_names", names)
-        idata = pm.sample(model=model, **kwargs)
-
-    remember(idata, model)
-    complete = all(rv.name in group(idata) for rv in readings[0].parameters)
-    if len(readings) > 1 or not complete:
-        message = "Labels were not aligned nor the fit checked: that needs one SemiMarkovChain "
-        warnings.warn(message + "and all its parameters in `var_names`.", FitWarning, stacklevel=2)
-        return idata
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # `check` reports twins in its own words
-            idata = relabel(idata, model)
-        if method == "marginal" and store_paths:
-            idata = recover_states(idata, model, random_seed=kwargs.get("random_seed"))
-        verdicts = checks.check(idata, model).query("not passed") if check else None
-    except (Exception, KeyboardInterrupt) as error:  # hours of sampling must not be lost here
-        message = f"The draws are returned as they are; aligning or checking them failed: {error!r}"
-        warnings.warn(message, FitWarning, stacklevel=2)
-        return idata
-    for row in () if verdicts is None else verdicts.itertuples():
-        warnings.warn(f"{row.verdict} {row.remedy}", FitWarning, stacklevel=2)
     return idata

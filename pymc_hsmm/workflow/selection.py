@@ -1,19 +1,23 @@
 """How many states?"""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy.special import logsumexp
 
-from pymc_hsmm.analysis.fit import Fit, remember
+from pymc_hsmm._compat import Draws, Seed
+from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.later import extended
+from pymc_hsmm.analysis.link import attach
 from pymc_hsmm.analysis.parameters import scalars, scale_reductions
-from pymc_hsmm.graph.extension import first_steps
+from pymc_hsmm.graph.extension import Layout, other_steps
 from pymc_hsmm.graph.reading import ChainModel
-from pymc_hsmm.workflow.build import build_model
+from pymc_hsmm.marginal import with_chain
+from pymc_hsmm.models.build import build_model
 from pymc_hsmm.workflow.many import fit_quietly, run_many, seeds_for
 
 _DRAWS = 400
@@ -26,22 +30,22 @@ def _criteria(fit: Fit) -> dict[str, float]:
     return {"psrf": psrf, "mpsrf": mpsrf, "dic": deviance + p_d, "p_d": p_d}
 
 
-def _held_out(idata: Any, training: Any, model: Any) -> float:
+def _held_out(idata: Draws, training: pm.Model, model: pm.Model) -> float:
     early, whole = Fit(idata, training), extended(Fit(idata, model))
     gains = [whole.loglik(v).sum() - early.loglik(v).sum() for v in early.draws(_DRAWS)]
     return logsumexp(gains) - np.log(len(gains))
 
 
 def compare_n_states(
-    data: pd.DataFrame | Callable[[int], Any],
-    n_states: Any = (2, 3, 4),
+    data: pd.DataFrame | Callable[[int], pm.Model],
+    n_states: Iterable[int] = (2, 3, 4),
     *,
     holdout: float = 0.2,
     sample_kwargs: dict[str, Any] | None = None,
     return_fits: bool = False,
     executor: Any = None,
     progressbar: bool = True,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     **build_kwargs: Any,
 ) -> Any:
     """Fit several numbers of states, and tabulate the criteria for choosing one.
@@ -71,10 +75,10 @@ def compare_n_states(
         model = data(n) if callable(data) else build_model(data, n_states=n, **build_kwargs)
         models[n, "all"] = model
         if holdout:
-            reading = ChainModel(model)
-            models[n, "early"] = first_steps(
-                reading, max(round((1 - holdout) * reading.n_steps), 1)
-            )
+            reading = ChainModel(with_chain(model))
+            n_early = max(round((1 - holdout) * reading.n_steps), 1)
+            layout = Layout.beginning(reading.lengths, n_early)
+            models[n, "early"] = other_steps(reading, layout, {}).model
     jobs = {
         key: (cloudpickle.dumps(model), seed, sample_kwargs or {})
         for (key, model), seed in zip(
@@ -92,7 +96,7 @@ def compare_n_states(
                 row["error"] = failed[n, part]
             elif part == "all":
                 kept[n] = fits[n, part], model
-                remember(*kept[n])
+                attach(*kept[n])
                 row |= _criteria(Fit(*kept[n]))
             else:
                 row["held_out"] = _held_out(fits[n, part], models[n, part], model)

@@ -14,12 +14,14 @@ from pymc_hsmm.distributions.autoregressive import AutoregressiveNormal
 def require_support(emission: str, y: np.ndarray, names: list[Any]) -> None:
     """Raise, naming column and row, if the family cannot emit a value."""
     y = y.reshape(len(y), -1)
-    for k in np.flatnonzero(np.isnan(y).all(axis=0))[:1]:
-        raise ValueError(f"The column {names[k]!r} has no values.")
+    empty = np.flatnonzero(np.isnan(y).all(axis=0))
+    if empty.size:
+        raise ValueError(f"The column {names[empty[0]]!r} has no values.")
     rules = {"poisson": ((y < 0) | (y % 1 > 0), "counts"), "gamma": (y <= 0, "positive values")}
     if emission in rules:
         wrong, need = rules[emission]
-        for row, k in np.argwhere(wrong)[:1]:
+        if wrong.any():
+            row, k = np.argwhere(wrong)[0]
             raise ValueError(
                 f"{emission.capitalize()} emissions need {need}, but {names[k]!r} is "
                 f"{y[row, k]:g} at row {row}."

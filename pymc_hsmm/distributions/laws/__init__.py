@@ -1,0 +1,72 @@
+"""From the user's `duration_dist` to a `Law`."""
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import GeometricRV
+
+from pymc_hsmm.distributions.expressions import is_random, made_by, peek, substitute
+from pymc_hsmm.distributions.laws.base import Law
+from pymc_hsmm.distributions.laws.negbinomial import NegativeBinomialLaw
+from pymc_hsmm.distributions.laws.tabulated import MASS_AT_ZERO, TabulatedLaw
+from pymc_hsmm.distributions.zero_truncated import (
+    ZeroTruncatedNegativeBinomialRV,
+    ZeroTruncatedPoissonRV,
+)
+
+
+def _log(x: TensorVariable) -> TensorVariable:
+    x = x.owner.inputs[0] if made_by(x, ps.Exp) else pt.log(x)  # exp(800) must not overflow
+    return pt.atleast_2d(x).astype("float64")
+
+
+def _negbinomial_params(dist: TensorVariable) -> list[TensorVariable] | None:
+    op = dist.owner.op
+    params = op.dist_params(dist.owner) if is_random(dist) and op.signature else []
+    if isinstance(op, ZeroTruncatedPoissonRV):
+        return [_log(params[0]), pt.constant(np.full((1, 1), np.inf))]
+    if isinstance(op, GeometricRV):
+        log_odds = pt.log1p(-params[0].astype("float64")) - pt.log(params[0].astype("float64"))
+        return [pt.atleast_2d(log_odds), pt.constant(np.zeros((1, 1)))]
+    if isinstance(op, ZeroTruncatedNegativeBinomialRV) and _log(params[1]).type.broadcastable[0]:
+        return [_log(params[0]), _log(params[1])]
+    return None
+
+
+def read_law(dist: TensorVariable) -> tuple[Law, list[TensorVariable]]:
+    """Split a `duration_dist` into a law and its parameters."""
+    if not isinstance(dist, pt.TensorVariable) or dist.owner is None or dist.name is not None:
+        raise TypeError("`duration_dist` must be an unnamed distribution, made with `.dist()`.")
+    if dist.ndim > 2:
+        raise ValueError(f"`duration_dist` must broadcast to (time, state), not {dist.ndim} axes.")
+    if (known := _negbinomial_params(dist)) is not None:
+        return NegativeBinomialLaw(), known
+
+    # The law is what lies between its own unnamed distributions and the output.
+    own: set[TensorVariable] = set()
+    for node in toposort([dist], blockers=[x for x in ancestors([dist]) if x.name]):
+        if is_random(node.outputs[0]) or own.intersection(node.inputs):
+            own.update(node.outputs)
+    if dist not in own or not dist.dtype.startswith(("int", "uint")):
+        raise TypeError("`duration_dist` must be a discrete distribution, made with `.dist()`.")
+    params = [
+        x
+        for x in ancestors([dist], blockers=[x for x in ancestors([dist]) if x not in own])
+        if x not in own
+        and isinstance(x.type, pt.TensorType)
+        and not (isinstance(x, Constant) and (x.data.size == 1 or x.dtype.startswith("int")))
+    ]
+    placeholders = [
+        pt.tensor(dtype=x.dtype, shape=[1 if flag else None for flag in x.type.broadcastable])
+        if x.ndim > 1 or x.dtype.startswith("float")
+        else x.type()
+        for x in params
+    ]
+    [template] = substitute([dist], dict(zip(params, placeholders, strict=True)))
+    law = TabulatedLaw(template, placeholders)
+    if (peek(law.log_pmf(params, pt.arange(-1, 1))) > -np.inf).any():
+        raise ValueError(MASS_AT_ZERO)
+    return law, params

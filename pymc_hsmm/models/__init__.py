@@ -1,0 +1,1 @@
+"""The ready-made models of `build_model`."""

@@ -1,0 +1,97 @@
+"""A ready-made model as JSON, with the evidence that what is rebuilt is the same model."""
+
+import gzip
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_hsmm.data.description import Description
+from pymc_hsmm.data.storage import (
+    Json,
+    frame_from_json,
+    frame_to_json,
+    value_from_json,
+    value_to_json,
+)
+from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.models.build import build_model
+
+_STAY = 7  # steps, along the path at which a witness is taken
+
+
+def witness_of(reading: ChainModel, at: Json | None = None) -> Json:
+    """Return the logp of each factor of a model, at the parameter values `at` or at new ones."""
+    if at is None:
+        probe = next(reading.space.probes(np.random.default_rng(0)))
+        at = {rv.name: probe[rv.name].tolist() for rv in reading.parameters}
+    path = np.arange(reading.n_steps) // _STAY % reading.n_states
+    if reading.parts.has_known:
+        [known] = reading.peek([reading.parts.known])
+        path = np.where(known < 0, path, known)
+    logps = reading.factors.function(reading.scored)(at | {reading.chain.name: path})
+    transforms = reading.model.rvs_to_transforms
+    return {
+        "at": at,
+        "logp": {x.name: value_to_json(p) for x, p in zip(reading.scored, logps, strict=True)},
+        "transforms": {rv.name: getattr(transforms[rv], "name", None) for rv in reading.parameters},
+    }
+
+
+def difference(witness: Json, reading: ChainModel) -> str | None:
+    """Name a variable in which a model differs from the one that was witnessed, if any."""
+    shapes = {rv.name: reading.space.typical[rv.name].shape for rv in reading.parameters}
+    stored = {name: np.shape(value) for name, value in witness["at"].items()}
+    if other := sorted(shapes.items() ^ stored.items()):
+        return other[0][0]
+    own = witness_of(reading, witness["at"])
+    names = sorted(own["logp"].keys() ^ witness["logp"].keys())
+    names += [name for name, x in own["transforms"].items() if x != witness["transforms"][name]]
+    for name in sorted(own["logp"].keys() & witness["logp"].keys()):
+        found, expected = (value_from_json(w["logp"][name]) for w in (own, witness))
+        if not np.isclose(found, expected, rtol=1e-9, atol=1e-7):
+            names.append(name)
+    return names[0].removesuffix("_observed") if names else None
+
+
+def arguments_to_json(description: Description) -> Json:
+    """Return the arguments of `build_model`, but for the frame."""
+    return {name: value_to_json(x) for name, x in description.settings.arguments().items()}
+
+
+def arguments_from_json(stored: Json) -> dict[str, Any]:
+    """Undo `arguments_to_json`."""
+    return {name: value_from_json(x) for name, x in stored.items()}
+
+
+def rebuild(frame: pd.DataFrame, arguments: dict[str, Any], witness: Json | None) -> pm.Model:
+    """Build a model again, and raise unless it is the one that was witnessed."""
+    model = build_model(frame, **arguments)
+    if witness is not None and (name := difference(witness, ChainModel(model))):
+        raise UnsupportedModelError(
+            f"The fitted model differs in `{name}` from what `build_model` makes of its data and "
+            "settings, so it cannot be rebuilt from those. Keep the draws with `to_netcdf`, "
+            "declare the model again, and pass it as `model=`."
+        )
+    return model
+
+
+def pack(description: Description, reading: ChainModel) -> bytes:
+    """Return all that `unpack` needs."""
+    record = {
+        "model": arguments_to_json(description),
+        "data": frame_to_json(description.frame),
+        "witness": witness_of(reading),
+    }
+    return gzip.compress(json.dumps(record).encode(), 1, mtime=0)
+
+
+def unpack(packed: bytes, verified: bool = True) -> pm.Model:
+    """Rebuild a packed model; unless `verified`, as it was before any edit."""
+    record = json.loads(gzip.decompress(packed))
+    arguments = arguments_from_json(record["model"])
+    witness = record["witness"] if verified else None
+    return rebuild(frame_from_json(record["data"]), arguments, witness)
