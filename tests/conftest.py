@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import matplotlib
@@ -8,6 +9,17 @@ from pytensor.compile import Mode
 
 matplotlib.use("Agg")
 pytensor.config.traceback__limit = 0  # recording where each node was made doubles the time
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of the cases of a `mostly_slow` test, every fifth is among the quick tests."""
+    counts = Counter()
+    for item in items:
+        if item.get_closest_marker("mostly_slow"):
+            if counts[item.function] % 5:
+                item.add_marker("slow")
+            counts[item.function] += 1
 
 
 @pytest.fixture(autouse=True)

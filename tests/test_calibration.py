@@ -3,7 +3,7 @@ import pytest
 
 from calibration import Experiment, geweke
 
-pytestmark = pytest.mark.compiled
+pytestmark = [pytest.mark.compiled, pytest.mark.slow]
 
 
 @pytest.mark.parametrize("route", ["poisson", "negbinomial", "marginal"])

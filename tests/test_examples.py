@@ -31,6 +31,7 @@ def code_of(path):
     [*filter(code_of, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))],
     ids=lambda path: path.name,
 )
+@pytest.mark.slow
 def test_example_runs(path, monkeypatch, request):
     if "PYMC_HSMM_DATA" in "".join(code_of(path)):
         request.getfixturevalue("data_folder")

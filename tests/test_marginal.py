@@ -27,6 +27,7 @@ def assert_gradient(marginal, step=1e-5, **options):
 
 
 @pytest.mark.parametrize("case", tiny.CASES, ids=tiny.name_of)
+@pytest.mark.mostly_slow
 def test_logp_equals_enumeration_and_gradient_finite_differences(case):
     model, reference = tiny.build(**case)
     marginal = hsmm.marginalize(model, initvals=False)
@@ -38,6 +39,7 @@ def test_logp_equals_enumeration_and_gradient_finite_differences(case):
 
 @pytest.mark.compiled
 @pytest.mark.parametrize("mode", [None, "NUMBA"])
+@pytest.mark.slow
 def test_back_ends_and_pickling(mode):
     model, reference = tiny.build(**tiny.CASES[-1])
     marginal = cloudpickle.loads(cloudpickle.dumps(hsmm.marginalize(model, initvals=False)))

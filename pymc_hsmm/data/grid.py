@@ -27,7 +27,9 @@ def _positions(x: np.ndarray, step: float, tolerance: float, times: pd.Series) -
     phase = np.angle(np.exp(2j * np.pi * x / step).mean()) * step / (2 * np.pi)
     origin = phase + np.median((x - phase + step / 2) % step - step / 2)
     position = np.round((x - origin) / step)
-    for i in np.flatnonzero(np.abs(x - origin - position * step) > tolerance)[:1]:
+    off_grid = np.abs(x - origin - position * step) > tolerance
+    if off_grid.any():
+        i = off_grid.argmax()
         raise ValueError(
             f"The time {times.iloc[i]} at line {times.index[i]} is off the regular grid of the "
             "other rows. Set `step` to aggregate the readings, as in 1h."

@@ -39,7 +39,9 @@ def standardized_level(
         raise ValueError("The standardised level needs at least five readings, not all equal.")
     if shift:
         values = values - values[rows[:n_fit]].min() + 1
-    for row in rows[~((values[rows] > 0) & np.isfinite(values[rows]))][:1]:
+    wrong = rows[~((values[rows] > 0) & np.isfinite(values[rows]))]
+    if wrong.size:
+        row = wrong[0]
         raise ValueError(
             f"Reading {values[row]:g} at row {row} has no logarithm. Set it to NaN if it is a "
             "fault, or ask for the shift that moves the minimum to 1 (shift=True, --shift)."

@@ -225,8 +225,9 @@ def read_series(
             "`na_values`."
         )
         warnings.warn(notes[-1], stacklevel=2)
-    for line in rows.index[rows[keys].isna().any(axis=1)][:1]:
-        raise ValueError(f"Line {line} has no value in {keys}.")
+    unlabelled = rows.index[rows[keys].isna().any(axis=1)]
+    if unlabelled.size:
+        raise ValueError(f"Line {unlabelled[0]} has no value in {keys}.")
 
     options = {
         "step": step,

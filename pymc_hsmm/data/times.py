@@ -21,7 +21,8 @@ LOOKS_LIKE_DATE = (
 def _require_read(
     text: pd.Series, times: pd.Series, remedy: str = "Mend it, or set `time_format`."
 ) -> Any:
-    for line in text.index[times.isna()][:1]:
+    if times.isna().any():
+        line = text.index[times.isna()][0]
         raise ValueError(f"Cannot read the time {text[line]!r} at line {line}. {remedy}")
     return times
 
@@ -180,7 +181,8 @@ def _localize(times: pd.Series, timezone: Any) -> pd.Series:
     unclear = ordered.dt.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
     twice = ordered[unclear]
     again = (twice.diff() <= pd.Timedelta(0)).groupby(twice.dt.date).cumsum()
-    for line in again.index[again > 1][:1]:
+    if (again > 1).any():
+        line = again.index[again > 1][0]
         raise ValueError(
             f"The clock goes back near line {line}, and the rows are not in time order there."
         )

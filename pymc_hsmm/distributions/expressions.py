@@ -19,7 +19,7 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_hsmm._compat import GATHERS, QUICK
+from pymc_hsmm._compat import GATHERS
 
 
 def is_random(variable: Variable) -> bool:
@@ -103,10 +103,7 @@ class Typical:
     def __call__(self, x: Variable) -> Any:
         values = self.values
         if x not in values and is_random(x) and isinstance(x.type, pt.TensorType):
-            try:
-                values[x] = np.asarray(self(support_point(x)), x.dtype)
-            except NotImplementedError:
-                values[x] = x.eval(mode=QUICK)
+            values[x] = self._support_point(x)
         elif x not in values and x.owner is None:
             values[x] = leaf_value(x)
         elif x not in values:
@@ -115,6 +112,15 @@ class Typical:
                 results = perform(node, [self(part) for part in node.inputs])
                 values.update(zip(node.outputs, results, strict=True))
         return values[x]
+
+    def _support_point(self, rv: TensorVariable) -> np.ndarray:
+        try:
+            point = support_point(rv)
+        except NotImplementedError:
+            point = rv
+        if rv in ancestors([point]):  # a draw stands in, as for the shape in `zeros_like(rv)`
+            self.values[rv] = perform(rv.owner, [self(x) for x in rv.owner.inputs])[rv.index]
+        return np.asarray(self(point), rv.dtype)
 
 
 def peek(expression: Any) -> Any:

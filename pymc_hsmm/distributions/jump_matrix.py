@@ -117,7 +117,9 @@ def _transform(op: JumpMatrixRV, rv: Any) -> JumpTransform:
 
 def require_probabilities(P: np.ndarray, init: np.ndarray) -> None:
     """Raise, naming the entry, unless (rows, state, state) jumps and a start law are valid."""
-    for row in np.flatnonzero(~(np.abs(P.sum(-1) - 1) < 1e-6).all(-1) | _misplaced(P))[:1]:
+    wrong = ~(np.abs(P.sum(-1) - 1) < 1e-6).all(-1) | _misplaced(P)
+    if wrong.any():
+        row = wrong.argmax()
         when = f" at step {row}" if len(P) > 1 else ""
         for j, jumps in enumerate(P[row]):
             if jumps[j] != 0:

@@ -78,6 +78,11 @@ class Resizer:
     def __call__(self, x: Variable, axis: int | None) -> TensorVariable:
         """Rebuild `x`, whose `axis` runs over time."""
         if axis is None:
+            if self._is_timed(x):
+                raise UnsupportedModelError(
+                    "This model cannot be given other steps: it reads "
+                    f"`{self.reading.chain.name}` at a fixed step."
+                )
             return substitute([x], self._old)[0]
         if x in self.copies:
             return self.copies[x]

@@ -66,7 +66,7 @@ def summands(term: TensorVariable, path: TensorVariable) -> list[TensorVariable]
     inputs = term.owner.inputs if term.owner else []
     moving = [x for x in inputs if path in value_ancestors([x])]
     if made_by(term, Sum) or made_by(term, ps.Identity):
-        return summands(inputs[0], path) if moving else [term]
+        return [x.astype(term.dtype) for x in summands(inputs[0], path)] if moving else [term]
     if term.ndim > 0 or not moving:
         return [_unmasked(term, path)]
     if made_by(term, CheckAndRaise):

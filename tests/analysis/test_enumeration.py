@@ -24,6 +24,7 @@ def blanked(reference, steps, **changes):
 
 
 @pytest.mark.parametrize("case", SOME, ids=tiny.name_of)
+@pytest.mark.mostly_slow
 def test_smoothing_filtering_viterbi_and_likelihoods(case):
     model, reference = tiny.build(**case)
     idata = tiny.point_mass(model)
@@ -173,6 +174,7 @@ def test_residuals_are_places_in_the_one_step_forecast():
         assert np.isnan(found[t]) if t == 2 else found[t] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_autoregressive_forecast_starts_from_the_last_value():
     def observe(s, mu):
         hsmm.AutoregressiveNormal("y", mu[s], 1.0, 0.6, observed=tiny.Y)

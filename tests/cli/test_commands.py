@@ -90,6 +90,7 @@ def test_fit_report_and_forecast(buoy, capsys):
         assert dom.count("<img") == 5
 
 
+@pytest.mark.slow
 def test_comparing_and_overwriting(buoy):
     shutil.copytree(FIXTURE, "results")
     Path("results/mine.txt").write_text("kept")
@@ -105,6 +106,7 @@ def test_comparing_and_overwriting(buoy):
     assert len(hsmm.load_results("results").data) == 200
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_draws(buoy, monkeypatch):
     real = hsmm.StateStep.step
 
@@ -144,6 +146,7 @@ def test_inspect(buoy, capsys):
     assert "100 steps from 2018-04-11 00:00:00" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     assert run("demo", "--steps", 400, "--draws", 20, "--out", tmp_path / "demo.png") == 0
     assert "of 27 intervals" in capsys.readouterr().out
@@ -169,7 +172,7 @@ def test_format_1_opens_whole():
     ("change", "message"),
     [
         (lambda s: s["model"].update(duration="I(open('marker', 'w'))"), "not allowed"),
-        (lambda s: s.update(format=2), "Upgrade"),
+        (lambda s: s.update(format=3), "Upgrade"),
         (lambda s: s.pop("model"), "damaged"),
     ],
 )

@@ -11,6 +11,7 @@ STAY = hsmm.ZeroTruncatedPoisson.dist
 
 
 @pytest.mark.parametrize("case", tiny.CASES, ids=tiny.name_of)
+@pytest.mark.mostly_slow
 def test_path_logp_and_gradient(case):
     model, reference = tiny.build(**case)
     logp, point = model.compile_logp(model["states"]), model.initial_point()

@@ -133,6 +133,7 @@ def test_sums_without_logs_hold_at_the_edge_of_their_range(sharp, rate, alpha):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.mostly_slow
 def test_very_long_stays_equal_the_plain_recursion(seed):
     """Rates that drift and now and then leap, so that guesses from the next tile go both ways."""
     rng, n = np.random.default_rng(seed), 1400
@@ -262,6 +263,7 @@ def test_shapes_are_checked_before_compiled_code_reads(change):
 
 
 @pytest.mark.parametrize("alpha", [np.inf, 1.0])
+@pytest.mark.slow
 def test_the_papers_size_equals_an_uncapped_recursion(alpha):
     data, truth = simulate_lake(random_seed=0)
     rates = np.exp(duration_design(data.iloc[:, 2:]) @ truth["beta"].T)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import pytest
 
 from pymc_hsmm.kernels.jit import inner
 
@@ -26,6 +27,7 @@ def test_a_kernel_does_not_inherit_fastmath_from_its_caller():
     assert np.isnan(numba.njit(lambda x: rounded(0.0, x))(np.inf))
 
 
+@pytest.mark.slow
 def test_generic_processor_without_a_cache_folder():
     command = [sys.executable, "-c", READ_ONLY, str(Path(__file__).with_name("test_exactness.py"))]
     env = os.environ | {"NUMBA_CPU_NAME": "generic", "PYTEST_ADDOPTS": ""}

@@ -163,3 +163,25 @@ def test_transition_draws_count_inside_sequences_only():
         assert hsmm.TransitionStep([init]).step(model.initial_point())[0][
             "init_simplex__"
         ].shape == (2,)
+
+
+def test_a_step_follows_an_index_that_is_set_anew():
+    path, group = np.tile(np.repeat([0, 1], 5), 2), np.repeat([0, 1], 10)
+    levels = np.array([[0.0, 3], [10, 13]])
+    with pm.Model() as model:
+        stay = hsmm.ZeroTruncatedPoisson.dist(5.0)
+        states = hsmm.SemiMarkovChain("states", 1 - np.eye(2), stay, observed=path)
+        mu = pm.Normal("mu", 0, 100, shape=(2, 2))
+        pm.Normal("y", mu[pm.Data("group", group), states], 0.01, observed=levels[group, path])
+        step = hsmm.EmissionStep([mu], rng=0)
+        pm.set_data({"group": 1 - group})
+    step.tune = False
+    np.testing.assert_allclose(step.step(model.initial_point())[0]["mu"], levels[::-1], atol=0.05)
+
+
+def test_a_restored_transition_step_repeats_its_draw():
+    model, _ = tiny.build()
+    step, point = hsmm.TransitionStep([model["init"]], model=model), model.initial_point()
+    state, first = step.sampling_state, step.step(point)[0]
+    step.sampling_state = state
+    np.testing.assert_array_equal(step.step(point)[0]["init_simplex__"], first["init_simplex__"])

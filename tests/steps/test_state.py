@@ -21,6 +21,7 @@ def draws_of(model, n=1):
 
 
 @pytest.mark.parametrize("case", tiny.CASES, ids=tiny.name_of)
+@pytest.mark.mostly_slow
 def test_draws_equal_enumeration(case):
     model, reference = tiny.build(**case)
     points, loglik = draws_of(model, 1500)
@@ -121,6 +122,7 @@ LIKELIHOODS = {
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
+@pytest.mark.mostly_slow
 def test_any_likelihood(name):
     model, reference = tiny.build(likelihood=LIKELIHOODS[name])
     [point], loglik = draws_of(model)

@@ -58,6 +58,7 @@ def test_a_placebo_shifts_the_stays_alone(wrap):
     assert placebo != pytest.approx(real)
 
 
+@pytest.mark.slow
 def test_coverage_follows_the_formula_on_a_cluster_too(cluster):
     options = {
         "n_states": [4],
@@ -76,6 +77,7 @@ def test_coverage_follows_the_formula_on_a_cluster_too(cluster):
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_the_true_number_of_states_wins_on_a_cluster_too(cluster):
     options = {
         "n_states": [2, 3],
@@ -92,6 +94,7 @@ def test_the_true_number_of_states_wins_on_a_cluster_too(cluster):
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_a_real_effect_beats_its_placebos_on_a_cluster_too(cluster):
     idata, model, _ = lakes.fitted()
     before = model["X"].get_value()

@@ -33,6 +33,7 @@ def papers_model(data):
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_algorithm_1_recovers_the_papers_lake(tmp_path):
     data, truth = hsmm.simulate_lake(ar=0.75, random_seed=0)
     model, steps = papers_model(data)
@@ -58,6 +59,7 @@ def test_algorithm_1_recovers_the_papers_lake(tmp_path):
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_one_seed_gives_one_result():
     data = lakes.lake(200).data
     data.iloc[7, 0] = np.nan
@@ -96,6 +98,7 @@ def test_a_bare_sample_works_and_initvals_win():
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_gibbs_and_nuts_agree():
     data = lakes.lake(300, mu=[-1.5, 0, 1.5], sigma2=[0.3] * 3, alpha=5.0).data
     model = hsmm.build_model(data, "y", "air_temp")
@@ -112,6 +115,7 @@ def test_gibbs_and_nuts_agree():
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_other_tools_run_on_the_marginal_model():
     y = np.repeat([4.0, -4, 4, -4], 15) + np.random.default_rng(0).normal(size=60)
     model = hsmm.build_model(pd.DataFrame({"y": y}), "y", n_states=2, durations="poisson")
@@ -161,6 +165,7 @@ def variants():
     ],
     ids=lambda options: "-".join(map(str, options.values())),
 )
+@pytest.mark.mostly_slow
 def test_ready_made_variants_from_fit_to_forecast(options):
     data = variants()
     options = {"y": "y", "duration": "air_temp"} | options
@@ -176,7 +181,7 @@ def test_ready_made_variants_from_fit_to_forecast(options):
     )
     assert (hsmm.viterbi(idata) == data["state"][:230].to_numpy()).mean() > 0.9
     assert np.isfinite(hsmm.summary(idata).loc["effects", "mean"]).all()
-    assert len(hsmm.check(idata)) == 5
+    assert len(hsmm.check(idata)) == 6
     result = hsmm.forecast(idata, 4, data=data[235:], new_data=data[230:235], random_seed=0)
     assert result.indexes["time"].equals(data.index[235:239])
     assert np.isfinite(result["y"]).all()
@@ -188,6 +193,7 @@ def test_ready_made_variants_from_fit_to_forecast(options):
     [np.repeat([0.0, 5], 30) + np.sin(np.arange(60)), np.ones(20), np.array([1.5])],
     ids=["spare_states", "constant", "one_step"],
 )
+@pytest.mark.slow
 def test_degenerate_data_still_give_tables_and_plots(y):
     model = hsmm.build_model(pd.DataFrame({"y": y}), "y", n_states=5, durations="poisson")
     with pytest.warns(hsmm.FitWarning, match="empty|twins|too few stays"):

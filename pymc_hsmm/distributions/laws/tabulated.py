@@ -20,6 +20,11 @@ MASS_AT_ZERO = (
 )
 
 
+def _index(x: TensorVariable) -> TensorVariable:
+    """Hide a sum: one of PyTensor 3.4's rewrites fails loudly on an index of three terms."""
+    return pt.maximum(x, 0)
+
+
 class TabulatedLaw(Law):
     """`dist` is the distribution, with `placeholders` in place of the parameters."""
 
@@ -75,7 +80,7 @@ class TabulatedLaw(Law):
         )
         survival = ops.log_tails(table)
         remaining = ops.log_tails(survival)
-        log_mean = remaining[:, :, :1]
+        log_mean = remaining[:, :, 0, None]
         return survival - log_mean, remaining - log_mean
 
     def batches(self, params: Params) -> list[TensorVariable]:
@@ -120,7 +125,8 @@ class TabulatedLaw(Law):
         sequence, age = positions(lengths)
         rows = self._row_of(starts)[sequence]
         cut = (pt.eq(age, lengths[sequence]) * right_censored)[:, None]
-        return pt.switch(cut, log_survival[rows, :, age - 1], log_pmf[rows, :, age - 1]).T
+        at = rows, slice(None), _index(age - 1)
+        return pt.switch(cut, log_survival[at], log_pmf[at]).T
 
     def score(
         self,
@@ -137,7 +143,7 @@ class TabulatedLaw(Law):
             return scores
         first = self.first(params, n_states, lengths, censoring & ~LEFT_CENSORED)
         return pt.switch(
-            stays.previous < 0, first[stays.state, stays.start + stays.length - 1], scores
+            stays.previous < 0, first[stays.state, _index(stays.start + stays.length - 1)], scores
         )
 
     def log_survival(
