@@ -1,7 +1,7 @@
 """Everything that differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -20,8 +20,12 @@ QUICK = Mode(linker="py", optimizer="fast_compile")  # for a few hundred calls: 
 if not PYMC_6:  # its logsumexp underflows unless it is rewritten
     QUICK = QUICK.register((in2out(rewrites.local_log_sum_exp), 0.5))
 
-# What `pm.sample` returns: an InferenceData or a DataTree.
-Draws = Any
+if TYPE_CHECKING:
+    from arviz import InferenceData
+
+    Draws: TypeAlias = xr.DataTree | InferenceData  # what `pm.sample` returns
+else:  # ArviZ 1 has no InferenceData
+    Draws = Any
 Seed = int | Sequence[int] | np.random.Generator | None
 
 # The Ops behind `x[index]`.

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,8 @@ from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.extension import Layout, other_steps
 
 Arrays = Mapping[str, ArrayLike]
-Data = pd.DataFrame | Arrays  # a frame in the covariates' own units, or rows by `pm.Data` name
+# A frame in the covariates' own units, or rows by the name of their `pm.Data`.
+Data: TypeAlias = pd.DataFrame | Arrays
 
 
 class Later(NamedTuple):
@@ -156,7 +157,7 @@ def _array_rows(
             last = np.nan * observed[name][-1]
         else:
             last = stored_value(fit.model[name])[-1]
-        pieces = []
+        pieces: list[np.ndarray] = []
         for given, n in [(new, n_new), (future, horizon)]:
             piece = given[name] if name in given else np.broadcast_to(last, (n, *last.shape))
             if isinstance(piece, pd.Series | pd.DataFrame):

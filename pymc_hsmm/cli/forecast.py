@@ -29,7 +29,11 @@ def _how_to_read(settings: dict[str, Any], description: Description) -> dict[str
 
 
 def _read(path: str, options: dict[str, Any]) -> pd.DataFrame:
-    wanted = {"covariates": None, "columns": options["covariates"], "split_gap": None}
+    wanted: dict[str, Any] = {
+        "covariates": None,
+        "columns": options["covariates"],
+        "split_gap": None,
+    }
     return hsmm.read_series(path, **options | wanted)
 
 
@@ -102,7 +106,8 @@ def run(arguments: Namespace) -> int:
         given = {name: path for name in sources if (path := getattr(arguments, name)) is not None}
         files = {name: _read(path, sources[name]) for name, path in given.items()}
         labels = _followed(results.data, options["sequence"], list(files.values()))
-        past, rows = _of(results.data, labels), {}
+        past = _of(results.data, labels)
+        rows: dict[str, pd.DataFrame] = {}
         for name, frame in files.items():
             before = pd.concat([past, *rows.values()])
             own = _later_rows(given[name], _of(frame, labels), options, before, description.clock)
@@ -127,9 +132,9 @@ def run(arguments: Namespace) -> int:
         for j, state in enumerate(fit.states):
             table[f"probability_{state}"] = (paths == j).mean(axis=0)
         values = draws["y"].values.reshape(*paths.shape, -1)
-        for k, name in enumerate(description.settings.y):
+        for k, y in enumerate(description.settings.y):
             for key, column in interval(values[..., k], 0.9).items():
-                table[f"{name}{'_level' * description.settings.standardize}_{key}"] = column
+                table[f"{y}{'_level' * description.settings.standardize}_{key}"] = column
         (folder / "forecast.png").write_bytes(png(hsmm.plot_forecast(fit, draws, new_data=new)))
         write_csv(table, folder / "forecast.csv")
     shown = {"float_format": "{:.2f}".format, "na_rep": ""}

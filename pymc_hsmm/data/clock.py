@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ JITTER = 0.2  # the share of a step by which a time may miss its place
 _DAY = pd.Timedelta(days=1)
 
 Lengths = Sequence[int] | np.ndarray
-Step = BaseOffset | pd.Timedelta | float
+Step: TypeAlias = BaseOffset | pd.Timedelta | float
 
 
 def _inside(lengths: Lengths) -> np.ndarray:

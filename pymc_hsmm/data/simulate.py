@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.signal import lfilter
 
@@ -53,9 +54,9 @@ def simulate_lake(
     n_steps: int = 5232,
     *,
     ar: float = 0.0,
-    alpha: Any = None,
-    covariates: Any = None,
-    random_seed: Any = None,
+    alpha: ArrayLike | None = None,
+    covariates: pd.DataFrame | None = None,
+    random_seed: int | np.random.Generator | None = None,
     **truth: Any,
 ) -> Lake:
     """Simulate hourly weather, regimes whose stays depend on it, and a sensor.

@@ -10,12 +10,13 @@ from pymc.distributions.distribution import Distribution, SymbolicRandomVariable
 from pymc.logprob.abstract import _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_hsmm._compat import draw_from
 from pymc_hsmm.distributions import ops
 
 
-def _opens(lengths: Any, n_steps: Any) -> Any:
+def _opens(lengths: TensorLike, n_steps: Any) -> Any:
     """Return 1 at the first step of each sequence. Empty `lengths` mean one sequence."""
     return pt.zeros((n_steps,), "int64")[lengths.cumsum() - lengths].set(1)[0].set(1)
 
@@ -25,7 +26,9 @@ class AutoregressiveNormalRV(SymbolicRandomVariable):
     _print_name = ("AutoregressiveNormal", "\\operatorname{AutoregressiveNormal}")
 
     @classmethod
-    def given(cls, values: Any, mu: Any, sigma: Any, rho: Any, lengths: Any) -> Any:
+    def given(
+        cls, values: Any, mu: TensorLike, sigma: TensorLike, rho: TensorLike, lengths: TensorLike
+    ) -> Any:
         """Draw the NaN entries of `values` forwards, and keep the rest."""
         rng = normalize_rng_param(None)
         outer = [values, mu, sigma, rho, lengths]
@@ -42,7 +45,9 @@ class AutoregressiveNormalRV(SymbolicRandomVariable):
         return op(rng, *outer)
 
 
-def _conditional(value: Any, mu: Any, sigma: Any, rho: Any, lengths: Any) -> tuple[Any, Any]:
+def _conditional(
+    value: Any, mu: TensorLike, sigma: TensorLike, rho: TensorLike, lengths: TensorLike
+) -> tuple[Any, Any]:
     """Return each step's Normal given the last value seen, and the values without their NaN."""
     column = (slice(None),) + (None,) * (value.ndim - 1)
     step, missing = pt.arange(value.shape[0]), pt.isnan(value)
@@ -72,7 +77,7 @@ def _cdf(op: Any, value: Any, rng: Any, given: Any, *params: Any, **kwargs: Any)
 
 
 @_support_point.register(AutoregressiveNormalRV)
-def _mean(op: Any, rv: Any, rng: Any, given: Any, mu: Any, *others: Any) -> Any:
+def _mean(op: Any, rv: Any, rng: Any, given: Any, mu: TensorLike, *others: Any) -> Any:
     return pt.broadcast_to(mu, given.shape)
 
 
@@ -93,14 +98,22 @@ class AutoregressiveNormal(Distribution):
 
     rv_type = AutoregressiveNormalRV
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
         if observed is not None and not isinstance(observed, Variable):
             # As a tensor, the NaN values are left to this distribution and not imputed by PyMC.
             observed = pt.constant(np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan))
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
     @classmethod
-    def dist(cls, mu: Any, sigma: Any, rho: Any, lengths: Any = None, *, shape: Any = None) -> Any:
+    def dist(
+        cls,
+        mu: TensorLike,
+        sigma: TensorLike,
+        rho: TensorLike,
+        lengths: TensorLike | None = None,
+        *,
+        shape: TensorLike | None = None,
+    ) -> TensorVariable:
         mu, sigma, rho = (pt.as_tensor(x).astype("float64") for x in (mu, sigma, rho))
         shape = pt.broadcast_shape(mu, sigma, rho) if shape is None else shape
         unknown = pt.full(tuple(shape) if isinstance(shape, tuple | list) else (shape,), np.nan)

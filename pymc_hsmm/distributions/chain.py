@@ -10,6 +10,7 @@ from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import constant_fold, normalize_rng_param
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_hsmm._compat import draw_seed
 from pymc_hsmm.distributions import ops
@@ -111,7 +112,7 @@ def _as_labels(values: Any, name: str, n_states: int) -> np.ndarray:
     return labels.astype("int64")
 
 
-def _series_length(shape: Any, parts: Parts, lengths: Any) -> Any:
+def _series_length(shape: TensorLike, parts: Parts, lengths: TensorLike) -> Any:
     """Return the symbolic length, after checking that everything that has one agrees."""
     sources = {}
     if shape is not None:
@@ -163,7 +164,7 @@ class SemiMarkovChain(Distribution):
 
     rv_type = SemiMarkovChainRV
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
         if observed is not None and not isinstance(observed, Variable):
             n_states = peek(pt.as_tensor(args[0] if args else kwargs["P"])).shape[-1]
             observed = _as_labels(observed, "observed", n_states)
@@ -174,16 +175,16 @@ class SemiMarkovChain(Distribution):
     @classmethod
     def dist(
         cls,
-        P: Any,
-        duration_dist: Any,
-        init_probs: Any = None,
-        lengths: Any = None,
+        P: TensorLike,
+        duration_dist: TensorVariable,
+        init_probs: TensorLike | None = None,
+        lengths: TensorLike | None = None,
         right_censored: bool = True,
         left_censored: bool = False,
         *,
-        known_states: Any = None,
-        shape: Any = None,
-    ) -> Any:
+        known_states: TensorLike | None = None,
+        shape: TensorLike | None = None,
+    ) -> TensorVariable:
         P = pt.as_tensor(P if isinstance(P, Variable) else np.asarray(P, float)).astype("float64")
         named = [x for x in ancestors([P, pt.as_tensor(duration_dist)]) if is_random(x) and x.name]
         require_finite_data([P], "`P`", named)

@@ -9,6 +9,7 @@ from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_hsmm._compat import draw_from
 from pymc_hsmm.distributions.expressions import peek
@@ -53,7 +54,7 @@ class JumpMatrixRV(SymbolicRandomVariable):
     _print_name = ("JumpMatrix", "\\operatorname{JumpMatrix}")
 
     @classmethod
-    def rv_op(cls, a: Any, *, rng: Any = None) -> Any:
+    def rv_op(cls, a: TensorLike, *, rng: Any = None) -> Any:
         rng, inner = normalize_rng_param(rng), a.type()
         next_rng, gamma = draw_from(
             pt.random.gamma, pt.switch(inner > 0, inner, 1), scale=1.0, rng=rng
@@ -79,7 +80,9 @@ class JumpMatrix(Continuous):
     rv_op = JumpMatrixRV.rv_op
 
     @classmethod
-    def dist(cls, a: Any = 1.0, n_states: int | None = None, *, shape: Any = None) -> Any:
+    def dist(
+        cls, a: TensorLike = 1.0, n_states: int | None = None, *, shape: TensorLike | None = None
+    ) -> TensorVariable:
         a = pt.as_tensor(a).astype("float64")
         sizes = {int(peek(pt.as_tensor(n))) for n in (shape if shape is not None else ())}
         sizes |= {n for n in peek(a).shape if n > 1} | ({n_states} - {None})  # type: ignore[arg-type]
@@ -97,10 +100,10 @@ class JumpMatrix(Continuous):
             raise ValueError(f"`a` forbids every jump out of state {value.any(axis=1).argmin()}.")
         return cls.rv_op(a)
 
-    def support_point(rv: Any, a: Any) -> Any:
+    def support_point(rv: Any, a: TensorLike) -> Any:
         return a / a.sum(axis=1, keepdims=True)
 
-    def logp(value: Any, a: Any) -> Any:
+    def logp(value: Any, a: TensorLike) -> Any:
         allowed = a > 0
         safe = pt.switch(allowed, a, 1)
         terms = (safe - 1) * pt.log(pt.switch(pt.eq(safe, 1), 1, value)) - pt.gammaln(safe)

@@ -12,6 +12,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_hsmm._compat import draw_from
@@ -21,7 +22,7 @@ from pymc_hsmm.kernels.negbinomial import COMPLETE, RIGHT_CENSORED
 _TINY, _HUGE = 1e-300, 1e15  # NumPy refuses Poisson rates near the limit of int64
 
 
-def _score(value: Any, mu: Any, alpha: Any, censoring: int) -> Any:
+def _score(value: Any, mu: TensorLike, alpha: TensorLike, censoring: int) -> Any:
     value, mu, alpha = pt.broadcast_arrays(*map(pt.as_tensor, (value, mu, alpha)))
     d = value.ravel().astype("int64")
     scores = ops.score_stays(
@@ -30,18 +31,18 @@ def _score(value: Any, mu: Any, alpha: Any, censoring: int) -> Any:
     return scores.reshape(value.shape, ndim=value.ndim)
 
 
-def _logp(value: Any, mu: Any, alpha: Any) -> Any:
+def _logp(value: Any, mu: TensorLike, alpha: TensorLike) -> Any:
     logp = pt.switch(pt.eq(value, pt.floor(value)), _score(value, mu, alpha, COMPLETE), -np.inf)
     return check_parameters(logp, mu >= 0, alpha > 0, msg="mu >= 0, alpha > 0")
 
 
-def _logcdf(value: Any, mu: Any, alpha: Any) -> Any:
+def _logcdf(value: Any, mu: TensorLike, alpha: TensorLike) -> Any:
     above = _score(pt.clip(value, 1, _HUGE) + 1, mu, alpha, RIGHT_CENSORED)
     logcdf = pt.switch(value < 1, -np.inf, pt.log1mexp(above))
     return check_parameters(logcdf, mu >= 0, alpha > 0, msg="mu >= 0, alpha > 0")
 
 
-def _typical(size: Any, mu: Any, *others: Any) -> Any:
+def _typical(size: Any, mu: TensorLike, *others: Any) -> Any:
     point = pt.broadcast_arrays(pt.floor(pt.clip(mu, 1, _HUGE)), *others)[0]
     return point if rv_size_is_none(size) else pt.full(size, point)
 
@@ -68,7 +69,7 @@ class ZeroTruncatedPoissonRV(_CountRV):
     _print_name = ("ZeroTruncatedPoisson", "\\operatorname{ZeroTruncatedPoisson}")
 
     @staticmethod
-    def later_rate(rng: Any, uniform: Any, mu: Any) -> tuple[Any, Any]:
+    def later_rate(rng: Any, uniform: Any, mu: TensorLike) -> tuple[Any, Any]:
         return rng, mu + pt.log1p(uniform * pt.expm1(-mu))
 
 
@@ -78,7 +79,7 @@ class ZeroTruncatedNegativeBinomialRV(_CountRV):
     _print_name = ("ZeroTruncatedNegativeBinomial", "\\operatorname{ZeroTruncatedNegBinomial}")
 
     @staticmethod
-    def later_rate(rng: Any, uniform: Any, mu: Any, alpha: Any) -> tuple[Any, Any]:
+    def later_rate(rng: Any, uniform: Any, mu: TensorLike, alpha: TensorLike) -> tuple[Any, Any]:
         alpha = pt.minimum(alpha, _HUGE)
         some = -pt.expm1(-alpha * pt.log1p(mu / alpha))
         first = pt.expm1(-pt.log1p(-uniform * some) / alpha) * alpha / mu
@@ -101,16 +102,16 @@ class ZeroTruncatedPoisson(Discrete):
     rv_op = ZeroTruncatedPoissonRV.rv_op
 
     @classmethod
-    def dist(cls, mu: Any, **kwargs: Any) -> Any:
+    def dist(cls, mu: TensorLike, **kwargs: Any) -> TensorVariable:
         return super().dist([mu], **kwargs)
 
-    def support_point(rv: Any, size: Any, mu: Any) -> Any:
+    def support_point(rv: Any, size: Any, mu: TensorLike) -> Any:
         return _typical(size, mu)
 
-    def logp(value: Any, mu: Any) -> Any:
+    def logp(value: Any, mu: TensorLike) -> Any:
         return _logp(value, mu, pt.constant(np.inf))
 
-    def logcdf(value: Any, mu: Any) -> Any:
+    def logcdf(value: Any, mu: TensorLike) -> Any:
         return _logcdf(value, mu, pt.constant(np.inf))
 
 
@@ -130,14 +131,14 @@ class ZeroTruncatedNegativeBinomial(Discrete):
     rv_op = ZeroTruncatedNegativeBinomialRV.rv_op
 
     @classmethod
-    def dist(cls, mu: Any, alpha: Any, **kwargs: Any) -> Any:
+    def dist(cls, mu: TensorLike, alpha: TensorLike, **kwargs: Any) -> TensorVariable:
         return super().dist([mu, alpha], **kwargs)
 
-    def support_point(rv: Any, size: Any, mu: Any, alpha: Any) -> Any:
+    def support_point(rv: Any, size: Any, mu: TensorLike, alpha: TensorLike) -> Any:
         return _typical(size, mu, alpha)
 
-    def logp(value: Any, mu: Any, alpha: Any) -> Any:
+    def logp(value: Any, mu: TensorLike, alpha: TensorLike) -> Any:
         return _logp(value, mu, alpha)
 
-    def logcdf(value: Any, mu: Any, alpha: Any) -> Any:
+    def logcdf(value: Any, mu: TensorLike, alpha: TensorLike) -> Any:
         return _logcdf(value, mu, alpha)

@@ -122,7 +122,7 @@ def _verify(reading: "ChainModel", tables: dict[TensorVariable, list[TensorVaria
     steps = np.arange(reading.n_steps)
     for draw in reading.space.probes(rng):
         found = np.reshape(function(reading.bind(draw)), (len(scored), reading.n_states, -1))
-        for path in _paths(np.isfinite(found).all(axis=0), rng):
+        for path in _paths(np.isfinite(found.sum(axis=0)), rng):
             expected = truth(draw | {reading.chain.name: path})
             for variable, terms, logp in zip(scored, found[:, path, steps], expected, strict=True):
                 with np.errstate(all="ignore"):

@@ -156,12 +156,12 @@ def _observe(
     values = np.moveaxis(layout.arrange(old, added), 0, axis)
     if made_by(dist, AutoregressiveNormalRV):
         *params, lengths = dist.owner.inputs[2:]
-        params = [resize.aligned(x, x.ndim - dist.ndim) for x in params]
+        mu, sigma, rho = (resize.aligned(x, x.ndim - dist.ndim) for x in params)
         # One that was declared without `lengths` looks back across the ends of sequences.
         across = peek(lengths).size == 0 and len(resize.reading.lengths) > 1
         lengths = lengths if across else pt.constant(layout.lengths.astype("int64"))
         rv = AutoregressiveNormalRV.given(
-            pt.full(values.shape, np.nan, "float64"), *params, lengths
+            pt.full(values.shape, np.nan, "float64"), mu, sigma, rho, lengths
         )
         return result.register_rv(rv, name, observed=pt.constant(values))
     with warnings.catch_warnings():

@@ -1,9 +1,10 @@
 """How long stays last, and what makes them last."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
+from matplotlib.axes import Axes
 
 from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.durations import DurationLaw
@@ -66,7 +67,7 @@ def plot_durations(
 
 def plot_coefficients(
     idata: Draws, model: pm.Model | None = None, *, prob: float = 0.95, ax: Panels = None
-) -> Any:
+) -> Axes:
     """Plot each state's duration coefficients. A filled point's interval excludes zero.
 
     Intercepts are left out where there are slopes; `summary` has them.
@@ -104,7 +105,7 @@ def plot_coefficients(
 def plot_effects(
     idata: Draws,
     model: pm.Model | None = None,
-    covariates: Any = None,
+    covariates: str | Sequence[str] | None = None,
     *,
     prob: float = 0.9,
     max_draws: int | None = 400,

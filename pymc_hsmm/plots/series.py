@@ -48,10 +48,8 @@ def _draw_series(ax: Axes, time: pd.Index, y: np.ndarray, chances: np.ndarray, n
         np.unique(np.linspace(0, len(y), _BINS + 1).astype(int))[:-1],
     )
     for j, name in enumerate(names):
-        own, style = (
-            np.where(best == j, y, np.nan),
-            {"color": colour(j), "label": state_label(name)},
-        )
+        own = np.where(best == j, y, np.nan)
+        style: dict[str, Any] = {"color": colour(j), "label": state_label(name)}
         if len(y) <= 4 * _BINS:
             ax.plot(time, own, ".-", lw=0.5, ms=1.5 if len(y) > 500 else 4, **style)
         else:  # the range of each bin looks the same, and draws at once
@@ -78,7 +76,7 @@ def plot_states(
     idata: Draws,
     model: pm.Model | None = None,
     *,
-    zoom: Any = None,
+    zoom: tuple[Any, Any] | None = None,
     column: int = 0,
     max_draws: int | None = None,
     ax: Panels = None,

@@ -37,7 +37,7 @@ def panels(
 ) -> np.ndarray:
     """Return `n` axes: the user's, or a new grid whose panels have this size."""
     if ax is not None:
-        axes = np.ravel(ax)
+        axes = np.array(ax, object).ravel()
         if len(axes) not in (1, n):
             raise ValueError(f"This plot takes one axis or {n}, not {len(axes)}.")
         return axes

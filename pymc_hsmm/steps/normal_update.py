@@ -1,5 +1,6 @@
 """The paper's subsampled Gibbs update of Normal means and variances, on plain arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class Cells:
     def log_density(
         self,
         path: np.ndarray,
-        data: tuple[np.ndarray, np.ndarray],
+        data: Sequence[np.ndarray],
         values: tuple[np.ndarray, np.ndarray],
         priors: list[Any],
     ) -> float:
@@ -50,7 +51,7 @@ class Cells:
         self,
         rng: np.random.Generator,
         path: np.ndarray,
-        data: tuple[np.ndarray, np.ndarray],
+        data: Sequence[np.ndarray],
         current: tuple[np.ndarray, np.ndarray],
         priors: list[Any],
         rate: float,

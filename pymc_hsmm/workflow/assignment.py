@@ -96,7 +96,7 @@ def choose_steps(
     states: list[BlockedStep] = []
     after: list[BlockedStep] = []
     for reading in readings:
-        own = common | {"_reading": reading}
+        own: dict[str, Any] = common | {"_reading": reading}
         before += _conjugate(
             partial(TransitionStep, **own), partial(transition_role, reading), left
         )

@@ -1,7 +1,8 @@
 """The paper's simulation study: what subsampling does to the coverage of the means."""
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from pymc_hsmm.steps.normal_update import (
     variance_inflation,
     within_stay_correlation,
 )
-from pymc_hsmm.workflow.many import run_many, seeds_for
+from pymc_hsmm.workflow.many import Runner, run_many, seeds_for
 
 _BURN_IN = 10
 
@@ -28,7 +29,12 @@ def _simulate(rng: Any, n_states: int, n_steps: int, psi: float, stay: float) ->
 
 
 def _scenario(
-    n_states: int, n_steps: int, psi: float, rates: Any, settings: dict[str, Any], seed: int
+    n_states: int,
+    n_steps: int,
+    psi: float,
+    rates: Sequence[float | str],
+    settings: dict[str, Any],
+    seed: int,
 ) -> np.ndarray:
     """Return the share of intervals that cover, and the mean rate used, for each rate."""
     rng, prob = np.random.default_rng(seed), settings["prob"]
@@ -55,16 +61,16 @@ def _scenario(
 
 
 def coverage_study(
-    n_states: Any = (2, 3, 4),
-    n_steps: Any = (2500, 5000),
-    psi: Any = (0.0, 0.25, 0.5, 0.75),
-    rates: Any = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1),
+    n_states: Sequence[int] = (2, 3, 4),
+    n_steps: Sequence[int] = (2500, 5000),
+    psi: Sequence[float] = (0.0, 0.25, 0.5, 0.75),
+    rates: Sequence[float | Literal["auto"]] = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1),
     *,
     replicates: int = 100,
     stay: float = 20.0,
     draws: int = 300,
     prob: float = 0.9,
-    executor: Any = None,
+    executor: Runner | None = None,
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> pd.DataFrame:

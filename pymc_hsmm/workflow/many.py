@@ -3,9 +3,9 @@
 import logging
 import threading
 import warnings
-from collections.abc import Callable, Mapping
-from concurrent.futures import as_completed
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, as_completed
+from typing import Any, Protocol
 
 import cloudpickle
 import numpy as np
@@ -17,7 +17,16 @@ from pymc_hsmm.errors import FitWarning
 _PYTENSOR = threading.Lock()  # its compiler and its settings are not safe across threads
 
 
-def seeds_for(random_seed: Any, n: int) -> list[int]:
+class _Client(Protocol):
+    """A dask Client."""
+
+    def get_executor(self, **options: Any) -> Executor: ...
+
+
+Runner = Executor | _Client
+
+
+def seeds_for(random_seed: int | Sequence[int] | np.random.Generator | None, n: int) -> list[int]:
     """Return one seed for each job, so that no result depends on where or when it runs."""
     return np.random.default_rng(random_seed).integers(2**32, size=n).tolist()
 

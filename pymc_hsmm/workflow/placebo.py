@@ -16,7 +16,7 @@ from pymc_hsmm.distributions.expressions import substitute
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.resizing import covariates_of_stays
-from pymc_hsmm.workflow.many import fit_quietly, run_many, seeds_for
+from pymc_hsmm.workflow.many import Runner, fit_quietly, run_many, seeds_for
 
 
 def _shifted(model: pm.Model, shift: int) -> bytes:
@@ -41,7 +41,7 @@ def placebo_test(
     shifts: int | Sequence[int] = 8,
     *,
     prob: float = 0.95,
-    executor: Any = None,
+    executor: Runner | None = None,
     progressbar: bool = True,
     random_seed: Seed = None,
     **sample_kwargs: Any,

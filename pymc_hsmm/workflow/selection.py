@@ -18,7 +18,7 @@ from pymc_hsmm.graph.extension import Layout, other_steps
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.marginal import with_chain
 from pymc_hsmm.models.build import build_model
-from pymc_hsmm.workflow.many import fit_quietly, run_many, seeds_for
+from pymc_hsmm.workflow.many import Runner, fit_quietly, run_many, seeds_for
 
 _DRAWS = 400
 
@@ -43,7 +43,7 @@ def compare_n_states(
     holdout: float = 0.2,
     sample_kwargs: dict[str, Any] | None = None,
     return_fits: bool = False,
-    executor: Any = None,
+    executor: Runner | None = None,
     progressbar: bool = True,
     random_seed: Seed = None,
     **build_kwargs: Any,
