@@ -45,10 +45,12 @@ def _scenario(
         path, noise = _simulate(rng, n_states, n_steps, psi, settings["stay"])
         y, at = truth[path] + noise, np.repeat(np.arange(n_states)[:, None], len(path), axis=1)
         cells, data = Cells(np.arange(len(y)), at, at), (y, np.ones(len(y)))
-        for row, rate in zip(result, rates, strict=True):
-            if rate == "auto":
+        for row, asked in zip(result, rates, strict=True):
+            if asked == "auto":
                 found = within_stay_correlation(y[:, None], path, np.array([len(y)]))
                 rate = automatic_rate(found, path, cells)
+            else:
+                rate = float(asked)
             current, means = (np.zeros(n_states + 1), np.ones(n_states + 1)), []
             for _ in range(_BURN_IN + settings["draws"]):
                 current = cells.update(rng, path, data, current, priors, rate)
