@@ -1,6 +1,7 @@
 """Everything that differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -9,8 +10,10 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.util import get_random_generator
 from pytensor.compile import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import subtensor
 from pytensor.tensor.rewriting import math as rewrites
 
@@ -19,6 +22,17 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 QUICK = Mode(linker="py", optimizer="fast_compile")  # for a few hundred calls: nothing to compile
 if not PYMC_6:  # its logsumexp underflows unless it is rewritten
     QUICK = QUICK.register((in2out(rewrites.local_log_sum_exp), 0.5))
+
+
+@node_rewriter([pt.add, pt.mul])
+def _in_pairs(fgraph: FunctionGraph, node: Apply) -> list[pt.TensorVariable] | None:
+    """Interpreted, a sum or product of three arrays is a Python loop, and one of two is NumPy's."""
+    if len(node.inputs) < 3:
+        return None
+    return [reduce(node.op, (x.astype(node.outputs[0].dtype) for x in node.inputs))]
+
+
+QUICK = QUICK.register((in2out(_in_pairs), 48))
 
 if TYPE_CHECKING:
     from arviz import InferenceData

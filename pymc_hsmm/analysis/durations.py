@@ -1,23 +1,45 @@
 """The fitted law of durations, at given steps or under given conditions."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_hsmm._compat import GATHERS
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.data.design import Design
 from pymc_hsmm.data.names import find_column
 from pymc_hsmm.distributions.designs import design_of
-from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.distributions.expressions import made_by
+from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.resizing import Resizer, covariates_of_stays
 from pymc_hsmm.graph.truth import Draw
+
+
+def _picks(x: TensorVariable, outputs: Sequence[TensorVariable]) -> bool:
+    """Tell whether whole numbers serve as an index or a condition, and not as an amount."""
+    whole = {x}
+    for node in toposort(outputs):
+        used = [i for i, part in enumerate(node.inputs) if part in whole]
+        if (isinstance(node.op, GATHERS) and any(used)) or (
+            used
+            and made_by(
+                node.outputs[0], ps.LogicalComparison | ps.Switch | ps.BinaryBitOp | ps.UnaryBitOp
+            )
+        ):
+            return True
+        if used and not made_by(node.outputs[0], Shape | Shape_i):
+            whole |= {y for y in node.outputs if not getattr(y, "dtype", "f").startswith("f")}
+    return False
 
 
 class DurationLaw:
@@ -107,6 +129,13 @@ class DurationLaw:
         for name, value in conditions.items():
             column = self.columns.loc[find_column(name, self.columns.index)]
             row[int(column.position)] = (value - column.center) / column.scale
+            seen = self.arrays[self.matrix][:, int(column.position)].astype(float)
+            if self.design is None and abs(value - seen.mean()) > np.ptp(seen):
+                warn(
+                    f"`{name}` is {value:g}, far outside the {seen.min():.3g} to {seen.max():.3g} "
+                    "of the model's matrix. Conditions are in that matrix's units, unless the "
+                    "model is given the result of `duration_design` as it is."
+                )
         return row
 
     def _means_at(self, rows: np.ndarray, starts: np.ndarray) -> Function:
@@ -118,9 +147,15 @@ class DurationLaw:
                 return rows
             if len(values) == 1 and x not in self.arrays:
                 return values
-            typical = values.mean(axis=0) if values.dtype.kind == "f" else values[-1]
             if fit.description is not None and x.name == "group_index":
                 typical = np.array(-1, values.dtype)  # the population
+            elif values.dtype.kind == "f" or not _picks(x, parts.params):
+                typical = values.mean(axis=0)
+            else:
+                typical = values[-1]
+                if (values != typical).any():
+                    name = f"`{x.name}`" if x.name else "An index of the stays"
+                    warn(f"{name} picks among cases, so it has no mean, and is held at {typical}.")
             return np.array(np.broadcast_to(typical, (len(rows), *values.shape[1:])))
 
         stays = np.repeat(starts, fit.n_states), np.tile(np.arange(fit.n_states), len(starts))

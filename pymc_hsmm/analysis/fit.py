@@ -14,8 +14,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm._compat import Draws, group
-from pymc_hsmm.analysis.link import description_of, fitted_description, model_for
-from pymc_hsmm.analysis.matching import matched, respelled, same_data
+from pymc_hsmm.analysis.link import description_of, fitted_description, fitted_designs, model_for
+from pymc_hsmm.analysis.matching import matched, require_same_scales, respelled, same_data
 from pymc_hsmm.graph.evaluate import TableFunction
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.truth import Draw
@@ -50,6 +50,8 @@ class Fit:
         self.description = description_of(self.model)
         if self.description and (fitted := fitted_description(idata)):
             draws = respelled(draws, fitted, self.description)
+        elif self.description is None:
+            require_same_scales(fitted_designs(idata), self.model)
         self.posterior = matched(draws, self.reading, self.state_dims)
         self.arrays = {rv.name: self.posterior[rv.name].values for rv in self.reading.parameters}
         self.paths = None

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
-from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.data.clock import Clock, Lengths, counts_rows, following_times, regular_times
 from pymc_hsmm.data.continuation import Continuation, continuation, new_sequences
@@ -18,6 +18,7 @@ from pymc_hsmm.data.design import first_rows
 from pymc_hsmm.data.dtypes import as_numbers
 from pymc_hsmm.data.labels import readings
 from pymc_hsmm.data.names import find_column
+from pymc_hsmm.distributions.designs import designs_in
 from pymc_hsmm.distributions.expressions import peek, stored_value
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.extension import Layout, other_steps
@@ -99,8 +100,33 @@ def _times(past: pd.Index, clock: Clock, pieces: list[tuple[Data | None, int]]) 
     return times[len(past) :]
 
 
+def _by_observation(fit: Fit, data: Data) -> Data:
+    """Rename rows given under the `pm.Data` of `observed=` after the variable that observes it."""
+    for o in fit.reading.observations:
+        value = fit.model.rvs_to_values[o.seen]
+        for x in ancestors([value]):
+            if x not in fit.model.data_vars or x.name not in data or o.name in data:
+                continue
+            if not np.array_equal(stored_value(x), o.values, equal_nan=True):
+                raise ValueError(f"`{o.name}` is computed from `{x.name}`: give its own rows.")
+            if isinstance(data, pd.DataFrame):
+                data = data.rename(columns={x.name: o.name})
+            else:
+                data = {o.name if name == x.name else name: rows for name, rows in data.items()}
+    return data
+
+
 def _named_columns(fit: Fit, frame: pd.DataFrame) -> dict[str | Variable, np.ndarray]:
     names = [x.name for x in (*fit.reading.observations, *fit.model.data_vars)]
+    for design in designs_in(fit.model.basic_RVs).values():
+        for x in fit.model.data_vars:
+            if x.name in frame and x.name in design.covariates:
+                held, raw = stored_value(x), design.covariates[x.name]
+                if held.shape != raw.shape or not np.allclose(held, raw):
+                    raise ValueError(
+                        f"The `pm.Data` called `{x.name}` is not in the units of the covariate of "
+                        "that name, so one column cannot feed both. Give a dict of rows."
+                    )
     return {name: as_numbers(frame[name]) for name in names if name in frame}
 
 
@@ -108,7 +134,6 @@ def _frame_rows(
     fit: Fit, new: pd.DataFrame | None, future: pd.DataFrame | None, horizon: int
 ) -> dict[str | Variable, np.ndarray]:
     """Turn frames into rows of a hand-written model's arrays."""
-    law = DurationLaw(fit)
     observed = [o.name for o in fit.reading.observations]
     if new is not None and observed and not any(name in new for name in observed):
         find_column(observed[0], new.columns)
@@ -116,7 +141,7 @@ def _frame_rows(
     columns = [_named_columns(fit, frame) if frame is not None else {} for frame in (new, future)]
     coming = {name: x for name, x in columns[1].items() if name not in observed}
     rows = _array_rows(fit, columns[0], coming, _count(new), horizon)
-    if (design := law.design) is not None:
+    for x, design in designs_in(fit.model.basic_RVs).items():
         names = list(design.covariates.columns)
         pieces = [frame[[find_column(name, frame.columns) for name in names]] for frame in frames]
         if future is None:
@@ -125,25 +150,12 @@ def _frame_rows(
             clock = Clock.of(design.index, fit.reading.lengths)
             _times(design.index, clock, [(new, _count(new)), (future, horizon)])
         covariates = pd.concat([piece for piece in pieces if len(piece)], ignore_index=True)
-        rows[law.matrix.name or law.matrix] = design.future(covariates)
-    elif frames and not rows:
+        rows[x.name or x] = design.future(covariates)
+    if frames and not rows:
         raise ValueError(
             "No column names data of this model. Give a dict from `pm.Data` names to rows."
         )
-    elif frames and (unread := [x for x in law.arrays if x.name not in rows]):
-        _require_no_other_columns(frames, rows, unread[0].name)
     return rows
-
-
-def _require_no_other_columns(frames: list[pd.DataFrame], rows: Mapping, name: str | None) -> None:
-    """Covariates that the model cannot place must not be passed over."""
-    if others := [column for frame in frames for column in frame if column not in rows]:
-        array = f"`{name}`" if name else "an array that is not `pm.Data`"
-        raise ValueError(
-            f"The stays depend on {array}, and nothing says how the column {others[0]!r} enters "
-            "that. Give the model the result of `duration_design` as it is, or give a dict from "
-            "`pm.Data` names to rows."
-        )
 
 
 def _array_rows(
@@ -178,6 +190,7 @@ def _of_last_sequence(
 ) -> tuple[Continuation, pd.Index]:
     """Read later rows that carry no sequence label; also return the fitted times."""
     n_new = _count(new)
+    new = None if new is None else _by_observation(fit, new)
     if isinstance(future, pd.DataFrame):
         if len(future) < horizon:
             raise ValueError(f"`data` has {len(future)} rows, fewer than the horizon of {horizon}.")
@@ -217,7 +230,8 @@ def with_later_rows(
     last = len(lengths) - 1 if later.followed is None else later.followed
     layout = Layout.appended(lengths, later.owners, last)
     time = past.append(later.time) if len(later.time) else past
-    longer = fit.over(other_steps(fit.reading, layout, rows), time[layout.source])
+    expected = new is not None or isinstance(future, pd.DataFrame)
+    longer = fit.over(other_steps(fit.reading, layout, rows, expected), time[layout.source])
     return Later(longer, np.argsort(layout.source), later.followed)
 
 
@@ -237,6 +251,7 @@ def on_new_sequences(fit: Fit, data: Data, lengths: Lengths | None = None) -> tu
     n_steps, labels = _count(data), None
     if n_steps == 0:
         raise ValueError("`data` has no rows.")
+    data = _by_observation(fit, data)
     rows: Mapping = data
     if isinstance(data, pd.DataFrame) and fit.description is not None:
         _require_as_built(fit, fit.description)
@@ -248,9 +263,8 @@ def on_new_sequences(fit: Fit, data: Data, lengths: Lengths | None = None) -> tu
         if not counts_rows(data.index):
             regular_times(data.index, lengths, _past(fit)[1])
         rows = _named_columns(fit, data)
-        law = DurationLaw(fit)
-        if law.design is not None:
-            rows[law.matrix.name or law.matrix] = law.design.transform(data, lengths)
+        designs = designs_in(fit.model.basic_RVs).items()
+        rows = {**rows, **{x.name or x: d.transform(data, lengths) for x, d in designs}}
     if not any(o.name in rows for o in fit.reading.observations):
         raise ValueError(f"`data` must hold `{fit.reading.observations[0].name}`.")
     reading = other_steps(fit.reading, Layout.fresh(fit.n_steps, lengths), rows)

@@ -3,7 +3,6 @@
 import contextlib
 import pickle
 import secrets
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +13,10 @@ import xarray as xr
 
 from pymc_hsmm._compat import Draws, group, group_names, set_group
 from pymc_hsmm.data.description import Description
+from pymc_hsmm.data.design import Design
 from pymc_hsmm.distributions.chain import is_chain
-from pymc_hsmm.errors import FitWarning
+from pymc_hsmm.distributions.designs import designs_in
+from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.watch import DataWatch
 from pymc_hsmm.models import record
@@ -34,6 +35,7 @@ class Link(int):
     watch: DataWatch
     names: set[str]
     snapshot: bytes | None
+    designs: list[Design] | None = None
 
     @classmethod
     def to(cls, model: pm.Model) -> "Link":
@@ -41,6 +43,7 @@ class Link(int):
         link.live = model
         link.watch = DataWatch(model)
         link.names = set(model.named_vars)
+        link.designs = list(designs_in(model.basic_RVs).values())
         try:
             link.snapshot = cloudpickle.dumps(model)
         except (pickle.PicklingError, TypeError, AttributeError, RecursionError):
@@ -66,11 +69,9 @@ class Link(int):
         if self.live is None:
             return self._restored
         if self.watch.changed():
-            warnings.warn(
+            warn(
                 "The model's data have been set anew since this fit. The fitted data are used; "
-                "pass `model=` for the present ones.",
-                FitWarning,
-                stacklevel=5,
+                "pass `model=` for the present ones."
             )
             return self._restored
         added = [self.live[name] for name in self.live.named_vars.keys() - self.names]
@@ -115,6 +116,16 @@ def model_for(idata: Draws) -> pm.Model:
         raise TypeError("Pass `model=`, or call this inside `with model:`.")
     idata["posterior"].attrs[KEY] = link = Link.to(record.unpack(packed))
     return link.model()
+
+
+def fitted_designs(idata: Draws) -> list[Design]:
+    """Return the designs of the model that was fitted, if the fit tells."""
+    link = group(idata).attrs.get(KEY)
+    if not isinstance(link, Link):
+        return []
+    if link.designs is None:
+        link.designs = list(designs_in(link.model().basic_RVs).values())
+    return link.designs
 
 
 def fitted_description(idata: Draws) -> Description | None:

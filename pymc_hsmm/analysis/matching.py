@@ -4,12 +4,30 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_hsmm._compat import Draws, group, group_names
 from pymc_hsmm.data.description import Description
+from pymc_hsmm.data.design import Design
+from pymc_hsmm.distributions.designs import designs_in
 from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.graph.reading import ChainModel
+
+
+def _other_meaning(conflict: str) -> ValueError:
+    return ValueError(
+        f"The draws would mean something else in this model than in theirs: {conflict}. "
+        "Leave out `model`; give later rows as `new_data`, and other series to `score`."
+    )
+
+
+def require_same_scales(fitted: Sequence[Design], model: pm.Model) -> None:
+    """Raise if a hand-written model standardises the fitted covariates otherwise."""
+    for design in designs_in(model.basic_RVs).values() if fitted else ():
+        terms = [x.scaled_otherwise(design) for x in fitted if {*x.columns} == {*design.columns}]
+        if terms and all(terms):
+            raise _other_meaning(f"`{terms[0]}` is standardised on other values")
 
 
 def respelled(draws: xr.Dataset, fitted: Description, own: Description) -> xr.Dataset:
@@ -17,10 +35,7 @@ def respelled(draws: xr.Dataset, fitted: Description, own: Description) -> xr.Da
     if fitted is own:
         return draws
     if conflict := fitted.conflict(own):
-        raise ValueError(
-            f"The draws would mean something else in this model than in theirs: {conflict}. "
-            "Leave out `model`; give later rows as `new_data`, and other series to `score`."
-        )
+        raise _other_meaning(conflict)
     for name, dim in [("X", "coef"), ("Z", "jump_coef")]:
         if name in own.designs and dim in draws.indexes:
             names = fitted.designs[name].synonyms(own.designs[name])

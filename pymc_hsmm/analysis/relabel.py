@@ -1,7 +1,5 @@
 """Make the states' labels mean the same in every chain."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -11,7 +9,7 @@ from pymc_hsmm._compat import Draws, group, group_names, with_groups
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.renumbering import Renumbering
 from pymc_hsmm.analysis.symmetry import Move, Symmetry
-from pymc_hsmm.errors import FitWarning
+from pymc_hsmm.errors import warn
 
 
 def _by_occupancy(fit: Fit) -> tuple[list[list[np.ndarray]], bool]:
@@ -107,10 +105,8 @@ def relabel(
         raise ValueError("`per_draw` needs a `key`, such as key='mu'.")
     result, separated = aligned(Fit.of(idata, model), key, per_draw)
     if not separated:
-        warnings.warn(
+        warn(
             "The key separates the states poorly, so their order is partly arbitrary. Choose "
-            "another, such as key='sigma2', or fit fewer states.",
-            FitWarning,
-            stacklevel=2,
+            "another, such as key='sigma2', or fit fewer states."
         )
     return result

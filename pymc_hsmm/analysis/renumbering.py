@@ -1,6 +1,5 @@
 """Apply renumberings of the states to every group of a fit."""
 
-import warnings
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -10,7 +9,7 @@ from pymc_hsmm.analysis import derived
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.matching import matched
 from pymc_hsmm.analysis.symmetry import Move
-from pymc_hsmm.errors import FitWarning
+from pymc_hsmm.errors import warn
 
 # No label shows in these, or they were not drawn given the posterior.
 _UNTOUCHED = ("prior", "sample_stats", "warmup_sample_stats", "log_likelihood")
@@ -54,11 +53,9 @@ class Renumbering:
             else:
                 self.left.append(name)
         if self.left:
-            warnings.warn(
+            warn(
                 f"The states were renumbered, but {', '.join(self.left)} cannot be worked out "
-                "again from the model, and may follow the old numbers. Compute that afresh.",
-                FitWarning,
-                stacklevel=4,
+                "again from the model, and may follow the old numbers. Compute that afresh."
             )
         return result
 

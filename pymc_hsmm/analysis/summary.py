@@ -1,6 +1,6 @@
 """The paper's Tables 1 to 4, and the effects in the covariates' own units."""
 
-import warnings
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +11,7 @@ from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.analysis.parameters import diagnostics, scalars
-from pymc_hsmm.errors import FitWarning, UnsupportedModelError
+from pymc_hsmm.errors import UnsupportedModelError, warn
 
 TABLES = ["emissions", "jumps", "stays", "coefficients", "durations", "effects", "other"]
 _STAYS = ["n_stays", "share_of_time", "mean_length", "mean_rate", "min_rate", "max_rate"]
@@ -57,6 +57,16 @@ def _in_words(row: pd.Series, units: str) -> str:
     return f"stays last {abs(row['mean']):.3g}% {direction} per unit of {row['term']}{units}"
 
 
+def _sharing_a_covariate(fit: Fit, terms: list[str]) -> list[str]:
+    """Return the terms that cannot move alone, such as `a` beside `a:b`; a factor's levels can."""
+    found = []
+    for name in fit.description.formulas["X"].columns if fit.description else []:
+        own = [t for t in terms if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", t)]
+        if len({re.sub(r"\[T\..*?\]", "", term) for term in own}) > 1:
+            found += own
+    return found
+
+
 def _effects(fit: Fit, law: DurationLaw, max_draws: int | None, prob: float) -> pd.DataFrame:
     names = list(law.columns.index)
     if not names:
@@ -64,12 +74,14 @@ def _effects(fit: Fit, law: DurationLaw, max_draws: int | None, prob: float) -> 
     try:
         percent = law.effects(max_draws and 10 * max_draws)
     except UnsupportedModelError as error:
-        warnings.warn(f"The summary has no effects. {error}", FitWarning, stacklevel=3)
+        warn(f"The summary has no effects. {error}")
         return pd.DataFrame()
     labels = _per_state(fit, "effects", ["percent_longer"] * len(names), names)
     effects = _describe(labels, percent.reshape(len(percent), -1), prob)
     units = "" if law.design is not None else ", as the model's matrix holds it"
-    return effects.assign(note=effects.apply(_in_words, axis=1, units=units))
+    notes = effects.apply(_in_words, axis=1, units=units)
+    shared = effects["term"].isin(_sharing_a_covariate(fit, names)) & (notes != "")
+    return effects.assign(note=notes.mask(shared, notes + ", were its other terms to stay fixed"))
 
 
 def summary(

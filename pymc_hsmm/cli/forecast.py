@@ -1,6 +1,8 @@
 """`pymc-hsmm forecast`."""
 
+import contextlib
 from argparse import Namespace
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from pymc_hsmm.data.description import Description
 from pymc_hsmm.data.folders import new_folder
 from pymc_hsmm.data.grid import fill_gaps
 from pymc_hsmm.data.labels import is_time
+from pymc_hsmm.errors import UnknownColumnError
 
 
 def _how_to_read(settings: dict[str, Any], description: Description) -> dict[str, Any]:
@@ -24,17 +27,26 @@ def _how_to_read(settings: dict[str, Any], description: Description) -> dict[str
     if "read" in settings:
         return {k: v for k, v in settings["read"].items() if k not in ("start", "end")}
     own = description.settings
-    options = {"y": list(own.y), "covariates": description.covariates, "sequence": own.keys}
+    options: dict[str, Any] = {
+        "y": list(own.y),
+        "covariates": description.covariates,
+        "sequence": own.keys,
+    }
+    zone = getattr(description.frame.index, "tz", None)
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        options["timezone"] = name
     return options | ({} if own.time is None else {"time": own.time})
 
 
-def _read(path: str, options: dict[str, Any]) -> pd.DataFrame:
-    wanted: dict[str, Any] = {
-        "covariates": None,
-        "columns": options["covariates"],
-        "split_gap": None,
-    }
-    return hsmm.read_series(path, **options | wanted)
+def _read(path: str, options: dict[str, Any], known: Hashable | None) -> pd.DataFrame:
+    """Read the covariates without filling their gaps, and the known states if the file has them."""
+    wanted: dict[str, Any] = options | {"covariates": None, "split_gap": None}
+    if known is not None:
+        with contextlib.suppress(UnknownColumnError):
+            wanted["columns"] = [*options["covariates"], known]
+            return hsmm.read_series(path, **wanted)
+    wanted["columns"] = options["covariates"]
+    return hsmm.read_series(path, **wanted)
 
 
 def _of(frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
@@ -104,7 +116,8 @@ def run(arguments: Namespace) -> int:
     with new_folder(out, arguments.overwrite, "forecast.csv") as folder:
         sources = {"data": options, "future": options | {"y": None}}
         given = {name: path for name in sources if (path := getattr(arguments, name)) is not None}
-        files = {name: _read(path, sources[name]) for name, path in given.items()}
+        known = description.settings.known_states
+        files = {name: _read(path, sources[name], known) for name, path in given.items()}
         labels = _followed(results.data, options["sequence"], list(files.values()))
         past = _of(results.data, labels)
         rows: dict[str, pd.DataFrame] = {}

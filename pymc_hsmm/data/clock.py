@@ -11,7 +11,7 @@ from pandas.tseries.frequencies import to_offset
 from pandas.tseries.offsets import BaseOffset, Tick
 
 from pymc_hsmm.data.labels import is_time, readings
-from pymc_hsmm.errors import FitWarning
+from pymc_hsmm.errors import warn
 
 JITTER = 0.2  # the share of a step by which a time may miss its place
 _DAY = pd.Timedelta(days=1)
@@ -142,7 +142,7 @@ def report(problem: str, timed: bool) -> None:
     if timed:
         raise ValueError(problem)
     hint = "If the index does not count time, drop it: reset_index(drop=True)."
-    warnings.warn(f"{problem} The rows are taken as they come. {hint}", FitWarning, stacklevel=6)
+    warn(f"{problem} The rows are taken as they come. {hint}")
 
 
 def regular_times(

@@ -1,6 +1,5 @@
 """What a ready-made model means: its settings, its data, and all that was fitted to those."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +16,7 @@ from pymc_hsmm.data.labels import is_time
 from pymc_hsmm.data.level import standardized_level
 from pymc_hsmm.data.names import find_column, has_column
 from pymc_hsmm.data.settings import Settings
-from pymc_hsmm.errors import FitWarning
+from pymc_hsmm.errors import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +54,9 @@ class Description:
         lengths = cut(frame, settings.keys)
         frame.index, clock = regular_times(frame.index, lengths)
         if settings.time is not None and not is_time(frame.index):
-            warnings.warn(
+            warn(
                 f"The column {settings.time!r} holds {frame.index[0]!r}, which is no time or "
-                "number, so gaps cannot be seen. Each row is taken as one step.",
-                FitWarning,
-                stacklevel=3,
+                "number, so gaps cannot be seen. Each row is taken as one step."
             )
         designs = {
             # `P` is the intercept of the jumps.
@@ -144,14 +141,12 @@ class Description:
         return arrays
 
     def steady(self, conditions: Mapping[Any, Any]) -> np.ndarray:
-        """Return the design row for covariates held constant; the others at a typical value."""
+        """Return the design row for covariates held constant, averaged over the others."""
         formula = self.formulas["X"]
         frame = self.frame[formula.columns].copy()
-        for name, x in frame.items():
-            typical = x.mean() if x.dtype.kind == "f" else x.sort_values().iloc[len(x) // 2]
-            frame[name] = conditions.get(name, typical)
-        rows = self.designs["X"].transform(formula(frame, [len(frame)]))
-        return rows[len(rows) // 2 :].mean(axis=0)  # windows have filled, and cycles average out
+        for name, value in conditions.items():
+            frame[name] = value
+        return self.designs["X"].transform(formula(frame, self.lengths), self.lengths).mean(axis=0)
 
     def conflict(self, other: "Description") -> str | None:
         """Say how the same parameter values would mean something else under `other`, if so."""

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from pymc_hsmm.errors import UnknownColumnError
+
 
 def plain(name: Any) -> str:
     """Drop the differences of case, spaces and separators between two spellings of a name."""
@@ -23,11 +25,11 @@ def find_column(name: Any, columns: Iterable[Any], loosely: bool = False) -> Any
     if loosely and not matches:
         matches = [c for c in columns if plain(c) == plain(name)]
     if len(matches) > 1:
-        raise ValueError(f"Several columns are called {name!r}. Rename all but one.")
+        raise UnknownColumnError(f"Several columns are called {name!r}. Rename all but one.")
     if matches:
         return matches[0]
     spellings = {plain(c): c for c in columns}
     near = difflib.get_close_matches(plain(name), spellings, 1)
     listed = ", ".join(repr(c) for c in columns[:30])
     hint = f"Did you mean {spellings[near[0]]!r}?" if near else f"The columns are {listed}."
-    raise ValueError(f"There is no column {name!r}. {hint}")
+    raise UnknownColumnError(f"There is no column {name!r}. {hint}")

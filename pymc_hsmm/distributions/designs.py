@@ -14,6 +14,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable, tensor_constructor
 
 from pymc_hsmm.data.clock import Clock, Lengths
 from pymc_hsmm.data.design import Design, lagged_design
+from pymc_hsmm.distributions.expressions import stored_value
 from pymc_hsmm.errors import FitWarning
 
 
@@ -37,8 +38,9 @@ def _share(design: Design, **options: Any) -> DesignData:
 def mark_designs(outputs: Iterable[Variable]) -> None:
     """Tag the constants that were made from a design; a pickle would forget their `base`."""
     for x in ancestors(list(outputs)):
-        if isinstance(x, Constant) and isinstance(getattr(x.data, "base", None), Design):
-            x.tag.design = x.data.base
+        for array in (x.data, getattr(x.data, "base", None)) if isinstance(x, Constant) else ():
+            if isinstance(array, Design) and array.shape == x.data.shape:
+                x.tag.design = array
 
 
 def design_of(variable: Variable, values: np.ndarray) -> Design | None:
@@ -46,6 +48,13 @@ def design_of(variable: Variable, values: np.ndarray) -> Design | None:
     mark_designs([variable])
     design = getattr(variable.tag, "design", None)
     return design if design is not None and design.describes(values) else None
+
+
+def designs_in(outputs: Iterable[Variable]) -> dict[Variable, Design]:
+    """Return the designs that expressions read."""
+    arrays = {x: stored_value(x) for x in ancestors(list(outputs))}
+    found = {x: design_of(x, a) for x, a in arrays.items() if a is not None and a.ndim == 2}
+    return {x: design for x, design in found.items() if design is not None}
 
 
 def duration_design(

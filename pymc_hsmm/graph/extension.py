@@ -18,7 +18,7 @@ from pymc_hsmm._compat import GATHERS
 from pymc_hsmm.distributions.autoregressive import AutoregressiveNormalRV
 from pymc_hsmm.distributions.chain import SemiMarkovChainRV, parts_of
 from pymc_hsmm.distributions.expressions import Interpreter, made_by, peek, stored_value
-from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.copying import empty_like
 from pymc_hsmm.graph.observations import Observation
 from pymc_hsmm.graph.reading import ChainModel
@@ -92,7 +92,9 @@ def _require_exact(name: object, added: np.ndarray, dtype: str) -> None:
         )
 
 
-def _covariate(layout: Layout, rows: Rows, x: TensorVariable, old: np.ndarray) -> np.ndarray:
+def _covariate(
+    layout: Layout, rows: Rows, x: TensorVariable, old: np.ndarray, held: list[str]
+) -> np.ndarray:
     key = x.name or x
     name = f"`{x.name}`" if x.name else "an array that is not `pm.Data`"
     if key in rows:
@@ -106,6 +108,9 @@ def _covariate(layout: Layout, rows: Rows, x: TensorVariable, old: np.ndarray) -
     if (isinstance(x, Constant) or len(old) > 3) and np.array_equal(old, np.arange(len(old))):
         return np.arange(len(layout.source))
     if layout.held is not None:
+        changes = (old[1:] != old[:-1]).any(axis=tuple(range(1, old.ndim))).sum()
+        if changes >= len(layout.lengths):  # not a mere label of each sequence
+            held.append(name)
         return layout.arrange(old, old[layout.held])
     if (old != old[0]).any():
         raise ValueError(f"New sequences need their own rows of {name}; give them in `data`.")
@@ -170,15 +175,21 @@ def _observe(
         return result.register_rv(resize.distribution(dist, axis), name, observed=values)
 
 
-def other_steps(reading: ChainModel, layout: Layout, rows: Rows) -> ChainModel:
+def other_steps(
+    reading: ChainModel, layout: Layout, rows: Rows, expected: bool = False
+) -> ChainModel:
     """Return the model over the steps of `layout`, with the very same parameters.
 
-    Observations that `rows` leaves out are missing. The last stay is always censored.
+    Observations that `rows` leaves out are missing. The last stay is always censored. A
+    covariate that it leaves out is held, with a warning if its rows were `expected`.
     """
     model = reading.model
     _require_extensible(reading, rows)
+    held: list[str] = []
     resize = Resizer(
-        reading, len(layout.source), lambda x, old: _covariate(layout, rows, x, old).astype(x.dtype)
+        reading,
+        len(layout.source),
+        lambda x, old: _covariate(layout, rows, x, old, held).astype(x.dtype),
     )
     result = empty_like(model)
     for rv in reading.parameters:
@@ -203,6 +214,11 @@ def other_steps(reading: ChainModel, layout: Layout, rows: Rows) -> ChainModel:
         _require_same_past(reading, other, layout)
     except (AssertionError, TypeError, IndexError, NotImplementedError) as error:
         raise _refusal(error) from error
+    if held and expected:
+        warn(
+            f"The new rows give no values of {held[0]}, which is held at its last. To give them, "
+            "make it `pm.Data`, and use its name in the frame or dict."
+        )
     return other
 
 

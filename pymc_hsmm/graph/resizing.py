@@ -227,6 +227,21 @@ class Resizer:
         return copies.get(output, output)
 
 
+def covariates_of_likelihood(reading: ChainModel) -> list[TensorVariable]:
+    """Return the stored (time, ...) arrays of floats that the observations' parameters read."""
+    inputs = [x for o in reading.observations for x in o.seen.owner.inputs]
+    arrays = {x: stored_value(x) for x in ancestors(inputs, reading.model.basic_RVs)}
+    return [
+        x
+        for x, a in arrays.items()
+        if a is not None
+        and a.shape[:1] == (reading.n_steps,)
+        and a.dtype.kind == "f"
+        and np.isfinite(a).all()
+        and (a != a[0]).any()
+    ]
+
+
 def covariates_of_stays(reading: ChainModel) -> dict[TensorVariable, np.ndarray]:
     """Return the stored (time, ...) arrays on which the law of durations depends."""
     found = {}

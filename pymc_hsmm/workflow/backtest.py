@@ -15,8 +15,9 @@ from pymc_hsmm.analysis.forecast import require_horizon
 from pymc_hsmm.analysis.later import Data, extended
 from pymc_hsmm.distributions.autoregressive import AutoregressiveNormalRV
 from pymc_hsmm.distributions.expressions import made_by
-from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.evaluate import Function
+from pymc_hsmm.graph.resizing import covariates_of_likelihood
 from pymc_hsmm.kernels.paths import draw_path
 from pymc_hsmm.kernels.smoothing import smooth
 from pymc_hsmm.kernels.tables import Tables, as_tables
@@ -88,7 +89,8 @@ def backtest(
     every : int
         Steps between origins.
     known_covariates : bool
-        Let forecasts use the covariates to come. By default those of the origin are held.
+        Let forecasts use the covariates to come. By default the stays and jumps keep those of the
+        origin.
 
     Returns
     -------
@@ -104,6 +106,12 @@ def backtest(
         np.random.default_rng(random_seed),
         horizons.max(),
     )
+    if not known_covariates and covariates_of_likelihood(past.reading):
+        warn(
+            "Only the covariates of stays and jumps are held at each origin; those of the "
+            "likelihood take their true values. Say known_covariates=True, or give `data` what "
+            "would have been known."
+        )
     origins = np.arange(past.n_steps, fit.n_steps - ahead + 1, every)
     if origins.size == 0:
         raise ValueError(f"`data` needs at least {ahead} rows, the longest horizon.")

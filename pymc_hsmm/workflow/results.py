@@ -19,7 +19,7 @@ from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.link import attach
 from pymc_hsmm.data.folders import DATA, DERIVED, POSTERIOR, SETTINGS, new_folder
 from pymc_hsmm.data.storage import frame_from_format_1, frame_from_json, frame_to_json
-from pymc_hsmm.errors import FitWarning, UnsupportedModelError
+from pymc_hsmm.errors import FitWarning, UnsupportedModelError, warn
 from pymc_hsmm.models import record
 from pymc_hsmm.workflow.netcdf import read_groups, with_own_labels, write_draws
 
@@ -84,7 +84,7 @@ def save_results(
         rebuilt = record.rebuild(frame, record.arguments_from_json(arguments), witness)
     if added := [x.name for x in fit.model.deterministics if x.name not in rebuilt.named_vars]:
         message = f"The draws of {added} are stored, but the rebuilt model will not know them."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     with new_folder(Path(folder), overwrite, SETTINGS, DERIVED) as scratch:
         write_results(scratch, fit, frame, {"model": arguments})
 

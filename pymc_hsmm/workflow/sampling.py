@@ -1,6 +1,5 @@
 """Sampling from end to end."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,17 +14,13 @@ from pymc_hsmm.analysis.relabel import aligned
 from pymc_hsmm.analysis.states import with_paths
 from pymc_hsmm.data.options import DURATION_UPDATES, METHODS, DurationUpdate, Method
 from pymc_hsmm.distributions.chain import is_chain
-from pymc_hsmm.errors import FitWarning, NoDrawsError
+from pymc_hsmm.errors import NoDrawsError, warn
 from pymc_hsmm.graph.reading import ChainModel, find_chains
 from pymc_hsmm.marginal import marginalize, with_chain
 from pymc_hsmm.steps.emission import require_rate
 from pymc_hsmm.steps.start_values import start_values
 from pymc_hsmm.workflow.assignment import choose_steps
 from pymc_hsmm.workflow.request import Request, sampler_options
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def _marginal_starts(reading: ChainModel, options: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -94,7 +89,7 @@ def _sample_gibbs(
             model, subsample, duration_step, hold, compiling, readings, **nuts
         )
     elif (subsample, duration_step) != ("auto", "nuts"):
-        _warn("`subsample` and `duration_step` have no effect beside your own `step`.")
+        warn("`subsample` and `duration_step` have no effect beside your own `step`.")
     return pm.sample(model=model, var_names=request.needed, **options)
 
 
@@ -147,7 +142,7 @@ def sample_unannounced(
         if readable:
             idata, _ = aligned(Fit(idata, model, reading), None, False)  # `check` reports twins
         else:
-            _warn(
+            warn(
                 "Labels were not aligned nor the fit checked: that needs one SemiMarkovChain and "
                 "all its parameters in `var_names`."
             )
@@ -161,10 +156,10 @@ def sample_unannounced(
             pm.stats.compute_log_prior(idata, var_names=request.log_prior, **quiet)
         if check:
             for row in checks.failed(idata, Fit(idata, model, reading) if readable else None):
-                _warn(row)
+                warn(row)
         idata = _without(idata, {x.name for x in model.unobserved_RVs} - set(request.kept))
     except (Exception, KeyboardInterrupt) as error:  # hours of sampling must not be lost here
-        _warn(f"The draws are returned as they are; aligning or checking them failed: {error!r}")
+        warn(f"The draws are returned as they are; aligning or checking them failed: {error!r}")
     return idata
 
 
@@ -208,11 +203,9 @@ def sample(
     )
     chains = [rv for rv in model.free_RVs if is_chain(rv)]
     if any(rv.name not in group(idata) for rv in chains):
-        warnings.warn(
+        warn(
             "The paths are not stored, so pm.sample_posterior_predictive would simulate new ones "
             "and not follow the fitted states. Give it hsmm.recover_states(idata), or a thinned "
-            "part of that.",
-            FitWarning,
-            stacklevel=2,
+            "part of that."
         )
     return idata

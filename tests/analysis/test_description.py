@@ -131,3 +131,42 @@ def test_the_time_left_in_a_state_that_all_but_absorbs():
     left = hsmm.time_left(invented(fitted()[1], mu=[0.0, 30]), model, max_draws=1, random_seed=0)
     expected = 1e9 + np.array([-1.645, 1.645]) * 1e9**0.5
     np.testing.assert_allclose(left.loc["overall", ["lower", "upper"]], expected, atol=3000)
+
+
+def by_hand(data, wrap=lambda name, x: x, regression=None):
+    """`a` lengthens the stays and, through a second design, steers the jumps."""
+    X, Z = (hsmm.duration_design(data[["a"]], intercept=flag) for flag in (True, False))
+    with pm.Model() as model:
+        rate = pm.math.exp(pm.math.dot(wrap("X", X), pm.Normal("beta", shape=(2, 2)).T))
+        odds = (1 - np.eye(3)) * pm.math.exp(pm.math.dot(wrap("Z", Z), [[0.0, 1, 2]]))[:, None]
+        stay = hsmm.ZeroTruncatedPoisson.dist(rate[:, [0, 1, 1]])
+        states = hsmm.SemiMarkovChain("states", odds / odds.sum(axis=2, keepdims=True), stay)
+        mean = 50 + 3.0 * states + (0 if regression is None else regression)
+        pm.Normal("y", mean, observed=pm.Data("readings", data["y"]))
+    return model, X, Z
+
+
+def test_a_hand_written_model_reads_frames_through_every_design():
+    data, idata = track("p", 33), invented(hsmm.build_model(track("p"), "y", "a", 2))
+    (plain, X, Z), (named, *_) = by_hand(data[:30]), by_hand(data[:30], pm.Data)
+    rows = {"readings": data["y"][30:], "X": X.future(data[30:]), "Z": Z.future(data[30:])}
+    found = hsmm.state_probabilities(idata, plain, new_data=data[30:])
+    np.testing.assert_allclose(found, hsmm.state_probabilities(idata, named, new_data=rows))
+    rate = np.exp(1.8 - 0.5 * (14 - X.center["a"]) / X.scale["a"])
+    assert resilience(idata, plain)[0] == pytest.approx(rate / -np.expm1(-rate))
+
+    with pytest.warns(hsmm.FitWarning, match="held at its last"):
+        other = by_hand(data[:30], regression=data["b"][:30].to_numpy())[0]
+        hsmm.state_probabilities(idata, other, new_data=data[30:])
+    attach(idata, plain)
+    with pytest.raises(ValueError, match="standardised on other values"):
+        resilience(idata, by_hand(data)[0])
+
+
+def test_covariates_that_are_left_out_stay_at_their_mean():
+    data = track("p").assign(b=np.arange(30) % 4 == 0, c=np.arange(30) ** 2)
+    model = hsmm.build_model(data, "y", "a + b + c + I(c ** 2)", 2)
+    idata, centre = invented(model), hsmm.duration_design(data[["a"]]).center["a"]
+    pd.testing.assert_frame_equal(
+        hsmm.exit_times(idata, model, {"a": centre}), hsmm.exit_times(idata, model)
+    )

@@ -37,7 +37,8 @@ class Truth:
         self.point = self.random_point()
 
     def compile(self, outputs):
-        options = {"mode": AS_WRITTEN, "on_unused_input": "ignore"}
+        invalid = "likelihood=may_be_invalid" in self.odd.traits  # it needs PyMC's rewrites
+        options = {"mode": None if invalid else AS_WRITTEN, "on_unused_input": "ignore"}
         return self.model.compile_fn(outputs, inputs=self.model.value_vars, **options)
 
     def random_point(self):
