@@ -30,6 +30,7 @@ if TYPE_CHECKING:  # editors and type checkers see the names without loading any
     from pymc_hsmm.marginal import marginalize
     from pymc_hsmm.models.build import build_model
     from pymc_hsmm.plots.durations import plot_coefficients, plot_durations, plot_effects
+    from pymc_hsmm.plots.emissions import plot_emissions
     from pymc_hsmm.plots.residuals import plot_residuals
     from pymc_hsmm.plots.series import plot_forecast, plot_states
     from pymc_hsmm.steps.emission import EmissionStep
@@ -67,6 +68,7 @@ _MODULES = {
     "analysis.states": ["recover_states", "segments", "state_probabilities", "viterbi"],
     "analysis.summary": ["summary"],
     "plots.durations": ["plot_coefficients", "plot_durations", "plot_effects"],
+    "plots.emissions": ["plot_emissions"],
     "plots.residuals": ["plot_residuals"],
     "plots.series": ["plot_forecast", "plot_states"],
     "workflow.backtest": ["backtest"],
@@ -105,6 +107,7 @@ __all__ = [
     "plot_coefficients",
     "plot_durations",
     "plot_effects",
+    "plot_emissions",
     "plot_forecast",
     "plot_residuals",
     "plot_states",

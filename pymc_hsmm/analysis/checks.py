@@ -10,9 +10,11 @@ from scipy import stats
 from pymc_hsmm._compat import Draws, group, group_names
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.influence import prior_influence
 from pymc_hsmm.analysis.parameters import diagnostics, scalars
 from pymc_hsmm.analysis.residuals import Quantiles, normal_scores
 from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.negbinomial import COMPLETE, RIGHT_CENSORED
 from pymc_hsmm.steps.normal_update import matching_rate, within_stay_correlation
@@ -23,6 +25,8 @@ MAX_CORRELATION = 0.1
 EMPTY_SHARE = 0.002
 TWIN_DIVERGENCE = 0.05  # symmetric Kullback-Leibler, per step: means about 0.2 sd apart
 STAYS_PER_COEFFICIENT = 3
+MAX_PRIOR_SHIFT = 1.0  # posterior standard deviations
+MAX_PRIOR_SHARE = 0.8  # of the posterior precision
 
 Verdict = tuple[bool, str, str]  # passed, what was found, and the remedy
 Sample = list[tuple[Draw, np.ndarray]]
@@ -109,8 +113,8 @@ def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verd
     needed = matching_rate(psi, fit.n_steps / np.mean([fit.stays(p).start.size for _, p in sample]))
     rate, figure = _subsample_rate(fit), f"lag-one correlation {psi:.2f} inside stays"
     remedy = (
-        'Use autoregressive emissions (emission="ar1"), or Normal emissions with '
-        'subsample="auto", or aggregate to a coarser step.'
+        "Aggregate to a coarser step, or give the emissions covariates with `mean`. Readings that "
+        'are near Normal can take emission="ar1", or if they are alone subsample="auto".'
     )
     if psi < max(MAX_CORRELATION, 4 / np.sqrt(fit.n_steps)):
         return True, f"Residuals are close to independent ({figure}).", remedy
@@ -155,12 +159,38 @@ def _enough_stays(fit: Fit, law: DurationLaw, sample: Sample) -> Verdict:
     n_coefficients = -(-sum(fit.arrays[rv.name][0, 0].size for rv in rate) // fit.n_states)
     if law.matrix is not None:  # pooled group effects do not count in full
         n_coefficients = min(n_coefficients, law.arrays[law.matrix].shape[1])
-    figure = f"state {fit.states[counts.argmin()]} has about {counts.min():.0f} stays for "
-    figure += f"{n_coefficients} coefficient{'s' * (n_coefficients != 1)}."
+    needs = np.full(fit.n_states, n_coefficients)
+    if fit.description is not None:
+        needs = fit.description.terms_by_state.sum(axis=1) * bool(rate)
+    if absorbing(fit.tables(sample[0][0], 1)).all():
+        return True, "No stay can end, so there is no duration to estimate.", ""
+    j = np.argmin(np.where(needs > 0, counts / np.maximum(needs, 1), np.inf))
+    figure = f"state {fit.states[j]} has about {counts[j]:.0f} stays for "
+    figure += f"{needs[j]} coefficient{'s' * int(needs[j] != 1)}."
     remedy = "Use fewer covariates or states, or pool several series."
-    if counts.min() < STAYS_PER_COEFFICIENT * n_coefficients:
+    if counts[j] < STAYS_PER_COEFFICIENT * needs[j]:
         return False, f"There are too few stays: {figure}", remedy
     return True, f"There are enough stays: at the least, {figure}", remedy
+
+
+def _priors(fit: Fit) -> Verdict:
+    table = prior_influence(fit)
+    floored = table.index[table["at_floor"] > 0]
+    if floored.size:
+        text = f"The variance {floored[0]} sits at the floor of its prior: the readings of that "
+        text += "state hardly vary, as when a sensor is stuck or coarsely rounded."
+        remedy = "Set stuck readings to NaN, declare a detection limit in `censored`, or treat "
+        return False, text, remedy + "few distinct values as counts or categories."
+    remedy = "Unless you mean it to, widen that prior with `priors`; or fit fewer states or terms."
+    # The data cannot tell a large `alpha` from a larger, nor say much of jumps, and need not.
+    table = table[table["role"].isin(["emissions", "coefficients"])]
+    if (table["shift"] > MAX_PRIOR_SHIFT).any():
+        text = f"The prior of {table['shift'].idxmax()} overrules the data: it moves the estimate "
+        return False, text + f"by {table['shift'].max():.1f} standard deviations or more.", remedy
+    if (table["share"] > MAX_PRIOR_SHARE).any():
+        text = f"The prior of {table['share'].idxmax()} decides it: the data add "
+        return False, text + f"{max(1 - table['share'].max(), 0):.0%} of its precision.", remedy
+    return True, "The data, not the priors, decide the emissions and the coefficients.", remedy
 
 
 def _divergences(idata: Draws) -> Verdict:
@@ -183,8 +213,9 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
     """Judge whether a fit can be trusted.
 
     Returns one row for each of "convergence", "stay_spread", "autocorrelation",
-    "distinct_states", "enough_stays" and "divergences", with columns `passed`, `verdict`, and a
-    `remedy` where it failed. Align the chains' labels first (`sample` does, and `relabel`).
+    "distinct_states", "enough_stays", "divergences" and "priors", with columns `passed`,
+    `verdict`, and a `remedy` where it failed. Align the chains' labels first (`sample` does, and
+    `relabel`).
     """
     fit, rng = Fit.of(idata, model), np.random.default_rng(0)
     law = DurationLaw(fit)
@@ -196,6 +227,7 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
         "distinct_states": _distinct(fit, sample),
         "enough_stays": _enough_stays(fit, law, sample),
         "divergences": _divergences(fit.idata),
+        "priors": _priors(fit),
     }
     rows = [(passed, text, "" if passed else remedy) for passed, text, remedy in verdicts.values()]
     return pd.DataFrame(rows, pd.Index(verdicts, name="check"), ["passed", "verdict", "remedy"])

@@ -23,6 +23,12 @@ from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.resizing import Resizer, covariates_of_stays
 from pymc_hsmm.graph.truth import Draw
+from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
+
+
+def _endless(durations: np.ndarray) -> np.ndarray:
+    """Report the kernels' largest rate, that of an absorbing state, as infinite."""
+    return np.where(durations > np.exp(LOG_MU_LIMIT - 1), np.inf, durations)
 
 
 def _picks(x: TensorVariable, outputs: Sequence[TensorVariable]) -> bool:
@@ -96,7 +102,7 @@ class DurationLaw:
 
     def rate(self, values: Draw, starts: ArrayLike, states: ArrayLike) -> np.ndarray:
         """Return the `mu` of stays; for a general law, their mean duration."""
-        return self._call(self._rate, values, starts, states)
+        return _endless(self._call(self._rate, values, starts, states))
 
     @cached_property
     def columns(self) -> pd.DataFrame:
@@ -193,7 +199,7 @@ class DurationLaw:
             middle = np.array([n_steps // 2])
             functions = [self._means_at(np.tile(row, (n_steps, 1)), middle) for row in rows]
         draws = self.fit.draws(max_draws)
-        return np.array([np.concatenate([f(draw)[0] for f in functions]) for draw in draws])
+        return _endless(np.array([np.concatenate([f(x)[0] for f in functions]) for x in draws]))
 
     def effects(self, max_draws: int | None) -> np.ndarray:
         """Return by how many percent stays lengthen per unit, as (draw, covariate, state)."""
@@ -205,4 +211,6 @@ class DurationLaw:
             self.mean_stays(rows.reshape(-1, rows.shape[-1]), max_draws), 2, axis=1
         )
         units = spread * self.columns.scale.to_numpy()
-        return 100 * np.expm1(np.minimum(np.log(high / low) / units[:, None], 600))
+        with np.errstate(invalid="ignore"):
+            ratio = np.where(np.isinf(low) & np.isinf(high), 1, high / low)
+        return 100 * np.expm1(np.minimum(np.log(ratio) / units[:, None], 600))

@@ -16,7 +16,11 @@ from pytensor.tensor import TensorVariable
 from pymc_hsmm._compat import Draws, group
 from pymc_hsmm.analysis.link import description_of, fitted_description, fitted_designs, model_for
 from pymc_hsmm.analysis.matching import matched, require_same_scales, respelled, same_data
+from pymc_hsmm.distributions.expressions import made_by
+from pymc_hsmm.families import family_of
+from pymc_hsmm.families.vonmises import unwrapped
 from pymc_hsmm.graph.evaluate import TableFunction
+from pymc_hsmm.graph.locality import MOVES, VIEWS
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.backward import FINE
@@ -32,7 +36,9 @@ def interval(samples: ArrayLike, prob: float, axis: int = 0) -> dict[str, np.nda
     if not 0 < prob < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, not {prob}.")
     samples = np.asarray(samples)
-    lower, upper = np.quantile(samples, [(1 - prob) / 2, (1 + prob) / 2], axis=axis)
+    with np.errstate(invalid="ignore"):
+        bounds = np.quantile(samples, [(1 - prob) / 2, (1 + prob) / 2], axis=axis)
+    lower, upper = np.where(np.isposinf(samples).all(axis=axis), np.inf, bounds)
     return {"mean": np.mean(samples, axis=axis), "lower": lower, "upper": upper}
 
 
@@ -143,14 +149,38 @@ class Fit:
                 at = chain, draw
                 yield {"at__": at} | {name: array[at] for name, array in self.arrays.items()}
 
+    @cached_property
+    def angles(self) -> set[str]:
+        """The variables that are directions, by their own law or as the mean of an angle."""
+        model = self.model
+        found = {rv for rv in self.reading.parameters if family_of(rv).circular}
+        found |= {
+            rv for rv, x in model.rvs_to_transforms.items() if getattr(x, "name", "") == "circular"
+        }
+        for o in self.reading.observations:
+            if o.family.circular:
+                mean = o.declared.owner.op.dist_params(o.declared.owner)[0]
+                while mean.name is None and mean.owner and made_by(mean, (*MOVES, *VIEWS)):
+                    mean = mean.owner.inputs[0]
+                found.add(mean)
+        return {x.name for x in found if x.name}
+
+    def averageable(self, name: str) -> xr.DataArray:
+        """Return the draws of a variable; of an angle, within half a turn of their mean."""
+        array = self.posterior[name].transpose("chain", "draw", ...)
+        return array.copy(data=unwrapped(array.values, (0, 1))) if name in self.angles else array
+
     def mean(self) -> Draw:
         """Return the posterior mean; for whole-number parameters, the median."""
-        return {
-            name: a.mean(axis=(0, 1))
-            if a.dtype.kind == "f"
-            else np.quantile(a, 0.5, axis=(0, 1), method="lower")
-            for name, a in self.arrays.items()
-        }
+        means = {}
+        for name, draws in self.arrays.items():
+            if draws.dtype.kind != "f":
+                means[name] = np.quantile(draws, 0.5, axis=(0, 1), method="lower")
+            elif name in self.angles:
+                means[name] = np.angle(np.exp(1j * draws).mean(axis=(0, 1)))
+            else:
+                means[name] = draws.mean(axis=(0, 1))
+        return means
 
     def by_draw(self, rows: ArrayLike, max_draws: int | None, **coords: Any) -> xr.DataArray:
         """Label one array per draw as (chain, draw, ...)."""

@@ -11,8 +11,6 @@ from pytensor.tensor import TensorVariable
 from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.later import Data, with_later_rows
-from pymc_hsmm.distributions.autoregressive import AutoregressiveNormalRV
-from pymc_hsmm.distributions.expressions import made_by
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.evaluate import RandomFunction
 from pymc_hsmm.graph.observations import Observation
@@ -27,8 +25,8 @@ def require_horizon(horizon: object) -> None:
 def _completed(fit: Fit, observation: Observation) -> TensorVariable:
     """Return the observed variable with its missing values drawn."""
     values, seen = observation.values, fit.reading.detached(observation.seen)
-    if made_by(seen, AutoregressiveNormalRV):
-        return AutoregressiveNormalRV.given(pt.constant(values), *seen.owner.inputs[2:])
+    if observation.family.own_gaps:
+        return observation.family.completed(seen, values)
     if observation.unseen is None:
         return pt.constant(values)
     if observation.unseen not in fit.reading.missing:
@@ -66,7 +64,7 @@ def forecast(
     Returns
     -------
     Dataset with the chain and each observed variable, (chain, draw, time). Its attribute
-    `sequence` is the number of the sequence.
+    `sequence` is the number of the sequence. Categories come as codes into their `levels`.
     """
     require_horizon(horizon)
     past = Fit.of(idata, model)
@@ -91,4 +89,7 @@ def forecast(
             dim = dims[axis] if len(dims) == draws.ndim - 2 else f"{name}_dim_{axis + 1}"
             coords[dim] = list(past.model.coords.get(dim) or range(length))
         result[name] = fit.by_draw(draws, max_draws, **coords)
+    for response in past.description.responses if past.description else ():
+        if response.levels and response.name in result:
+            result[response.name].attrs["levels"] = list(response.levels)
     return xr.Dataset(result, attrs={"sequence": later.followed})

@@ -61,7 +61,7 @@ def _require_as_built(fit: Fit, description: Description) -> None:
     arrays = description.arrays(description.frame, description.lengths)
     held = {o.name: o.values for o in fit.reading.observations}
     for name, built in arrays.items():
-        if name == "y" and not description.settings.standardize:
+        if name in held and not description.settings.standardize:
             continue
         now = held[name] if name in held else peek(fit.model.named_vars.get(name, built))
         if now.shape != built.shape or not np.allclose(now, built, equal_nan=True):
@@ -256,6 +256,8 @@ def on_new_sequences(fit: Fit, data: Data, lengths: Lengths | None = None) -> tu
     if isinstance(data, pd.DataFrame) and fit.description is not None:
         _require_as_built(fit, fit.description)
         arrays, lengths, labels = new_sequences(fit.description, data, lengths)
+        if "group_index" in arrays:  # any group can stand in for a new one: see `new_groups`
+            arrays["group_index"] = np.maximum(arrays["group_index"], 0)
         rows = _used(fit, arrays)
     lengths = [n_steps] if lengths is None else lengths
     first_rows(lengths, n_steps)

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 from pymc_hsmm._compat import Draws, set_group
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.later import Data, on_new_sequences
+from pymc_hsmm.analysis.new_groups import score_as_new_group
 from pymc_hsmm.analysis.states import Filter
 from pymc_hsmm.data.clock import Lengths
 from pymc_hsmm.graph.truth import Draw
@@ -104,6 +105,9 @@ def score(
 ) -> pd.Series:
     """Return the log posterior predictive density of new sequences: one number each.
 
+    For a group that was not fitted, its own effects are drawn from the population and integrated
+    out by importance sampling, for each sequence anew.
+
     Parameters
     ----------
     data : DataFrame or dict
@@ -112,6 +116,15 @@ def score(
     lengths : sequence of int, optional
         Cuts `data` into sequences, where no sequence column does.
     """
-    fit, labels = on_new_sequences(Fit.of(idata, model), data, lengths)
-    logliks = np.array([fit.loglik(values) for values in fit.draws(max_draws)])
-    return pd.Series(logsumexp(logliks, axis=0) - np.log(len(logliks)), labels, name="log_score")
+    fit = Fit.of(idata, model)
+    other, labels = on_new_sequences(fit, data, lengths)
+    logliks = np.array([other.loglik(values) for values in other.draws(max_draws)])
+    scores = logsumexp(logliks, axis=0) - np.log(len(logliks))
+    ends = other.reading.lengths.cumsum()
+    grouped = fit.description is not None and "group_index" in fit.model.named_vars
+    if not (grouped and isinstance(data, pd.DataFrame) and fit.description):
+        return pd.Series(scores, labels, name="log_score")
+    for i in np.flatnonzero(fit.description.group_numbers(data)[ends - 1] < 0):
+        own = data.iloc[ends[i] - other.reading.lengths[i] : ends[i]]
+        scores[i] = score_as_new_group(on_new_sequences(fit, own, [len(own)])[0], max_draws)
+    return pd.Series(scores, labels, name="log_score")

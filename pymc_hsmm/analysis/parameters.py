@@ -12,19 +12,20 @@ from pytensor.tensor import TensorVariable
 from scipy.linalg import eigvalsh
 
 from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.distributions.chain import parts_of
 
 ROLES = ("emissions", "jumps", "coefficients", "durations", "other")
 
 
 def role_of(fit: Fit, variable: TensorVariable) -> str:
     """Say which part of the model a variable belongs to, directly or through a hierarchy."""
-    reading, parts = fit.reading, fit.reading.parts
+    reading, parts = fit.reading, parts_of(fit.reading.chain)
     for role, outputs in [
         ("coefficients", parts.rate_params),
         ("durations", parts.params),
         ("jumps", [parts.P, parts.init]),
     ]:
-        if variable in ancestors(reading.in_model(outputs)):
+        if variable in ancestors(outputs):
             return role
     return "emissions" if variable in ancestors(reading.dependents) else "other"
 
@@ -39,9 +40,11 @@ def scalars(fit: Fit, derived: bool = False) -> tuple[pd.DataFrame, np.ndarray]:
     if derived:
         stored = [x for x in fit.model.deterministics if x.name in fit.posterior]
         variables += [x for x in stored if not fit.reading.reads_path(x)]
+        whole = {f"{x.name}_free" for x in stored}  # these show again, with their labels
+        variables = [x for x in variables if x.name not in whole]
     rows, columns = [], [np.zeros((fit.n_chains, fit.n_draws, 0))]
     for variable in variables:
-        array = fit.posterior[variable.name].transpose("chain", "draw", ...)
+        array = fit.averageable(variable.name)
         if fit.n_steps in array.shape[2:] and fit.n_steps > 50:
             continue
         dims, role = array.dims[2:], role_of(fit, variable)
@@ -64,7 +67,10 @@ def scalars(fit: Fit, derived: bool = False) -> tuple[pd.DataFrame, np.ndarray]:
             )
         columns.append(array.values.reshape(fit.n_chains, fit.n_draws, -1))
     table = pd.DataFrame(rows, columns=["name", "variable", "role", "state", "term"], dtype=object)
-    return table.set_index("name"), np.concatenate(columns, axis=-1).astype(float)
+    draws = np.concatenate(columns, axis=-1).astype(float)
+    partly = table["variable"].map(lambda name: f"{name}_free" in fit.arrays).to_numpy(bool)
+    kept = ~(partly & (np.ptp(draws, axis=(0, 1)) == 0) & np.isin(draws[0, 0], [0, 1]))
+    return table[kept].set_index("name"), draws[..., kept]
 
 
 def diagnostics(draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -91,7 +97,8 @@ def scale_reductions(draws: np.ndarray) -> tuple[float, float]:
     """
     m, n, _ = draws.shape
     sd = draws.std(axis=(0, 1))
-    draws = draws[..., sd > 1e-12] / sd[sd > 1e-12]
+    varies = sd > 1e-12 * np.abs(draws).max(axis=(0, 1))
+    draws = draws[..., varies] / sd[varies]
     if m < 2 or n < 2 or draws.size == 0:
         return np.nan, np.nan
     within = np.atleast_2d(np.mean([np.cov(chain.T) for chain in draws], axis=0))

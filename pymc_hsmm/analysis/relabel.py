@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
 from pymc_hsmm._compat import Draws, group, group_names, with_groups
+from pymc_hsmm.analysis.columns import columns_of
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.renumbering import Renumbering
 from pymc_hsmm.analysis.symmetry import Move, Symmetry
@@ -20,11 +21,11 @@ def _by_occupancy(fit: Fit) -> tuple[list[list[np.ndarray]], bool]:
     ]
     matches = [linear_sum_assignment(shares[0] @ s.T, maximize=True)[1] for s in shares]
     pooled = np.mean([s[match] for s, match in zip(shares, matches, strict=True)], axis=0)
-    series = fit.reading.series()
-    if series.size == 0 or np.isnan(series[:, 0]).all():
+    first = [x.observation.family.level(x.values) for x in columns_of(fit)[:1]]
+    if not first or np.isnan(first[0]).all() or fit.n_states == 1:
         return [[match] for match in matches], True
-    seen = ~np.isnan(series[:, 0])
-    y, weights = series[seen, 0], pooled[:, seen] + 1e-300
+    seen = ~np.isnan(first[0])
+    y, weights = first[0][seen], pooled[:, seen] + 1e-300
     level = weights @ y / weights.sum(axis=1)
     order = np.argsort(level, kind="stable")
     return [[match[order], match] for match in matches], np.diff(level[order]).min() > 0.1 * y.std()
@@ -33,7 +34,10 @@ def _by_occupancy(fit: Fit) -> tuple[list[list[np.ndarray]], bool]:
 def _key_values(fit: Fit, key: str | xr.DataArray) -> np.ndarray:
     if isinstance(key, str) and key not in fit.posterior:
         raise ValueError(f"The posterior has no variable {key!r} to order the states by.")
-    array = (fit.posterior[key] if isinstance(key, str) else key).transpose("chain", "draw", ...)
+    array = fit.posterior[key] if isinstance(key, str) else key
+    array = array.transpose("chain", "draw", ...)
+    if isinstance(key, str) and key in fit.angles:
+        array = -np.cos(array)
     fitting = [dim for dim in array.dims[2:] if array.sizes[dim] == fit.n_states]
     if not fitting:
         raise ValueError("The key needs an axis over the states.")

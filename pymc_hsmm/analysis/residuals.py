@@ -4,12 +4,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.censored import CensoredRV
+from pytensor.tensor import TensorVariable
 from scipy.special import ndtri
 
 from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.states import Filter
+from pymc_hsmm.distributions.expressions import made_by
 from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.families.base import Family
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.observations import Observation
 from pymc_hsmm.graph.truth import Draw
@@ -20,28 +24,42 @@ def normal_scores(uniform: np.ndarray) -> np.ndarray:
     return ndtri(np.clip(uniform, 1e-15, 1 - 1e-15))
 
 
+def _cdf(family: Family, dist: TensorVariable, value: TensorVariable) -> TensorVariable:
+    if not made_by(dist, CensoredRV):
+        return family.cdf(dist, value)
+    inner, lower, upper = dist.owner.inputs
+    return pt.switch(value < lower, 0, pt.switch(value >= upper, 1, family.cdf(inner, value)))
+
+
 class Quantiles:
     """Where each observation lies in its distribution given a path; NaN where it is missing.
 
-    A count gets a random place within its own probability, the same for every draw.
+    A count, an exact zero or a censored reading gets a random place within its own probability,
+    the same for every draw.
     """
 
     def __init__(self, fit: Fit, observation: Observation, rng: np.random.Generator) -> None:
         self.name, self.values = fit.name, observation.values
         self.wrapped = observation.wrapped or observation.unseen is None
         dist, value = fit.reading.distribution(observation)
+        whole = not dist.dtype.startswith("float")
+        below = value - (pt.abs(value) * 1e-13 + 1e-300)
         try:
-            if self.values.shape[:1] != (fit.n_steps,) or dist.owner.op.ndim_supp:
+            if self.values.shape[:1] != (fit.n_steps,):
                 raise NotImplementedError
-            cdf = pt.exp(pm.logcdf(dist, value, warn_rvs=False))
+            cdf = _cdf(observation.family, dist, value)
         except NotImplementedError:
             raise UnsupportedModelError(
                 f"Residuals of `{observation.name}` need one row per step and a univariate "
                 "distribution that has a logcdf."
             ) from None
-        if not dist.dtype.startswith("float"):
+        seen = self.values[~np.isnan(self.values)]
+        if whole or made_by(dist, CensoredRV) or (seen.size and seen.min() == 0):
             share = rng.random(fit.reading.peek([value.shape])[0])
-            cdf -= share * pt.exp(pm.logp(dist, value, warn_rvs=False))
+            if whole:
+                cdf -= share * pt.exp(pm.logp(dist, value, warn_rvs=False))
+            elif not observation.family.own_gaps:
+                cdf -= share * (cdf - _cdf(observation.family, dist, below))
         self.function = Function(fit.reading, [cdf])
 
     def __call__(self, values: Draw, path: np.ndarray) -> np.ndarray:

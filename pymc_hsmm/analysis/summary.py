@@ -78,6 +78,9 @@ def _effects(fit: Fit, law: DurationLaw, max_draws: int | None, prob: float) -> 
         return pd.DataFrame()
     labels = _per_state(fit, "effects", ["percent_longer"] * len(names), names)
     effects = _describe(labels, percent.reshape(len(percent), -1), prob)
+    if fit.description is not None and law.design is not None:  # a formula may serve some states
+        acts = fit.description.terms_by_state.T[law.columns["position"]].ravel()
+        effects = effects[acts]
     units = "" if law.design is not None else ", as the model's matrix holds it"
     notes = effects.apply(_in_words, axis=1, units=units)
     shared = effects["term"].isin(_sharing_a_covariate(fit, names)) & (notes != "")

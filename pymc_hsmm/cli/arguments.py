@@ -33,8 +33,8 @@ def _states(text: str) -> list[int]:
     counts = list(range(int(span[1]), int(span[2]) + 1)) if span else []
     if re.fullmatch(r"\d{1,3}(,\d{1,3})*", text):
         counts = sorted(set(map(int, text.split(","))))
-    if not counts or counts[0] < 2:
-        raise argparse.ArgumentTypeError(f"needs 2 or more, as in 3 or 2-5, not {text!r}")
+    if not counts or counts[0] < 1:
+        raise argparse.ArgumentTypeError(f"needs 1 or more, as in 3 or 2-5, not {text!r}")
     return counts
 
 
@@ -71,19 +71,56 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", help="CSV, TSV, xlsx or Parquet, gzipped or not")
-    add("--y", nargs="+", required=True, metavar="COLUMN", help="the observed column(s)")
+    add(
+        "--y",
+        nargs="+",
+        metavar="COLUMN",
+        help="the observed column(s), unless --emission names them",
+    )
     add("--out", default="results", help="the folder to write (results)")
     add("--overwrite", action="store_true", help="replace earlier results in that folder")
     add = parser.add_argument_group("the model").add_argument
     add(
         "--duration",
-        default="1",
+        action="append",
         metavar="FORMULA",
-        help="covariates of stays, as in 'temp + wind'",
+        help="covariates of stays, as in 'temp + wind'; or repeat it, as in 'bloom=wind'",
     )
     add("--states", type=_states, default=[3], metavar="N", help="a number (3), or 2-5 to compare")
     add("--durations", choices=DURATIONS, help="the family of stays (negbinomial)")
-    add("--emission", choices=EMISSIONS, help="the family of observations (normal)")
+    add(
+        "--emission",
+        nargs="+",
+        action="extend",
+        metavar="FAMILY",
+        help=f"one family (normal), or as in step=gamma angle=vonmises: {', '.join(EMISSIONS)}",
+    )
+    add(
+        "--mean",
+        action="append",
+        metavar="FORMULA",
+        help="covariates of the observations, as in 'daily()'; or repeat it, as in 'step=water'",
+    )
+    add(
+        "--censored",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN=LOW:HIGH",
+        help="detection limits, as in no3=0.02 or par=:2000",
+    )
+    add(
+        "--prior",
+        action="append",
+        metavar="NAME=LAW",
+        help="replace or fix one prior, as in 'mu=Normal(0, 5)' or nu=4",
+    )
+    add(
+        "--allowed-jumps",
+        nargs="+",
+        action="extend",
+        metavar="FROM:TO",
+        help="the only jumps, as in 0:1 1:2; a state with none is absorbing",
+    )
     add("--priors", choices=PRIORS, help="(weak)")
     add("--paper", action="store_true", help="the paper's model and sampler, subsampled at 0.3")
     add("--standardize", action="store_true", help="fit the standardised level of --y")

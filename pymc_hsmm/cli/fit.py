@@ -11,22 +11,38 @@ import pandas as pd
 
 import pymc_hsmm as hsmm
 from pymc_hsmm.cli.inspect import reading_options
+from pymc_hsmm.cli.model_flags import emission_of, model_tables
 from pymc_hsmm.data.folders import DERIVED, SETTINGS, new_folder
 from pymc_hsmm.data.formula import Formula, formula_columns
 from pymc_hsmm.data.options import DRAWS, TUNE, right_censored_by_default
 from pymc_hsmm.errors import NoDrawsError
 
 _AS_GIVEN = [
-    "y", "duration", "jumps", "group", "known_states", "state_names", "standardize", "discount",
+    "jumps", "group", "known_states", "state_names", "standardize", "discount",
     "shift", "left_censored", "right_censored",
 ]  # fmt: skip
 CONVERGED = 1.2  # Brooks and Gelman's bound on the MPSRF
+
+
+def _label_columns(y: list[str], emission: str | dict[str, str], step: str | None) -> list[str]:
+    """Return the observed columns that may hold text."""
+    if emission == "normal":
+        return []  # without loading PyMC
+    from pymc_hsmm.families import FAMILIES
+
+    names = emission if isinstance(emission, dict) else dict.fromkeys(y, emission)
+    if unknown := [name for name in names.values() if name not in FAMILIES]:
+        raise ValueError(f"--emission must be among {', '.join(FAMILIES)}; not {unknown[0]!r}.")
+    if step is not None and any(FAMILIES[name].circular for name in names.values()):
+        raise ValueError("--step takes the largest reading of each step, which angles do not have.")
+    return [column for column, name in names.items() if FAMILIES[name].coded]
 
 
 def _settings(arguments: Namespace) -> dict[str, Any]:
     """Resolve every default, so that the stored settings do not depend on the version."""
     families = {"durations": "negbinomial", "priors": "weak", "emission": "normal"}
     sampler = {"subsample": "auto", "draws": DRAWS, "tune": TUNE}
+    arguments = Namespace(**vars(arguments) | {"emission": emission_of(arguments)})
     if arguments.paper:
         families |= {"durations": "poisson", "priors": "paper"}
         sampler = {"subsample": 0.3, "draws": 20000, "tune": 4000}
@@ -45,13 +61,20 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
     if arguments.state_names and len(arguments.states) > 1:
         raise ValueError("--state-names needs a single number of --states.")
 
+    model: dict[str, Any] = {name: getattr(arguments, name) for name in _AS_GIVEN} | families
+    model |= model_tables(arguments)
+    if not arguments.y and not isinstance(model["emission"], dict):
+        raise ValueError("Name the observed columns with --y, or as in --emission step=gamma.")
+    model["y"] = arguments.y or list(model["emission"])
     covariates = []
-    for text in filter(None, (arguments.duration, arguments.jumps)):
-        covariates += Formula(text, formula_columns(text)).columns
+    for given in filter(None, (model["duration"], model["jumps"], model.get("mean"))):
+        for text in given.values() if isinstance(given, dict) else [given]:
+            covariates += Formula(text, formula_columns(text)).columns
     keys = list(dict.fromkeys(filter(None, (arguments.sequence, arguments.group))))
-    read = {"y": arguments.y, "covariates": list(dict.fromkeys(covariates)), "sequence": keys}
-    read |= {"columns": [arguments.known_states] if arguments.known_states else []}
-    model = {name: getattr(arguments, name) for name in _AS_GIVEN} | families
+    labels = _label_columns(model["y"], model["emission"], arguments.step)
+    read = {"y": [name for name in model["y"] if name not in labels]}
+    read |= {"covariates": list(dict.fromkeys(covariates)), "sequence": keys}
+    read |= {"columns": [*labels, *filter(None, [arguments.known_states])]}
     model["sequence"] = arguments.sequence if arguments.split_gap is None else "sequence"
     if model["right_censored"] is None:
         model["right_censored"] = right_censored_by_default(model["durations"], model["priors"])

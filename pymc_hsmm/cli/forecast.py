@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 import pymc_hsmm as hsmm
-from pymc_hsmm.analysis.fit import Fit, interval
+from pymc_hsmm.analysis.columns import columns_of
+from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.cli.inspect import reading_options
 from pymc_hsmm.cli.output import write_csv
-from pymc_hsmm.cli.report import png
+from pymc_hsmm.cli.report import drawn
 from pymc_hsmm.data.clock import Clock
 from pymc_hsmm.data.description import Description
 from pymc_hsmm.data.folders import new_folder
@@ -22,13 +23,18 @@ from pymc_hsmm.data.labels import is_time
 from pymc_hsmm.errors import UnknownColumnError
 
 
+def _labelled(description: Description) -> list[Hashable]:
+    """Return the observed columns that may hold text."""
+    return [column for x in description.responses if x.levels for column in x.columns]
+
+
 def _how_to_read(settings: dict[str, Any], description: Description) -> dict[str, Any]:
     """Return the options with which the fitted file was read; for a fit made in Python, alike."""
     if "read" in settings:
         return {k: v for k, v in settings["read"].items() if k not in ("start", "end")}
     own = description.settings
     options: dict[str, Any] = {
-        "y": list(own.y),
+        "y": [name for name in own.y if name not in _labelled(description)],
         "covariates": description.covariates,
         "sequence": own.keys,
     }
@@ -38,14 +44,17 @@ def _how_to_read(settings: dict[str, Any], description: Description) -> dict[str
     return options | ({} if own.time is None else {"time": own.time})
 
 
-def _read(path: str, options: dict[str, Any], known: Hashable | None) -> pd.DataFrame:
+def _read(
+    path: str, options: dict[str, Any], known: Hashable | None, labels: list[Hashable]
+) -> pd.DataFrame:
     """Read the covariates without filling their gaps, and the known states if the file has them."""
     wanted: dict[str, Any] = options | {"covariates": None, "split_gap": None}
+    columns = [*options["covariates"], *(labels if options["y"] is not None else [])]
     if known is not None:
         with contextlib.suppress(UnknownColumnError):
-            wanted["columns"] = [*options["covariates"], known]
+            wanted["columns"] = [*columns, known]
             return hsmm.read_series(path, **wanted)
-    wanted["columns"] = options["covariates"]
+    wanted["columns"] = columns
     return hsmm.read_series(path, **wanted)
 
 
@@ -117,7 +126,10 @@ def run(arguments: Namespace) -> int:
         sources = {"data": options, "future": options | {"y": None}}
         given = {name: path for name in sources if (path := getattr(arguments, name)) is not None}
         known = description.settings.known_states
-        files = {name: _read(path, sources[name], known) for name, path in given.items()}
+        files = {
+            name: _read(path, sources[name], known, _labelled(description))
+            for name, path in given.items()
+        }
         labels = _followed(results.data, options["sequence"], list(files.values()))
         past = _of(results.data, labels)
         rows: dict[str, pd.DataFrame] = {}
@@ -144,11 +156,15 @@ def run(arguments: Namespace) -> int:
         table = pd.DataFrame(index=draws.indexes["time"])
         for j, state in enumerate(fit.states):
             table[f"probability_{state}"] = (paths == j).mean(axis=0)
-        values = draws["y"].values.reshape(*paths.shape, -1)
-        for k, y in enumerate(description.settings.y):
-            for key, column in interval(values[..., k], 0.9).items():
-                table[f"{y}{'_level' * description.settings.standardize}_{key}"] = column
-        (folder / "forecast.png").write_bytes(png(hsmm.plot_forecast(fit, draws, new_data=new)))
+        for column in columns_of(fit):
+            values = column.of(draws, 3).reshape(paths.shape)
+            for code, level in enumerate(column.levels):
+                table[f"{column.name}_probability_{level}"] = (values == code).mean(axis=0)
+            band = column.observation.family.describe(values, 0.9)
+            for key in () if column.levels else ("mean", "lower", "upper"):
+                table[f"{column.name}{'_level' * column.standardized}_{key}"] = band[key]
+        if image := drawn(lambda: hsmm.plot_forecast(fit, draws, new_data=new), "The forecast"):
+            (folder / "forecast.png").write_bytes(image)
         write_csv(table, folder / "forecast.csv")
     shown = {"float_format": "{:.2f}".format, "na_rep": ""}
     left = hsmm.time_left(fit, new_data=new, max_draws=n_draws // 10, random_seed=arguments.seed)

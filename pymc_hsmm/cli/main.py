@@ -17,7 +17,20 @@ def in_flags(message: Any) -> str:
     text = " ".join(str(message).split())
     text = text.replace("`dayfirst` to true or false", "--dayfirst or --no-dayfirst")
     text = text.replace("`folder`", "--out").replace("`overwrite=True`", "--overwrite")
-    flags = "|".join([*READING, "sequence", "subsample", "discount", "state_names", "jumps"])
+    text = text.replace("with `priors`", "with --prior")
+    flags = "|".join(
+        [
+            *READING,
+            "sequence",
+            "subsample",
+            "discount",
+            "state_names",
+            "jumps",
+            "mean",
+            "censored",
+            "allowed_jumps",
+        ]
+    )
     text = re.sub(f"`({flags})`", lambda match: "--" + match[1].replace("_", "-"), text)
     text = re.sub(r'\b(durations|emission|subsample|method)="(\w+)"', r"--\1 \2", text)
     return text.replace("compare_n_states", "--states 2-5")

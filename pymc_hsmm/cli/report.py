@@ -3,6 +3,8 @@
 import base64
 import io
 import json
+from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -13,15 +15,21 @@ import numpy as np
 import pandas as pd
 
 import pymc_hsmm as hsmm
+from pymc_hsmm.analysis.columns import columns_of
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.cli.main import in_flags
 from pymc_hsmm.cli.output import write_csv
+from pymc_hsmm.errors import warn
 from pymc_hsmm.kernels.stays import BOTH_CENSORED
 
 _FIGURES = {
     "plot_states": (
         "Regimes",
         "The series in the colour of its most probable state, and each state's probability.",
+    ),
+    "plot_emissions": (
+        "What each state looks like",
+        "The states' densities should add up to the histogram.",
     ),
     "plot_durations": ("How long stays last", "The observed curve should follow the fitted band."),
     "plot_effects": (
@@ -37,6 +45,7 @@ _FIGURES = {
         "One-step forecast errors: white Normal noise if the model is exact.",
     ),
 }
+_MAX_COLUMNS = 6  # that get a timeline and residuals of their own
 _TABLES = {
     "effects": "Effects: percent longer stays per unit",
     "emissions": "Observations in each state",
@@ -53,6 +62,34 @@ def png(axes: Any) -> bytes:
     figure.savefig(buffer, format="png", dpi=130)
     plt.close(figure)
     return buffer.getvalue()
+
+
+def drawn(plot: Callable[[], Any], title: str) -> bytes | None:
+    """Render a plot. One that fails earns a note, and costs nothing else."""
+    try:
+        return png(plot())
+    except Exception as error:
+        plt.close("all")
+        warn(f"The plot {title!r} could not be drawn: {error!r}")
+        return None
+
+
+def _figures(fit: Fit, with_effects: bool) -> list[dict[str, str | None]]:
+    figures, columns = [], columns_of(fit)
+    for name, (title, caption) in _FIGURES.items():
+        if name in ("plot_effects", "plot_coefficients") and not with_effects:
+            continue
+        if name == "plot_durations" and fit.n_states == 1:
+            continue
+        plots = {title: partial(getattr(hsmm, name), fit)}
+        if name in ("plot_states", "plot_residuals") and len(columns) > 1:
+            each = enumerate(columns[:_MAX_COLUMNS])
+            plots = {f"{title}: {x.name}": partial(plots[title], column=k) for k, x in each}
+        for heading, plot in plots.items():
+            image = drawn(plot, heading)
+            data = base64.b64encode(image).decode() if image else None
+            figures.append({"title": heading, "caption": caption, "data": data})
+    return figures
 
 
 def print_verdicts(verdicts: pd.DataFrame) -> None:
@@ -116,15 +153,7 @@ def write_report(
     if comparison is not None:
         write_csv(comparison, folder / "comparison.csv")
         tables.insert(0, _shown("Numbers of states compared", comparison))
-    figures = [
-        {
-            "title": title,
-            "caption": caption,
-            "data": base64.b64encode(png(getattr(hsmm, name)(fit))).decode(),
-        }
-        for name, (title, caption) in _FIGURES.items()
-        if "effects" in present or name not in ("plot_effects", "plot_coefficients")
-    ]
+    figures = _figures(fit, "effects" in present)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["flags"] = in_flags
     template = files("pymc_hsmm.cli").joinpath("report.html").read_text(encoding="utf-8")

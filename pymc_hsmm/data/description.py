@@ -2,21 +2,25 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_hsmm.data.clock import Clock, Lengths, regular_times
 from pymc_hsmm.data.design import Design, lagged_design
-from pymc_hsmm.data.dtypes import as_numbers, plain_values
+from pymc_hsmm.data.dtypes import plain_values
 from pymc_hsmm.data.formula import Formula
 from pymc_hsmm.data.frames import admit, cut, key_labels
 from pymc_hsmm.data.labels import is_time
 from pymc_hsmm.data.level import standardized_level
 from pymc_hsmm.data.names import find_column, has_column
+from pymc_hsmm.data.responses import Mean, Response, means_of, responses_of
 from pymc_hsmm.data.settings import Settings
 from pymc_hsmm.errors import warn
+
+if TYPE_CHECKING:
+    from pymc_hsmm.families.base import Family
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class Description:
     frame : the columns that the model reads, in plain types, indexed by time
     lengths : of the sequences
     formulas, designs : by the name of their `pm.Data`, with their fitted levels, knots and scales
+    responses, means : the observed variables, and the formulas of their locations
     """
 
     settings: Settings
@@ -38,16 +43,31 @@ class Description:
     clock: Clock
     formulas: Mapping[str, Formula]
     designs: Mapping[str, Design]
+    responses: tuple[Response, ...]
+    means: tuple[Mean, ...]
 
     @classmethod
-    def of(cls, data: pd.DataFrame, settings: Settings) -> "Description":
+    def of(
+        cls, data: pd.DataFrame, settings: Settings, families: Mapping[str, "Family"]
+    ) -> "Description":
         """Read the frame to be fitted."""
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"`data` must be a pandas DataFrame, not {type(data).__name__}.")
         if len(data) == 0:
             raise ValueError("`data` has no rows.")
         settings = _spelled_as_in(data, settings)
-        formulas = {name: Formula(text, data.columns) for name, text in settings.formulas.items()}
+        responses = responses_of(admit(data, settings.y), settings, families)
+        if taken := {x.name for x in responses} & {*settings.formulas, "group_index"}:
+            raise ValueError(f"The model uses the name {taken.pop()!r} itself: rename that column.")
+        means = means_of(settings, responses)
+        texts = settings.formulas | {mean.name: mean.text for mean in means}
+        formulas = {name: Formula(text, data.columns) for name, text in texts.items()}
+        for mean in means:
+            if own := [name for name in formulas[mean.name].columns if name in settings.y]:
+                raise ValueError(
+                    f"`mean` uses {own[0]!r}, which is itself observed. For its past use "
+                    'emission="ar1", and for correlated columns emission="mvnormal".'
+                )
         used = [*settings.y, *(c for f in formulas.values() for c in f.columns), *settings.keys]
         used += [] if settings.known_states is None else [settings.known_states]
         frame = admit(data, dict.fromkeys(used), time=settings.time)
@@ -59,13 +79,37 @@ class Description:
                 "number, so gaps cannot be seen. Each row is taken as one step."
             )
         designs = {
-            # `P` is the intercept of the jumps.
-            name: lagged_design(formula(frame, lengths), intercept=name == "X", lengths=lengths)
+            # `P` is the intercept of the jumps, and `mu` that of the emissions, which have no lag.
+            name: lagged_design(
+                formula(frame, lengths),
+                intercept=name == "X",
+                lengths=lengths,
+                lag=name in settings.formulas,
+            )
             for name, formula in formulas.items()
         }
-        if "Z" in designs and not designs["Z"].columns:
-            raise ValueError(f"`jumps={settings.jumps!r}` names no covariate: leave out `jumps`.")
-        return cls(settings, frame, lengths, clock, formulas, designs)
+        for name, design in designs.items():
+            if not design.columns:
+                role = "jumps" if name == "Z" else "mean"
+                raise ValueError(
+                    f"`{role}={texts[name]!r}` names no covariate: leave out `{role}`."
+                )
+        fitted = tuple(x.fitted_to(_observed(x, settings, frame, lengths)) for x in responses)
+        return cls(settings, frame, lengths, clock, formulas, designs, fitted, tuple(means))
+
+    @property
+    def terms_by_state(self) -> np.ndarray:
+        """Which columns of `X` act on the stays of which state, as (state, coef)."""
+        columns, texts = self.designs["X"].columns, self.settings.duration_by_state
+        mask = np.ones((len(texts), len(columns)), bool)
+        for row, text in zip(mask, texts, strict=True) if len(set(texts)) > 1 else ():
+            own = list(Formula(text, self.frame.columns)(self.frame, self.lengths))
+            # `a:b` in one formula is `b:a` in another.
+            terms, known = ([sorted(x.split(":")) for x in names] for names in (own, columns))
+            if other := [x for x, term in zip(own, terms, strict=True) if term not in known]:
+                raise ValueError(f"The states' formulas code `{other[0]}` differently.")
+            row[1:] = [term in terms for term in known[1:]]
+        return mask & ~self.settings.absorbing[:, None]
 
     @property
     def covariates(self) -> list[Hashable]:
@@ -92,22 +136,6 @@ class Description:
         time = self.frame.index.name if self.clock.timed else settings.time
         return admit(data, self.covariates, optional, time)
 
-    def _response(self, frame: pd.DataFrame, lengths: Lengths, n_train: int | None) -> np.ndarray:
-        settings = self.settings
-        values = np.full((len(frame), len(settings.y)), np.nan)
-        for column, name in zip(values.T, settings.y, strict=True):
-            if name not in frame:
-                continue
-            column[:] = as_numbers(frame[name])
-            if np.isinf(column).any():
-                row = np.isinf(column).argmax() - (n_train or 0)
-                raise ValueError(f"The column {name!r} is infinite at row {row}.")
-            for piece in np.split(column, np.cumsum(lengths)[:-1]) if settings.standardize else []:
-                piece[:] = standardized_level(
-                    piece, settings.discount, shift=settings.shift, n_train=n_train
-                )
-        return values[:, 0] if len(settings.y) == 1 else values
-
     def known(self, frame: pd.DataFrame) -> np.ndarray | None:
         """Return the number of each known state and -1 elsewhere, or None if none can be."""
         name, states = self.settings.known_states, self.settings.states
@@ -122,6 +150,11 @@ class Description:
             raise ValueError(f"{name!r} is {value!r} at row {wrong[0]}, not one of {states}.")
         return labels
 
+    def group_numbers(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the number of each row's group; -1, the population, for a new one."""
+        labels = plain_values(frame[find_column(self.settings.group, frame.columns)])
+        return pd.Index(self.groups).get_indexer(labels)
+
     def arrays(
         self, frame: pd.DataFrame, lengths: Lengths, n_train: int | None = None
     ) -> dict[str, np.ndarray]:
@@ -129,15 +162,14 @@ class Description:
 
         `n_train` says that the frame is one sequence, of which so many rows were fitted.
         """
-        arrays = {"y": self._response(frame, lengths, n_train)}
+        arrays = {}
+        for response in self.responses:
+            values = _observed(response, self.settings, frame, lengths, n_train)
+            arrays[response.name] = values[:, 0] if len(response.columns) == 1 else values
         for name, formula in self.formulas.items():
             arrays[name] = self.designs[name].transform(formula(frame, lengths), lengths)
         if self.settings.group is not None:
-            labels = plain_values(frame[find_column(self.settings.group, frame.columns)])
-            index = arrays["group_index"] = pd.Index(self.groups).get_indexer(labels)
-            if (index < 0).any():
-                label = labels.tolist()[index.argmin()]
-                raise ValueError(f"The group {label!r} was not part of the fit.")
+            arrays["group_index"] = self.group_numbers(frame)
         return arrays
 
     def steady(self, conditions: Mapping[Any, Any]) -> np.ndarray:
@@ -157,11 +189,30 @@ class Description:
         if (self.settings.group is None) != (other.settings.group is None):
             return "only one of them has a `group`"
         if set(self.designs) != set(other.designs):
-            return "only one of them has `jumps`"
+            return "they differ in `jumps` or `mean`"
         for name, design in self.designs.items():
             if term := design.scaled_otherwise(other.designs[name]):
                 return f"`{term}` is standardised on other values"
         return None
+
+
+def _observed(
+    response: Response,
+    settings: Settings,
+    frame: pd.DataFrame,
+    lengths: Lengths,
+    n_train: int | None = None,
+) -> np.ndarray:
+    values = response.numbers(frame, n_train or 0)
+    if settings.standardize and (response.family.coded or response.family.circular):
+        raise ValueError(f"`standardize` cannot apply to {response.label} emissions.")
+    for column, name in zip(values.T, response.columns, strict=True):
+        if settings.standardize and name in frame:
+            for piece in np.split(column, np.cumsum(lengths)[:-1]):
+                piece[:] = standardized_level(
+                    piece, settings.discount, shift=settings.shift, n_train=n_train
+                )
+    return response.admitted(values, n_train or 0)
 
 
 def _spelled_as_in(data: pd.DataFrame, settings: Settings) -> Settings:

@@ -48,9 +48,12 @@ class _Recipe:
     window: int
     summary: str | Callable[[np.ndarray], float]
     initial: Any
+    lag: bool = True
 
     def lagged(self, frame: pd.DataFrame, lengths: list[int]) -> pd.DataFrame:
         starts = first_rows(lengths, len(frame))
+        if not self.lag:
+            return frame
         values = frame.to_numpy()
         if self.summary != "last":
             sequence = np.repeat(np.arange(len(lengths)), lengths)
@@ -175,14 +178,15 @@ def lagged_design(
     intercept: bool = True,
     lengths: Any = None,
     initial: Any = None,
+    lag: bool = True,
 ) -> Design:
-    """Do the work of `duration_design`, which documents the arguments."""
+    """Do the work of `duration_design`, which documents the arguments; emissions need no `lag`."""
     frame = as_frame(covariates)
     summary = summary or ("last" if window == 1 else "mean")
     if window < 1 or not (callable(summary) or summary in SUMMARIES):
         raise ValueError(f"`window` must be 1 or more, and `summary` a function or in {SUMMARIES}.")
     lengths = [len(frame)] if lengths is None else list(lengths)
-    recipe = _Recipe(frame, lengths, window, summary, initial)
+    recipe = _Recipe(frame, lengths, window, summary, initial, lag)
     lagged = as_frame(recipe.lagged(frame, lengths))
     constant = lagged.columns[lagged.max() == lagged.min()]
     if len(constant) and (standardize or intercept):

@@ -3,7 +3,11 @@
 from typing import Literal, get_args
 
 Durations = Literal["negbinomial", "poisson", "geometric"]
-Emission = Literal["normal", "student", "ar1", "poisson", "gamma"]
+Emission = Literal[
+    "normal", "student", "ar1", "mvnormal", "lognormal", "gamma", "weibull", "beta", "poisson",
+    "zero_inflated_poisson", "negbinomial", "zero_inflated_negbinomial", "bernoulli",
+    "categorical", "vonmises",
+]  # fmt: skip
 Priors = Literal["weak", "paper"]
 Method = Literal["gibbs", "marginal"]
 DurationUpdate = Literal["nuts", "metropolis"]
@@ -14,11 +18,13 @@ PRIORS = get_args(Priors)
 METHODS = get_args(Method)
 DURATION_UPDATES = get_args(DurationUpdate)
 
+FORMAT_1_PRIORS = "weak, format 1"  # what "weak" means in results of that format
+
 DRAWS = 2000
 TUNE = 1000
 CHAINS = 4
 
 
-def right_censored_by_default(durations: str, priors: str) -> bool:
+def right_censored_by_default(durations: str, priors: object) -> bool:
     """The paper's model alone scores the last stay as complete."""
     return (durations, priors) != ("poisson", "paper")

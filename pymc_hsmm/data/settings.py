@@ -1,11 +1,20 @@
 """The arguments of `build_model`, checked and frozen."""
 
-from collections.abc import Hashable
-from dataclasses import asdict, dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from pymc_hsmm.data import options
+
+Limits = tuple[float | None, float | None]
+
+
+def _require_among(name: str, value: object, allowed: tuple[str, ...]) -> None:
+    if value not in allowed:
+        raise ValueError(f"`{name}` must be one of {', '.join(allowed)}; not {value!r}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,12 +22,15 @@ class Settings:
     """Every default is resolved, so that these mean the same in any version."""
 
     y: tuple[Hashable, ...]
-    duration: str
+    duration: str | Mapping[Hashable, str]
     n_states: int
     durations: options.Durations
-    priors: options.Priors
-    emission: options.Emission
+    priors: str | Mapping[str, Any]
+    emission: str | Mapping[Hashable, str]
+    mean: str | Mapping[Hashable, str] | None
+    censored: Mapping[Hashable, Limits] | None
     jumps: str | None
+    allowed_jumps: tuple[tuple[bool, ...], ...] | None
     time: Hashable | None
     sequence: Hashable | None
     group: Hashable | None
@@ -31,38 +43,85 @@ class Settings:
     right_censored: bool
 
     def __post_init__(self) -> None:
-        for name, allowed in [
-            ("durations", options.DURATIONS),
-            ("emission", options.EMISSIONS),
-            ("priors", options.PRIORS),
-        ]:
-            if (value := getattr(self, name)) not in allowed:
-                raise ValueError(f"`{name}` must be one of {', '.join(allowed)}; not {value!r}.")
-        if not isinstance(self.n_states, Integral) or self.n_states < 2:
-            raise ValueError(f"The number of states must be 2 or more, not {self.n_states!r}.")
+        _require_among("durations", self.durations, options.DURATIONS)
+        if self.default_priors != options.FORMAT_1_PRIORS:
+            _require_among("priors", self.default_priors, options.PRIORS)
+        if not isinstance(self.n_states, Integral) or self.n_states < 1:
+            raise ValueError(f"The number of states must be 1 or more, not {self.n_states!r}.")
         if not len(set(self.states)) == len(self.states) == self.n_states:
             raise ValueError(
                 f"`state_names` needs {self.n_states} different names, not {self.states}."
             )
         if not 0 < len(set(self.y)) == len(self.y):
             raise ValueError(f"`y` needs one or more different columns, not {list(self.y)}.")
+        for column in self.y:
+            _require_among("emission", self.family(column), options.EMISSIONS)
+        for name in ("emission", "mean", "censored"):
+            by_column = getattr(self, name)
+            if isinstance(by_column, Mapping) and (
+                other := [c for c in by_column if c not in self.y]
+            ):
+                raise ValueError(f"`{name}` names {other[0]!r}, but `y` is {list(self.y)}.")
         if self.jumps is not None and self.n_states == 2:
             raise ValueError("With two states there is only one possible jump: leave out `jumps`.")
+        if self.allowed_jumps and np.shape(self.allowed_jumps) != (self.n_states,) * 2:
+            raise ValueError(f"`allowed_jumps` must be {self.n_states} by {self.n_states}.")
+        if self.allowed_jumps and self.absorbing.any() and not self.right_censored:
+            raise ValueError("A stay in an absorbing state never ends: set right_censored=True.")
 
     @property
     def states(self) -> list[Hashable]:
         return list(range(self.n_states) if self.state_names is None else self.state_names)
 
     @property
+    def default_priors(self) -> str:
+        return "weak" if isinstance(self.priors, Mapping) else self.priors
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """Which jumps can happen, as (state, next state)."""
+        return np.array(self.allowed_jumps or True) & ~np.eye(self.n_states, dtype=bool)
+
+    @property
+    def absorbing(self) -> np.ndarray:
+        return self.allowed.sum(axis=1) == 0
+
+    @property
     def keys(self) -> list[Hashable]:
         """The columns that tell sequences apart."""
         return list(dict.fromkeys(k for k in (self.sequence, self.group) if k is not None))
 
+    def family(self, column: Hashable) -> str:
+        """Name the emission family of a column."""
+        if isinstance(self.emission, Mapping):
+            return self.emission.get(column, "normal")
+        return self.emission
+
+    @property
+    def duration_by_state(self) -> list[str]:
+        """The formula of each state's stays."""
+        if self.n_states == 1:
+            return ["1"]
+        if not isinstance(self.duration, Mapping):
+            return [self.duration] * self.n_states
+        numbers = {j: j for j in range(self.n_states)} | {s: j for j, s in enumerate(self.states)}
+        texts = ["1"] * self.n_states
+        for state, text in self.duration.items():
+            if state not in numbers:
+                raise ValueError(f"`duration` names {state!r}, but the states are {self.states}.")
+            texts[numbers[state]] = text.strip().removeprefix("~").strip() or "1"
+        return texts
+
     @property
     def formulas(self) -> dict[str, str]:
-        """The formulas, by the name of their `pm.Data`."""
-        return {"X": self.duration} | ({} if self.jumps is None else {"Z": self.jumps})
+        """The formulas of stays and jumps, by the name of their `pm.Data`."""
+        texts = list(dict.fromkeys(self.duration_by_state))
+        formulas = {"X": texts[0] if len(texts) == 1 else " + ".join(f"({x})" for x in texts)}
+        return formulas | ({} if self.jumps is None or self.n_states == 1 else {"Z": self.jumps})
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments of `build_model` that give these settings."""
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        if self.allowed_jumps is not None:
+            values["allowed_jumps"] = self.allowed.tolist()
+        return {name: list(x) if isinstance(x, tuple) else x for name, x in values.items()}

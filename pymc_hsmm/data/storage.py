@@ -14,6 +14,7 @@ Json = dict[str, Any]
 _OBJECTS: dict[str, Any] = {
     "timestamp": pd.Timestamp,
     "date": datetime.date.fromisoformat,
+    "dict": lambda pairs: dict(map(value_from_json, pairs)),
     "tuple": lambda items: tuple(map(value_from_json, items)),
 }
 
@@ -27,6 +28,8 @@ def value_to_json(value: Any) -> Any:
         return value
     if isinstance(value, list):
         return [value_to_json(item) for item in value]
+    if isinstance(value, dict):
+        return {"dict": [value_to_json(list(pair)) for pair in value.items()]}
     if isinstance(value, tuple):
         return {"tuple": [value_to_json(item) for item in value]}
     if isinstance(value, datetime.date):

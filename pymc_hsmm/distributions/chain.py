@@ -192,16 +192,14 @@ class SemiMarkovChain(Distribution):
         mark_designs([P, pt.as_tensor(duration_dist)])
         jumps = peek(P)
         n_states = jumps.shape[-1] if P.ndim else 0
-        if P.ndim not in (2, 3) or jumps.shape[-2] != n_states or not 2 <= n_states <= MAX_STATES:
+        if P.ndim not in (2, 3) or jumps.shape[-2] != n_states or not 1 <= n_states <= MAX_STATES:
             raise ValueError(
-                "`P` must be (state, state) or (time, state, state) with at least two states, "
-                f"not {jumps.shape}."
+                f"`P` must be (state, state) or (time, state, state), not {jumps.shape}."
             )
         init = np.full(n_states, 1 / n_states) if init_probs is None else init_probs
         init = pt.as_tensor(init).astype("float64")
         if peek(init).shape != (n_states,):
             raise ValueError(f"`init_probs` needs one entry for each of the {n_states} states.")
-        require_probabilities(jumps.reshape(-1, n_states, n_states), peek(init))
 
         law, params = read_law(duration_dist)
         for batch in law.batches(params):
@@ -210,6 +208,8 @@ class SemiMarkovChain(Distribution):
                     f"`duration_dist` must broadcast to (time, state), but its last axis has "
                     f"length {peek(batch).shape[1]} and there are {n_states} states."
                 )
+        endless = peek(law.is_endless(params))
+        require_probabilities(jumps.reshape(-1, n_states, n_states), peek(init), endless)
         if lengths is not None:
             lengths = pt.as_tensor(
                 lengths if isinstance(lengths, Variable) else np.asarray(lengths)

@@ -17,6 +17,12 @@ from pymc_hsmm.distributions.expressions import peek
 SMALLEST = 1e-100  # drawn probabilities stay above this, so that their logs are finite
 
 
+def normalized(weights: Any) -> Any:
+    """Scale each row to sum to 1, but for a row of zeros: that of an absorbing state."""
+    total = weights.sum(axis=-1, keepdims=True)
+    return weights / (total + (total <= 0))
+
+
 class JumpTransform(Transform):
     """Each allowed jump's log odds against the last allowed jump of its row."""
 
@@ -40,7 +46,7 @@ class JumpTransform(Transform):
         return odds - pt.log(pt.exp(odds).sum(axis=1, keepdims=True))
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return pt.exp(self._log_matrix(value))
+        return pt.exp(self._log_matrix(value)) * self.allowed.any(axis=1, keepdims=True)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         log_det = pt.switch(self.allowed, self._log_matrix(value), 0).sum()
@@ -60,7 +66,7 @@ class JumpMatrixRV(SymbolicRandomVariable):
             pt.random.gamma, pt.switch(inner > 0, inner, 1), scale=1.0, rng=rng
         )
         weights = pt.switch(inner > 0, pt.maximum(gamma, SMALLEST), 0)
-        draws = weights / weights.sum(axis=1, keepdims=True)
+        draws = normalized(weights)
         return cls(inputs=[rng, inner], outputs=[next_rng, draws])(rng, a)
 
 
@@ -101,15 +107,15 @@ class JumpMatrix(Continuous):
         return cls.rv_op(a)
 
     def support_point(rv: Any, a: TensorLike) -> Any:
-        return a / a.sum(axis=1, keepdims=True)
+        return normalized(a)
 
     def logp(value: Any, a: TensorLike) -> Any:
         allowed = a > 0
         safe = pt.switch(allowed, a, 1)
         terms = (safe - 1) * pt.log(pt.switch(pt.eq(safe, 1), 1, value)) - pt.gammaln(safe)
-        logp = terms.sum(axis=(-2, -1)) + pt.gammaln(a.sum(axis=-1)).sum()
+        logp = terms.sum(axis=(-2, -1)) + pt.gammaln(a.sum(axis=-1) + ~allowed.any(axis=-1)).sum()
         valid = pt.switch(allowed, value >= 0, pt.eq(value, 0)).all(axis=(-2, -1))
-        valid &= (pt.abs(value.sum(axis=-1) - 1) < 1e-6).all(axis=-1)
+        valid &= (pt.abs(value.sum(axis=-1) - allowed.any(axis=-1)) < 1e-6).all(axis=-1)
         return check_parameters(pt.switch(valid, logp, -np.inf), a >= 0, msg="a >= 0")
 
 
@@ -118,9 +124,13 @@ def _transform(op: JumpMatrixRV, rv: Any) -> JumpTransform:
     return JumpTransform(peek(rv.owner.inputs[1]) > 0)
 
 
-def require_probabilities(P: np.ndarray, init: np.ndarray) -> None:
-    """Raise, naming the entry, unless (rows, state, state) jumps and a start law are valid."""
-    wrong = ~(np.abs(P.sum(-1) - 1) < 1e-6).all(-1) | _misplaced(P)
+def require_probabilities(P: np.ndarray, init: np.ndarray, endless: np.ndarray) -> None:
+    """Raise, naming the entry, unless (rows, state, state) jumps and a start law are valid.
+
+    A state whose stays are `endless` needs no jump.
+    """
+    whole = (np.abs(P.sum(-1) - 1) < 1e-6) | (endless & ~P.any(-1))
+    wrong = ~whole.all(-1) | _misplaced(P)
     if wrong.any():
         row = wrong.argmax()
         when = f" at step {row}" if len(P) > 1 else ""
@@ -130,7 +140,7 @@ def require_probabilities(P: np.ndarray, init: np.ndarray) -> None:
                     f"`P` must have a zero diagonal, but P[{j}, {j}] is {jumps[j]:g}{when}. "
                     "`duration_dist` alone decides how long a state lasts."
                 )
-            if not abs(jumps.sum() - 1) < 1e-6:
+            if not whole[row, j]:
                 raise ValueError(f"Row {j} of `P` sums to {jumps.sum():g}{when}, not to 1.")
             if jumps.min() < 0:
                 raise ValueError(f"Row {j} of `P` has a negative entry{when}.")

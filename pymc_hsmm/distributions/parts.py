@@ -46,7 +46,9 @@ class Parts:
 
     def valid_probabilities(self) -> TensorVariable:
         """Tell whether `P` and `init` are what they must be."""
-        sums = pt.concatenate([self.P.sum(axis=-1).ravel(), self.init.sum(keepdims=True)])
+        rows = self.P.sum(axis=-1)
+        # The chain allows a row of zeros for an absorbing state alone.
+        sums = pt.concatenate([(rows + pt.eq(rows, 0)).ravel(), self.init.sum(keepdims=True)])
         diagonal = self.P * pt.eye(self.n_states)
         signs = (self.P >= 0).all() & (self.init >= 0).all()
         return (pt.abs(sums - 1) < 1e-6).all() & pt.eq(diagonal, 0).all() & signs

@@ -12,6 +12,7 @@ from pytensor.tensor.random.basic import DirichletRV, GammaRV, InvGammaRV, Norma
 
 from pymc_hsmm.distributions.expressions import Interpreter, made_by, value_ancestors
 from pymc_hsmm.distributions.jump_matrix import JumpMatrixRV
+from pymc_hsmm.distributions.variance import ABOVE_FLOOR, SHAPE, VarianceRV
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.locality import MOVES, VIEWS, Trace
 from pymc_hsmm.graph.reading import ChainModel
@@ -29,7 +30,8 @@ def refusal(step: str, rv: TensorVariable, reason: str) -> UnsupportedModelError
 def prior_parameters(reading: ChainModel, rv: TensorVariable) -> list[TensorVariable]:
     """Return the parameters of a variable's prior."""
     node = reading.detached(rv).owner
-    return list(node.op.dist_params(node))
+    params = list(node.op.dist_params(node))
+    return [pt.constant(SHAPE), params[0]] if made_by(rv, VarianceRV) else params
 
 
 def transition_role(reading: ChainModel, rv: TensorVariable) -> str:
@@ -73,7 +75,13 @@ class NormalTerm:
 def emission_role(reading: ChainModel, rv: TensorVariable) -> str:
     """Return "mean", "variance" or "precision", by a variable's prior, or raise."""
     transform = reading.model.rvs_to_transforms[rv]
-    for kind, role in [(NormalRV, "mean"), (InvGammaRV, "variance"), (GammaRV, "precision")]:
+    if made_by(rv, VarianceRV) and isinstance(transform, type(ABOVE_FLOOR)):
+        return "variance"
+    for kind, role in [
+        (NormalRV, "mean"),
+        (InvGammaRV | VarianceRV, "variance"),
+        (GammaRV, "precision"),
+    ]:
         if made_by(rv, kind):
             if transform is not None and (role == "mean" or transform is not log_transform):
                 raise refusal("EmissionStep", rv, f"it has the transform `{transform.name}`")

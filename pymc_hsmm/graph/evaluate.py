@@ -103,7 +103,7 @@ class TableFunction:
 
     def explain(self, tables: Tables) -> ValueError:
         """Return the error that says why no path is possible."""
-        require_probabilities(np.exp(tables.log_jump), np.exp(tables.log_init))
+        require_probabilities(np.exp(tables.log_jump), np.exp(tables.log_init), absorbing(tables))
         broken = {
             "the log density of the observations": ~(tables.emission < np.inf),
             "the rate of `duration_dist`": np.isnan(tables.log_mu),
@@ -125,6 +125,11 @@ class TableFunction:
             f"No path of `{self.name}` can explain the data: the zeros of `P`, the known states, "
             "the support of `duration_dist` and that of the likelihood contradict each other."
         )
+
+
+def absorbing(tables: Tables) -> np.ndarray:
+    """Tell for each state whether no jump leaves it."""
+    return np.isneginf(tables.log_jump).all(axis=(0, 2))
 
 
 def impossible_steps(tables: Tables) -> np.ndarray:

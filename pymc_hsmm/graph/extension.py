@@ -14,10 +14,8 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm._compat import GATHERS
-from pymc_hsmm.distributions.autoregressive import AutoregressiveNormalRV
 from pymc_hsmm.distributions.chain import SemiMarkovChainRV, parts_of
-from pymc_hsmm.distributions.expressions import Interpreter, made_by, peek, stored_value
+from pymc_hsmm.distributions.expressions import Interpreter, stored_value
 from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.copying import empty_like
 from pymc_hsmm.graph.observations import Observation
@@ -117,21 +115,6 @@ def _covariate(
     return layout.arrange(old, old[[0] * layout.n_added])
 
 
-def _unsplit(observation: Observation) -> TensorVariable:
-    """Return the distribution as the user declared it, before NaN values split it."""
-    node = observation.seen.owner
-    if observation.unseen is None or observation.wrapped:
-        return node.inputs[0] if observation.wrapped else observation.seen
-    n_seen = peek(observation.seen.shape[0])
-    params = []
-    for x in node.op.dist_params(node):
-        gathered = made_by(x, GATHERS) and peek(x.shape[0]) == n_seen
-        params.append(x.owner.inputs[0] if gathered else x)
-    shape = observation.values.shape
-    size = shape[: len(shape) - node.op.ndim_supp]
-    return node.op.make_node(node.inputs[0], size, *params).outputs[1]
-
-
 def _chain(reading: ChainModel, resize: Resizer, layout: Layout, rows: Rows) -> TensorVariable:
     parts = parts_of(reading.chain)
     old = reading.peek([reading.parts.known])[0] if reading.parts.has_known else None
@@ -152,27 +135,26 @@ def _chain(reading: ChainModel, resize: Resizer, layout: Layout, rows: Rows) -> 
 def _observe(
     result: pm.Model, observation: Observation, resize: Resizer, layout: Layout, rows: Rows
 ) -> TensorVariable:
-    name, dist = observation.name, _unsplit(observation)
+    name, dist = observation.name, observation.declared
     axis = observation.values.shape.index(resize.old)
     old = np.moveaxis(observation.values, axis, 0)
     shape = (layout.n_added, *old.shape[1:])
     added = _given(name, rows[name], shape) if name in rows else np.full(shape, np.nan)
     _require_exact(name, added, dist.dtype)
     values = np.moveaxis(layout.arrange(old, added), 0, axis)
-    if made_by(dist, AutoregressiveNormalRV):
-        *params, lengths = dist.owner.inputs[2:]
-        mu, sigma, rho = (resize.aligned(x, x.ndim - dist.ndim) for x in params)
-        # One that was declared without `lengths` looks back across the ends of sequences.
-        across = peek(lengths).size == 0 and len(resize.reading.lengths) > 1
-        lengths = lengths if across else pt.constant(layout.lengths.astype("int64"))
-        rv = AutoregressiveNormalRV.given(
-            pt.full(values.shape, np.nan, "float64"), mu, sigma, rho, lengths
-        )
-        return result.register_rv(rv, name, observed=pt.constant(values))
+    family = observation.family
+
+    def resized(x: TensorVariable) -> TensorVariable:
+        return resize.aligned(x, x.ndim - dist.ndim)
+
+    rv = family.over_steps(dist, resized, values.shape, layout.lengths, len(resize.reading.lengths))
+    rv = resize.distribution(dist, axis) if rv is None else rv
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
         warnings.simplefilter("ignore", RuntimeWarning)  # masked NaN cast to a count
-        return result.register_rv(resize.distribution(dist, axis), name, observed=values)
+        return result.register_rv(
+            rv, name, observed=pt.constant(values) if family.own_gaps else values
+        )
 
 
 def other_steps(
@@ -259,7 +241,7 @@ def _require_extensible(reading: ChainModel, rows: Rows) -> None:
             raise UnsupportedModelError(f"`{o.name}` does not have one row per step. {_USE_AR}")
         if o.unseen is not None and o.unseen not in reading.missing:
             raise _refusal(f"the gaps in `{o.name}` cannot be summed out")
-        arrays = map(stored_value, ancestors(_unsplit(o).owner.inputs, model.basic_RVs))
+        arrays = map(stored_value, ancestors(o.declared.owner.inputs, model.basic_RVs))
         for array in (a for a in arrays if a is not None and a.shape[:1] == (n_steps,)):
             if _is_lagged_copy(array, reading.series([o])):
                 raise UnsupportedModelError(f"`{o.name}` uses a copy of its own past. {_USE_AR}")

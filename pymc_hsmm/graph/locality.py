@@ -195,9 +195,13 @@ class Trace:
         moving = [i for i, x in enumerate(node.inputs) if x in self.spans]
         if any(getattr(node.inputs[i], "dtype", "bool") == "bool" for i in moving):
             return None
-        coordinates = sum(np.indices(arrays[0].shape, sparse=True))
         still = [np.zeros_like(x) if i in moving else x for i, x in enumerate(arrays)]
-        still[0] = coordinates
+        for axis in np.flatnonzero(np.equal(arrays[0].shape, 1)):  # a single state, say
+            longer = np.repeat(still[0], 2, axis)
+            with contextlib.suppress(IndexError):
+                if np.shape(run(node, [longer, *still[1:]])[0]) == shape:
+                    still[0] = longer
+        still[0] = sum(np.indices(still[0].shape, sparse=True))
         origin, spans = run(node, still)[0], []
         for i in moving:
             # Spell each index element's position in binary, since every axis allows 0 and 1.

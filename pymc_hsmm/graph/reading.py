@@ -128,6 +128,10 @@ class ChainModel:
         ]
         return np.hstack([np.zeros((self.n_steps, 0)), *columns])
 
+    def columns(self) -> list[tuple[Observation, np.ndarray]]:
+        """Return each column of `series` with its variable."""
+        return [(o, y) for o in self.observations for y in self.series([o]).T]
+
     def distribution(self, observation: Observation) -> tuple[TensorVariable, TensorVariable]:
         """Return an observation's distribution and the value that it scores."""
         rv = self.detached(observation.seen)

@@ -79,8 +79,8 @@ def check_shapes(tables: Tables) -> None:
     """Raise unless the shapes agree, so that no kernel can read out of bounds."""
     n_states, n_steps = tables.emission.shape
     check_lengths(tables.lengths, n_steps)
-    if not 2 <= n_states <= MAX_STATES or tables.log_init.size != n_states:
-        raise ValueError("`init_probs` needs one entry per state, and at least two states.")
+    if not 1 <= n_states <= MAX_STATES or tables.log_init.size != n_states:
+        raise ValueError("`init_probs` needs one entry per state.")
     rows, sources, targets = tables.log_jump.shape
     if (rows != 1 and rows != n_steps) or sources != n_states or targets != n_states:
         raise ValueError("`P` must have shape (state, state) or (time, state, state).")

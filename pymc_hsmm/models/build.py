@@ -1,110 +1,61 @@
 """A ready-made model from a data frame and a formula."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
+from numpy.typing import ArrayLike
 
 from pymc_hsmm.data import options
 from pymc_hsmm.data.description import Description
-from pymc_hsmm.data.design import Design
-from pymc_hsmm.data.settings import Settings
-from pymc_hsmm.distributions.chain import SemiMarkovChain
-from pymc_hsmm.distributions.jump_matrix import JumpMatrix
-from pymc_hsmm.distributions.zero_truncated import (
-    ZeroTruncatedNegativeBinomial,
-    ZeroTruncatedPoisson,
-)
-from pymc_hsmm.models import emissions
+from pymc_hsmm.data.settings import Limits, Settings
+from pymc_hsmm.families import FAMILIES
+from pymc_hsmm.models.assembly import model_of
 
 
-def _stays(description: Description, group: TensorVariable | None) -> TensorVariable:
-    design = description.designs["X"]
-    family = description.settings.durations
-    paper = description.settings.priors == "paper"
-    X = pm.Data("X", design, dims=("time", "coef"))
-    intercept = np.arange(design.shape[1]) == 0
-    # A stay is between one step and the whole sequence; centre the intercept midway in logs.
-    weak = intercept * np.log(np.mean(description.lengths)) / 2, np.where(intercept, 2.0, 0.5)
-    beta = pm.Normal("beta", *((0.0, 100.0) if paper else weak), dims=("state", "coef"))
-    log_mu = pt.dot(X, beta.T)
-    if group is not None:
-        spread = pm.HalfNormal("beta_spread", np.where(intercept, 0.5, 0.25), dims="coef")
-        offset = spread * pm.Normal("beta_z", dims=("group", "state", "coef"))
-        pm.Deterministic("beta_group", beta + offset, dims=("group", "state", "coef"))
-        offset = pt.concatenate([offset, pt.zeros_like(offset[:1])])  # group -1 is the population
-        log_mu += (offset[group] * X.dimshuffle(0, "x", 1)).sum(axis=2)
-    if family == "poisson":
-        return ZeroTruncatedPoisson.dist(pt.exp(log_mu))
-    alpha = 1.0 if family == "geometric" else pm.LogNormal("alpha", 1.0, 1.5, dims="state")
-    return ZeroTruncatedNegativeBinomial.dist(pt.exp(log_mu), alpha)
-
-
-def _jumps(design: Design | None, n_states: int) -> TensorVariable:
-    P = JumpMatrix("P", 1.0, n_states, dims=("state", "next_state"))
-    if design is None:
-        return P
-    Z = pm.Data("Z", design, dims=("time", "jump_coef"))
-    gamma = pm.Normal("gamma", 0.0, 0.5, dims=("state", "next_state", "jump_coef"))
-    odds = P * pt.exp((Z.dimshuffle(0, "x", "x", 1) * gamma).sum(axis=3))
-    return odds / odds.sum(axis=2, keepdims=True)
-
-
-def _coords(description: Description) -> dict[str, Sequence[Hashable]]:
-    settings, index, designs = description.settings, description.frame.index, description.designs
-    zoned = getattr(index, "tz", None) is not None  # NetCDF cannot hold a time zone
-    coords = {
-        "time": index.tz_convert(None) if zoned else index,
-        "state": settings.states,
-        "next_state": settings.states,
-        "coef": designs["X"].columns,
-        "channel": list(map(str, settings.y)) if len(settings.y) > 1 else [],
-        "group": description.groups,
-        "jump_coef": designs["Z"].columns if "Z" in designs else [],
+def _by_column(emission: Mapping[Any, str]) -> dict[Hashable, str]:
+    """Spell out a tuple of columns that share a family."""
+    return {
+        column: family
+        for key, family in emission.items()
+        for column in (key if isinstance(key, tuple) else [key])
     }
-    return {dim: labels for dim, labels in coords.items() if len(labels)}
 
 
-def model_of(description: Description) -> pm.Model:
-    """Build the model that a description stands for. Its chain keeps the description."""
-    settings = description.settings
-    arrays = description.arrays(description.frame, description.lengths)
-    emissions.require_support(settings.emission, arrays["y"], list(settings.y))
-    lengths = description.lengths if len(description.lengths) > 1 else None
-    with pm.Model(coords=_coords(description), model=None) as model:
-        group = None
-        if settings.group is not None:
-            group = pm.Data("group_index", arrays["group_index"], dims="time")
-        states = SemiMarkovChain(
-            "states",
-            init_probs=pm.Dirichlet("init", np.ones(settings.n_states), dims="state"),
-            P=_jumps(description.designs.get("Z"), settings.n_states),
-            duration_dist=_stays(description, group),
-            lengths=lengths,
-            left_censored=settings.left_censored,
-            right_censored=settings.right_censored,
-            known_states=description.known(description.frame),
-            dims="time",
-        )
-        paper = settings.priors == "paper"
-        emissions.observe(settings.emission, arrays["y"], states, group, lengths, paper)
-    states.owner.op.description = description
-    return model
+def _limits(column: Hashable, given: Any) -> Limits:
+    pair = [given, None] if np.ndim(given) == 0 else list(given)
+    if len(pair) != 2:
+        raise ValueError(f"`censored` needs a lower limit or (lower, upper) for {column!r}.")
+    lower, upper = (None if x is None else float(x) for x in pair)
+    return lower, upper
+
+
+def _mask(allowed: ArrayLike) -> tuple[tuple[bool, ...], ...]:
+    mask = np.asarray(allowed)
+    if mask.ndim != 2 or not np.isin(mask, [0, 1]).all():
+        raise ValueError("`allowed_jumps` must be a (state, state) table of True and False.")
+    return tuple(map(tuple, mask.astype(bool).tolist()))
+
+
+def _own(value: Any) -> Any:
+    return dict(value) if isinstance(value, Mapping) else value
 
 
 def build_model(
     data: pd.DataFrame,
-    y: Hashable | Sequence[Hashable],
-    duration: str = "1",
+    y: Hashable | Sequence[Hashable] | None = None,
+    duration: str | Mapping[Any, str] = "1",
     n_states: int = 3,
     durations: options.Durations = "negbinomial",
-    priors: options.Priors = "weak",
+    priors: options.Priors | Mapping[str, Any] = "weak",
     *,
-    emission: options.Emission = "normal",
+    emission: options.Emission | Mapping[Any, options.Emission] = "normal",
+    mean: str | Mapping[Any, str] | None = None,
+    censored: Mapping[Any, float | Limits] | None = None,
     jumps: str | None = None,
+    allowed_jumps: ArrayLike | None = None,
     time: Hashable | None = None,
     sequence: Hashable | None = None,
     group: Hashable | None = None,
@@ -124,15 +75,32 @@ def build_model(
     Parameters
     ----------
     y : column name, or list of them
-        Several columns are independent given the state. NaN marks a missing value.
-    duration : str
-        The covariates of the log duration rate, such as "air_temp * wind + mean(par, 24)".
+        Several columns are independent given the state, unless "mvnormal". NaN marks a missing
+        value. States are ordered by the first. By default the columns that `emission` names.
+    duration : str, or dict from state to str
+        The covariates of the log duration rate, such as "air_temp * wind + mean(par, 24)". A
+        state that a dict leaves out has none.
+    n_states : int
+        1 is the model without regimes, in which `duration` and `jumps` play no part.
     durations : "negbinomial", "poisson" or "geometric"
-    priors : "weak" or "paper"
-        Weak priors are scaled to the data. With Poisson stays, "paper" is the paper's model.
-    emission : "normal", "student", "ar1", "poisson" or "gamma"
+    priors : "weak", "paper" or dict
+        Weak priors are scaled to the data. With Poisson stays, "paper" is the paper's model. A
+        dict replaces the weak priors that it names, by a `.dist()` or by text such as
+        "Normal(0, 5)"; numbers fix the parameter.
+    emission : family, or dict from column to family
+        "normal", "student", "ar1", "mvnormal", "lognormal", "gamma", "weibull", "beta",
+        "poisson", "negbinomial", those two after "zero_inflated_", "bernoulli", "categorical" or
+        "vonmises". With a dict, each column is an observed variable of its own name, with
+        parameters such as `<column>_mu`; one that it leaves out is Normal.
+    mean : str, or dict from column to str, optional
+        Covariates of the emissions' location, on its link scale and from the same row. Adds
+        `slope` (state, mean_coef), per standard deviation.
+    censored : dict from column to a lower limit or (lower, upper), optional
+        A reading at or beyond a detection limit says only that the value lay there or beyond.
     jumps : str, optional
         Covariates of the jumps, as a formula. Adds `gamma` (state, next_state, jump_coef).
+    allowed_jumps : (state, state) of bool, optional
+        The diagonal is ignored. A state with no allowed jump is absorbing.
     time : column name, optional
         The times, if they are not the index: timestamps, dates, text, periods or numbers.
     sequence : column name, optional
@@ -150,14 +118,21 @@ def build_model(
     """
     if right_censored is None:
         right_censored = options.right_censored_by_default(durations, priors)
+    families = _by_column(emission) if isinstance(emission, Mapping) else emission
+    if y is None and not isinstance(families, dict):
+        raise TypeError("Name the observed columns, in `y` or as the keys of `emission`.")
+    y = list(families) if y is None else y
     settings = Settings(
         y=tuple(y) if isinstance(y, list | tuple | pd.Index | np.ndarray) else (y,),
-        duration=duration,
+        duration=_own(duration),
         n_states=n_states,
         durations=durations,
-        priors=priors,
-        emission=emission,
+        priors=_own(priors),
+        emission=families,
+        mean=_own(mean),
+        censored={c: _limits(c, x) for c, x in censored.items()} if censored else None,
         jumps=jumps,
+        allowed_jumps=None if allowed_jumps is None else _mask(allowed_jumps),
         time=time,
         sequence=sequence,
         group=group,
@@ -169,4 +144,4 @@ def build_model(
         left_censored=bool(left_censored),
         right_censored=bool(right_censored),
     )
-    return model_of(Description.of(data, settings))
+    return model_of(Description.of(data, settings, FAMILIES))

@@ -18,6 +18,7 @@ from pymc_hsmm.data.storage import (
 )
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.models import priors
 from pymc_hsmm.models.build import build_model
 
 _STAY = 7  # steps, along the path at which a witness is taken
@@ -59,12 +60,18 @@ def difference(witness: Json, reading: ChainModel) -> str | None:
 
 def arguments_to_json(description: Description) -> Json:
     """Return the arguments of `build_model`, but for the frame."""
-    return {name: value_to_json(x) for name, x in description.settings.arguments().items()}
+    arguments = description.settings.arguments()
+    if isinstance(given := arguments["priors"], dict):
+        arguments["priors"] = {name: priors.to_json(x) for name, x in given.items()}
+    return {name: value_to_json(x) for name, x in arguments.items()}
 
 
 def arguments_from_json(stored: Json) -> dict[str, Any]:
     """Undo `arguments_to_json`."""
-    return {name: value_from_json(x) for name, x in stored.items()}
+    arguments = {name: value_from_json(x) for name, x in stored.items()}
+    if isinstance(given := arguments.get("priors"), dict):
+        arguments["priors"] = {name: priors.from_json(x) for name, x in given.items()}
+    return arguments
 
 
 def rebuild(frame: pd.DataFrame, arguments: dict[str, Any], witness: Json | None) -> pm.Model:

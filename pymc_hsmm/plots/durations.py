@@ -73,15 +73,18 @@ def plot_coefficients(
     Intercepts are left out where there are slopes; `summary` has them.
     """
     fit = Fit.of(idata, model)
-    labels, draws = scalars(fit)
-    table = labels.assign(**interval(draws.reshape(-1, len(labels)), prob))
+    labels, draws = scalars(fit, derived="beta_free" in fit.arrays)
+    flat = draws.reshape(fit.n_chains * fit.n_draws, -1)
+    table = labels.assign(**interval(flat, prob))
     table = table[(table["role"] == "coefficients") & table["state"].notna()]
     if table.empty:
         raise ValueError("The model has no duration coefficients with a state axis.")
     main = "beta" if "beta" in set(table["variable"]) else table["variable"].iloc[0]
     table = table[table["variable"] == main]
     law, terms = DurationLaw(fit), list(dict.fromkeys(table["term"]))
-    if len(law.columns) and len(terms) == law.arrays[law.matrix].shape[1]:
+    if len(law.columns) and set(law.columns.index) <= set(terms):
+        names = {name: name for name in law.columns.index}
+    elif len(law.columns) and len(terms) == law.arrays[law.matrix].shape[1]:
         names = {terms[i]: name for name, i in law.columns["position"].items()}
     else:
         names = {term: term or main for term in terms}
@@ -90,7 +93,7 @@ def plot_coefficients(
         rows = table[
             table["state"].isin([state]) if state in set(table["state"]) else table["state"] == j
         ]
-        rows = rows.set_index("term").loc[list(names)]
+        rows = rows.set_index("term").reindex(list(names))
         height = np.arange(len(names)) + 0.6 * ((j + 0.5) / fit.n_states - 0.5)
         ax.hlines(height, rows["lower"], rows["upper"], color=colour(j), label=state_label(state))
         faces = np.where((rows["lower"] > 0) | (rows["upper"] < 0), colour(j), "white")

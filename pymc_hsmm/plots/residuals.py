@@ -5,9 +5,9 @@ import pymc as pm
 from scipy.special import ndtri
 
 from pymc_hsmm._compat import Draws
+from pymc_hsmm.analysis.columns import column_at
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.residuals import pseudo_residuals
-from pymc_hsmm.plots.series import observed_column
 from pymc_hsmm.plots.style import GREY, Panels, label_time, panels, time_values
 
 _POINTS = 6000
@@ -17,7 +17,7 @@ def plot_residuals(
     idata: Draws,
     model: pm.Model | None = None,
     *,
-    column: int = 0,
+    column: int | str = 0,
     max_lag: int = 48,
     ax: Panels = None,
 ) -> np.ndarray:
@@ -26,11 +26,11 @@ def plot_residuals(
     `ax` is three axes, or one for the quantile plot alone.
     """
     fit = Fit.of(idata, model)
-    observed_column(fit, column)
+    chosen = column_at(fit, column)
     residuals = pseudo_residuals(
         fit, max_draws=int(np.clip(1e5 / fit.n_steps, 1, 20)), random_seed=0
     )
-    z = np.hstack([x.values.reshape(fit.n_steps, -1) for x in residuals.values()])[:, column]
+    z = chosen.of(residuals, 1)
     axes, seen = panels(ax, 3, 3, (3.4, 3)), np.sort(z[~np.isnan(z)])
 
     quantiles = ndtri((np.arange(len(seen)) + 0.5) / len(seen))

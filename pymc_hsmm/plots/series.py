@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from pymc_hsmm._compat import Draws
+from pymc_hsmm.analysis.columns import Column, column_at
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.later import Data, extended
 from pymc_hsmm.analysis.states import state_probabilities
@@ -27,22 +28,9 @@ from pymc_hsmm.plots.style import (
 _BINS = 2000  # about one for each pixel
 
 
-def observed_column(fit: Fit, column: int) -> tuple[np.ndarray, str]:
-    """Return one observed column and its name."""
-    series = fit.reading.series()
-    if not 0 <= column < series.shape[1]:
-        raise ValueError(
-            f"`column` must be below {series.shape[1]}, the number of observed columns."
-        )
-    if fit.description is not None and column < len(fit.description.settings.y):
-        settings = fit.description.settings
-        level = " (standardised level)" if settings.standardize else ""
-        return series[:, column], f"{settings.y[column]}{level}"
-    names = [o.name for o in fit.reading.observations for _ in fit.reading.series([o]).T]
-    return series[:, column], names[column]
-
-
-def _draw_series(ax: Axes, time: pd.Index, y: np.ndarray, chances: np.ndarray, names: Any) -> None:
+def _draw_series(
+    ax: Axes, time: pd.Index, y: np.ndarray, chances: np.ndarray, names: pd.Index, column: Column
+) -> None:
     best, edges = (
         chances.argmax(axis=1),
         np.unique(np.linspace(0, len(y), _BINS + 1).astype(int))[:-1],
@@ -50,7 +38,10 @@ def _draw_series(ax: Axes, time: pd.Index, y: np.ndarray, chances: np.ndarray, n
     for j, name in enumerate(names):
         own = np.where(best == j, y, np.nan)
         style: dict[str, Any] = {"color": colour(j), "label": state_label(name)}
-        if len(y) <= 4 * _BINS:
+        if column.levels or column.observation.family.circular:  # nothing lies between two values
+            stride = -(-len(y) // (10 * _BINS))
+            ax.plot(time[::stride], own[::stride], ".", ms=2.5, **style)
+        elif len(y) <= 4 * _BINS:
             ax.plot(time, own, ".-", lw=0.5, ms=1.5 if len(y) > 500 else 4, **style)
         else:  # the range of each bin looks the same, and draws at once
             ax.vlines(
@@ -60,6 +51,12 @@ def _draw_series(ax: Axes, time: pd.Index, y: np.ndarray, chances: np.ndarray, n
                 lw=0.7,
                 **style,
             )
+    if column.levels:
+        ax.set_yticks(range(len(column.levels)), [text(level) for level in column.levels])
+    elif column.observation.family.circular:
+        ax.set_yticks([-np.pi, 0, np.pi], ["−π", "0", "π"])
+        ax.set_ylim(-3.3, 3.3)
+    ax.set_ylabel(text(column.title.replace(" (", "\n(")))
     label_time(ax, time)
 
 
@@ -77,7 +74,7 @@ def plot_states(
     model: pm.Model | None = None,
     *,
     zoom: tuple[Any, Any] | None = None,
-    column: int = 0,
+    column: int | str = 0,
     max_draws: int | None = None,
     ax: Panels = None,
 ) -> np.ndarray:
@@ -87,15 +84,16 @@ def plot_states(
     ----------
     zoom : (start, end), optional
         Adds both panels again for this window, given in time labels or step numbers.
-    column : int
-        Which observed column to show.
+    column : int or str
+        Which observed column to show, by number or name.
     max_draws : int, optional
         By default up to 200, and fewer for a very long series.
     ax : Axes or array of them, optional
         Two, or four with `zoom`. A single axis gets the series alone.
     """
     fit = Fit.of(idata, model)
-    (y, name), time = observed_column(fit, column), time_values(fit.time)
+    shown = column_at(fit, column)
+    y, time = shown.values, time_values(fit.time)
     windows = [slice(None)]
     if zoom is not None:
         steps = isinstance(time, pd.DatetimeIndex) and all(isinstance(z, int) for z in zoom)
@@ -106,8 +104,7 @@ def plot_states(
     chances = state_probabilities(fit, max_draws=max_draws).values
     axes = panels(ax, 2 * len(windows), 1, (10, 2.1), height_ratios=[3, 1] * len(windows))
     for i, window in enumerate(windows[: len(axes)]):
-        _draw_series(axes[2 * i], time[window], y[window], chances[window], fit.states)
-        axes[2 * i].set_ylabel(text(name.replace(" (", "\n(")))
+        _draw_series(axes[2 * i], time[window], y[window], chances[window], fit.states, shown)
         axes[2 * i].margins(x=0)
         if len(axes) > 1:
             axes[2 * i + 1].sharex(axes[2 * i])
@@ -142,7 +139,7 @@ def plot_forecast(
     *,
     new_data: Data | None = None,
     history: int | None = None,
-    column: int = 0,
+    column: int | str = 0,
     prob: float = 0.9,
     ax: Panels = None,
 ) -> np.ndarray:
@@ -152,28 +149,39 @@ def plot_forecast(
     by default three horizons. `ax` is two axes, or one for the series alone.
     """
     fit = Fit.of(idata, model)
-    name, paths = observed_column(fit, column)[1], forecast[fit.name].values
+    shown, paths = column_at(fit, column), forecast[fit.name].values
     horizon = paths.shape[-1]
     labels = None if isinstance(new_data, Mapping) else _labels_of(fit, forecast)
     fit = extended(fit, new_data, horizon, labels)
     n_shown = min(horizon + (3 * horizon if history is None else history), fit.reading.lengths[-1])
-    y, time = observed_column(fit, column)[0][-n_shown:], time_values(fit.time[-n_shown:])
+    [longer] = [o for o in fit.reading.observations if o.name == shown.observation.name]
+    y = fit.reading.series([longer])[-n_shown:, shown.place]
+    time = time_values(fit.time[-n_shown:])
     chances = state_probabilities(fit, max_draws=int(np.clip(2e6 / fit.n_steps, 8, 100))).values[
         -n_shown:
     ]
     chances[-horizon:] = (paths[..., None] == np.arange(fit.n_states)).mean(axis=(0, 1))
-    arrays = [forecast[o.name].values for o in fit.reading.observations]
-    draws = np.concatenate([a.reshape(*paths.shape, -1) for a in arrays], axis=-1)[..., column]
+    draws, family = shown.of(forecast, 3).reshape(-1, horizon), shown.observation.family
 
     axes, future = panels(ax, 2, 1, (10, 2.2), height_ratios=[3, 1], sharex=True), time[-horizon:]
-    _draw_series(axes[0], time, y, chances, fit.states)
-    for mass, alpha in [(prob, 0.15), (0.5, 0.35)]:
-        band = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=(0, 1))
-        axes[0].fill_between(
-            future, *band, color=GREY, alpha=alpha, lw=0, label=f"{mass:.0%} interval"
-        )
-    axes[0].plot(future, np.median(draws, axis=(0, 1)), color="black", lw=1, label="median")
-    axes[0].set_ylabel(text(name.replace(" (", "\n(")))
+    _draw_series(axes[0], time, y, chances, fit.states, shown)
+    for mass, alpha in [] if shown.levels else [(prob, 0.15), (0.5, 0.35)]:
+        band = family.describe(draws, mass)
+        style: dict[str, Any] = {"color": GREY, "alpha": alpha, "lw": 0}
+        if family.circular:  # what leaves at the top comes in at the bottom
+            for turn in 2 * np.pi * np.arange(-1, 2):
+                label = None if turn else f"{mass:.0%} interval"
+                height = band["upper"] - band["lower"]
+                width = np.diff(time[-2:])[0] if len(time) > 1 else 1
+                axes[0].bar(future, height, width, band["lower"] + turn, label=label, **style)
+        else:
+            axes[0].fill_between(
+                future, band["lower"], band["upper"], label=f"{mass:.0%} interval", **style
+            )
+    plain = not (shown.levels or family.circular)
+    middle = family.describe(draws, prob)["median" if plain else "mean"]
+    label = "median" if plain else "likeliest" if shown.levels else "mean direction"
+    axes[0].plot(future, middle, "-" if plain else "_", color="black", lw=1, label=label)
     axes[0].legend(ncols=6, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     if len(axes) > 1:
         axes[0].set_xlabel("")

@@ -11,7 +11,8 @@ from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.distributions.expressions import value_ancestors
+from pymc_hsmm.distributions.expressions import made_by, value_ancestors
+from pymc_hsmm.distributions.variance import VarianceRV, floor_of
 from pymc_hsmm.graph.conjugacy import (
     emission_role,
     normal_terms,
@@ -67,6 +68,12 @@ class EmissionStep(ChainStep):
         self.roles = [emission_role(reading, rv) for rv in self.rvs]
         self.logged = [self.model.rvs_to_transforms[rv] is not None for rv in self.rvs]
         self.shapes = [reading.space.typical[rv.name].shape for rv in self.rvs]
+        floors = [floor_of(rv) if made_by(rv, VarianceRV) else 0.0 for rv in self.rvs]
+        self.floors = [np.broadcast_to(x, n) for x, n in zip(floors, self.shapes, strict=True)]
+        of_variances = [
+            x.ravel() for x, r in zip(self.floors, self.roles, strict=True) if r != "mean"
+        ]
+        self.floor = np.concatenate([np.zeros(0), *of_variances])
 
         # Means are packed into one vector and variances into another.
         self.slices, sizes, priors = [], [0, 0], [[pt.zeros(0)] for _ in range(4)]
@@ -116,7 +123,7 @@ class EmissionStep(ChainStep):
         data, priors = self.data(point), self.priors(point)
         spread = np.std(data[0]) if data[0].size > 1 and np.ptp(data[0]) > 0 else 1.0
         means = np.append(priors[0] + spread * rng.normal(size=self.sizes[0]), 0)
-        variances = np.append(spread**2 * rng.lognormal(size=self.sizes[1]), 1)
+        variances = np.append(self.floor + spread**2 * rng.lognormal(size=self.sizes[1]), 1)
         packs = means, variances
         logp = self.cells.log_density(self.path(point), data, packs, priors)
         values = dict(zip((rv.name for rv in self.rvs), self._unpacked(packs), strict=True))
@@ -165,14 +172,14 @@ class EmissionStep(ChainStep):
         current = np.zeros(self.sizes[0] + 1), np.ones(self.sizes[1] + 1)
         for i, (pack, where) in enumerate(self.slices):
             value = point[self.var_names[i]].ravel()
-            value = np.exp(value) if self.logged[i] else value
+            value = np.exp(value) + self.floors[i].ravel() if self.logged[i] else value
             current[pack][where] = 1 / value if self.roles[i] == "precision" else value
-        drawn = self.cells.update(self.rng, path, data, current, priors, self.rate)
+        drawn = self.cells.update(self.rng, path, data, current, priors, self.rate, self.floor)
         point = dict(point)
-        for name, value, logged in zip(
-            self.var_names, self._unpacked(drawn), self.logged, strict=True
-        ):
-            point[name] = np.asarray(np.log(value) if logged else value)
+        for i, value in enumerate(self._unpacked(drawn)):
+            if self.logged[i]:
+                value = np.log(np.maximum(value - self.floors[i], 1e-12 * value))
+            point[self.var_names[i]] = np.asarray(value)
         return self.impute(point, self.rng), [{"subsample": self.rate}]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pymc_hsmm.kernels.sums import subset_sums
 
@@ -55,11 +56,12 @@ class Cells:
         current: tuple[np.ndarray, np.ndarray],
         priors: list[Any],
         rate: float,
+        floor: np.ndarray | float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draw the means, then the variances given those means, from one random subset.
 
         `data` is (y, weight); `priors` the means' centre and sd, and the variances' shape and
-        scale. The stand-ins come back unchanged.
+        scale. The variances stay above their `floor`. The stand-ins come back unchanged.
         """
         (means, variances), (centre, sd, shape, scale) = current, priors
         n_keep = min(max(round(rate * self.step.size), 1), self.step.size)
@@ -80,7 +82,21 @@ class Cells:
         scale = scale + np.bincount(self.variance, squares, variances.size)[:-1] / 2
         variances = variances.copy()
         variances[:-1] = scale / np.maximum(rng.standard_gamma(shape), 1e-250)
+        for i in np.flatnonzero(variances[:-1] < floor):
+            limit = scale[i] / np.broadcast_to(floor, scale.shape)[i]
+            variances[i] = scale[i] / gamma_below(rng, shape[i], limit)
         return means + move, variances
+
+
+def gamma_below(rng: np.random.Generator, shape: float, limit: float) -> float:
+    """Draw a standard gamma variable, given that it is below a limit."""
+    mass = special.gammainc(shape, limit)
+    if mass > 1e-100 or shape <= limit + 1:
+        return min(special.gammaincinv(shape, (1 - rng.random()) * mass), limit)
+    while True:  # so far in the tail, the density is close to a power, which is its envelope
+        share = (1 - rng.random()) ** (1 / (shape - limit))
+        if -rng.standard_exponential() < limit * (np.log(share) + 1 - share):
+            return limit * share
 
 
 def variance_inflation(psi: float, stay: float) -> float:

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from pymc_hsmm._compat import QUICK
 from pymc_hsmm.graph.evaluate import TableFunction
 from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.steps.scales import scales_of
 from pymc_hsmm.steps.warm_start import neutral_tables, warm_path
 
 
@@ -31,9 +32,12 @@ def start_values(
     natural = model.compile_fn(model.replace_rvs_by_values(rvs), **options)
     emission = TableFunction(reading, {"mode": QUICK})(start, 1).emission
     flat = DictToArrayBijection.map({value.name: start[value.name] for value in values})
+    scales = scales_of(reading, rvs, start)
 
     def unflatten(x: np.ndarray, path: np.ndarray) -> dict[str, np.ndarray]:
-        point = DictToArrayBijection.rmap(RaveledVars(x, flat.point_map_info), start)
+        point = DictToArrayBijection.rmap(
+            RaveledVars(flat.data + scales * x, flat.point_map_info), start
+        )
         return point | {reading.chain.name: path}
 
     def cost(x: np.ndarray, path: np.ndarray) -> tuple[float, np.ndarray]:
@@ -41,7 +45,7 @@ def start_values(
         gradient = np.concatenate([slope.ravel() for slope in slopes])
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return 1e30, np.zeros_like(x)
-        return -value, -gradient
+        return -value, -gradient * scales
 
     results: list[dict[str, np.ndarray]] = []
     for seed, path in zip(seeds, paths or [None] * len(seeds), strict=True):
@@ -51,7 +55,7 @@ def start_values(
             results.append({})
             continue
         with np.errstate(all="ignore"):
-            best = minimize(cost, flat.data, (path,), "L-BFGS-B", True, options={"maxiter": 300})
+            best = minimize(cost, 0 * scales, (path,), "L-BFGS-B", True, options={"maxiter": 300})
         fitted = zip(rvs, natural(unflatten(best.x, path)), strict=True)
         results.append({rv.name: x for rv, x in fitted if model.rvs_to_initial_values[rv] is None})
     return results

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions.expressions import value_ancestors
-from pymc_hsmm.distributions.jump_matrix import SMALLEST
+from pymc_hsmm.distributions.jump_matrix import SMALLEST, normalized
 from pymc_hsmm.graph.conjugacy import prior_parameters, transition_role, verify_conditional
 from pymc_hsmm.graph.truth import Draw, Point
 from pymc_hsmm.kernels.paths import draw_path
@@ -63,7 +63,7 @@ class TransitionStep(ChainStep):
         concentrations = self._concentrations(self.reading.space.point(draw))
         for rv, a in zip(self.rvs, concentrations, strict=True):
             weights = rng.uniform(0.1, 1, a.shape) * (a > 0)
-            values[rv.name] = weights / weights.sum(axis=-1, keepdims=True)
+            values[rv.name] = normalized(weights)
             logp += (a[a > 0] - 1) @ np.log(values[rv.name][a > 0])
         return values, logp
 
@@ -75,7 +75,7 @@ class TransitionStep(ChainStep):
             transform = self.transforms[i]
             if transform is None:
                 weights *= concentrations[i] > 0
-                value = weights / weights.sum(axis=-1, keepdims=True)
+                value = normalized(weights)
             elif role == "init":
                 logs = np.log(weights)
                 value = logs[:-1] - logs.mean()

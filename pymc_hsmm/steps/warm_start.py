@@ -5,10 +5,16 @@ keeps them. So the parameters first adapt to a path from a rough, sticky Gaussia
 is a random draw and therefore differs between chains.
 """
 
+import itertools
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from pymc_hsmm.distributions.expressions import stored_value
+from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.graph.resizing import covariates_of_likelihood
+from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
 from pymc_hsmm.kernels.paths import PathDraw, draw_path
 from pymc_hsmm.kernels.tables import Tables, as_tables
 from pymc_hsmm.steps.normal_update import matching_rate, within_stay_correlation
@@ -39,7 +45,7 @@ def _sticky_draw(
     tables = neutral._replace(
         emission=np.ascontiguousarray(emission + neutral.emission),
         log_jump=neutral.log_jump - np.log(n_states - 1) - cost,
-        log_mu=np.full((n_states, 1), np.log(stay)),
+        log_mu=np.where(absorbing(neutral), LOG_MU_LIMIT, np.log(stay))[:, None].copy(),
         log_alpha=np.full(n_states, np.log(alpha)),
     )
     return draw_path(tables, False, int(rng.integers(2**32)))
@@ -74,8 +80,10 @@ def _initial_clusters(rng: np.random.Generator, z: np.ndarray, n: int, even: boo
 def _cluster(rng: np.random.Generator, z: np.ndarray, free: Tables) -> tuple[np.ndarray, float]:
     """Fit the rough model by stochastic EM. Return its emission table, and its mean stay."""
     n_states, fits = len(free.emission), []
-    for restart in range(RESTARTS):
-        path, stay = _initial_clusters(rng, z, n_states, restart == 0), 20.0
+    unrest = np.log(np.abs(z - np.nanmedian(z, axis=0)) + 1e-9)  # for states that differ in spread
+    for restart in range(RESTARTS + 1):
+        basis = unrest if restart == RESTARTS else z
+        path, stay = _initial_clusters(rng, basis, n_states, restart in (0, RESTARTS)), 20.0
         for _ in range(ROUNDS):
             table = _gaussian_table(z, path, n_states)
             drawn = _sticky_draw(rng, free, table, stay)
@@ -92,6 +100,32 @@ def _cluster(rng: np.random.Generator, z: np.ndarray, free: Tables) -> tuple[np.
     return table[np.argsort(level)], stay
 
 
+def _features(reading: ChainModel) -> np.ndarray:
+    """Return the columns that vary, as their families see them, less what covariates explain."""
+    pieces = [o.family.features(y) for o, y in reading.columns()]
+    series = np.hstack([np.zeros((reading.n_steps, 0)), *pieces])
+    series = series[:, [np.unique(y[~np.isnan(y)]).size > 1 for y in series.T]]
+    arrays = [
+        stored_value(x).reshape(reading.n_steps, -1) for x in covariates_of_likelihood(reading)
+    ]
+    X = np.hstack([np.ones((reading.n_steps, 1)), *arrays])
+    for y in series.T if arrays else ():
+        seen = ~np.isnan(y)
+        rest = y - X @ np.linalg.lstsq(X[seen], y[seen])[0]
+        if np.nanstd(rest) > 1e-6 * np.nanstd(y):
+            y[:] = rest
+    return series
+
+
+def _within_the_jumps(
+    rng: np.random.Generator, allowed: Tables, table: np.ndarray, stay: float
+) -> np.ndarray:
+    """Renumber the clusters, if the forbidden jumps clearly fit another order better."""
+    orders = [list(x) for x in itertools.islice(itertools.permutations(range(len(table))), 120)]
+    fits = np.array([_sticky_draw(rng, allowed, table[x], stay).loglik.sum() for x in orders])
+    return table[orders[np.argmax(fits >= fits.max() - 5)]]
+
+
 def warm_path(
     rng: np.random.Generator, reading: ChainModel, neutral: Tables, emission: np.ndarray
 ) -> np.ndarray | None:
@@ -102,11 +136,12 @@ def warm_path(
     of the first observed column.
     """
     n_states, possible = len(emission), np.isfinite(emission)
+    if n_states == 1:
+        return np.zeros(reading.n_steps, "int16")
     allowed = neutral._replace(emission=np.where(possible, 0.0, -np.inf))
     own = np.where(possible, emission, np.nan_to_num(emission, neginf=np.inf).min(axis=0) - 20)
     own = np.nan_to_num(own - own.max(axis=0), posinf=0, neginf=0)
-    series = reading.series()
-    series = series[:, [np.unique(y[~np.isnan(y)]).size > 1 for y in series.T]]
+    series = _features(reading)
 
     if len(np.unique(own.round(9), axis=0)) == n_states and possible.all():
         drawn = _sticky_draw(rng, allowed, own, 50.0)
@@ -129,8 +164,12 @@ def warm_path(
     clusters = _sticky_draw(rng, free, table, stay).path
     agreement = np.array([own[:, clusters == k].sum(axis=1) for k in range(n_states)]).T
     order = linear_sum_assignment(agreement + 1e-6 * np.eye(n_states), maximize=True)[1]
+    table = table[order]
+    forbidden = np.isneginf(neutral.log_jump).all(axis=0) & ~np.eye(n_states, dtype=bool)
+    if forbidden.any() and not own.any():
+        table = _within_the_jumps(rng, allowed, table, stay)
     # Geometric stays leave a few spurious short ones, and a Poisson fit would bend to keep them.
     for _ in range(FINAL_ROUNDS):
-        drawn = _sticky_draw(rng, allowed, table[order], stay, FINAL_ALPHA)
+        drawn = _sticky_draw(rng, allowed, table, stay, FINAL_ALPHA)
         stay = len(drawn.path) / max(drawn.n_stays, 1)
     return drawn.path if drawn.n_stays else None

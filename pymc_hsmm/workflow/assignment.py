@@ -14,12 +14,14 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.data.options import DurationUpdate
+from pymc_hsmm.distributions.expressions import value_ancestors
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.conjugacy import normal_terms, transition_role
 from pymc_hsmm.graph.reading import ChainModel, find_chains
-from pymc_hsmm.graph.truth import Factors, Point
+from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.steps.base import ChainStep
 from pymc_hsmm.steps.emission import EmissionStep
+from pymc_hsmm.steps.scales import first_metric
 from pymc_hsmm.steps.state import StateStep
 from pymc_hsmm.steps.transition import TransitionStep
 
@@ -49,11 +51,32 @@ def _require_normal(reading: ChainModel, rv: TensorVariable) -> None:
     normal_terms(reading, [rv])
 
 
+def _emission_step(
+    reading: ChainModel, subsample: float | str, options: dict[str, Any], rvs: Variables
+) -> EmissionStep:
+    """Subsample unasked only if that widens the intervals of all the means."""
+    if subsample == "auto":
+        fed = {x for rv in rvs for x in reading.children(rv)}
+        terms = normal_terms(reading, rvs)
+        others = [x.loc for x in terms if x.mean is None]
+        parameters = {reading.placeholders[rv] for rv in reading.parameters}
+        if parameters & value_ancestors(others) or any(
+            o.seen not in fed for o in reading.observations
+        ):
+            subsample = 1.0
+    return EmissionStep(rvs, subsample, **options)
+
+
 def _nuts(
-    factors: Factors, rvs: Variables, point: Point, compile_kwargs: dict[str, Any], **options: Any
+    reading: ChainModel,
+    rvs: Variables,
+    point: Point,
+    compile_kwargs: dict[str, Any],
+    **options: Any,
 ) -> BlockedStep:
     """Make a NUTS step that evaluates only those terms of the logp which its variables move."""
-    model = factors.space.model
+    model, factors = reading.model, reading.sampled_factors
+    options = first_metric(reading, rvs, point) | options
     logp = pt.sum([factors.terms[x].sum() for x in factors.reading(rvs)])
     values = [model.rvs_to_values[rv] for rv in rvs]
     used = set(ancestors([logp]))
@@ -102,7 +125,7 @@ def choose_steps(
         )
         if reading.observed_path is None:
             states.append(StateStep([reading.chain], warm_start, **own))
-        make = partial(EmissionStep, subsample=subsample, **own)
+        make = partial(_emission_step, reading, subsample, own)
         after += _conjugate(make, partial(_require_normal, reading), left)
     if not after and subsample not in ("auto", 1):
         raise UnsupportedModelError(
@@ -121,7 +144,7 @@ def choose_steps(
             with contextlib.suppress(NotImplementedError, NullTypeGradError):
                 steps.append(
                     _nuts(
-                        readings[0].sampled_factors,
+                        readings[0],
                         rvs,
                         point,
                         common["compile_kwargs"],

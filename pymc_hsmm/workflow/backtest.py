@@ -5,7 +5,6 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from scipy import stats
 from scipy.special import logsumexp
 from tqdm import tqdm
 
@@ -13,16 +12,15 @@ from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.forecast import require_horizon
 from pymc_hsmm.analysis.later import Data, extended
-from pymc_hsmm.distributions.autoregressive import AutoregressiveNormalRV
-from pymc_hsmm.distributions.expressions import made_by
-from pymc_hsmm.errors import UnsupportedModelError, warn
+from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
+from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.paths import draw_path
 from pymc_hsmm.kernels.smoothing import smooth
 from pymc_hsmm.kernels.tables import Tables, as_tables
 
-_PATHS = 8  # per parameter draw and origin, for autoregressive emissions
+_PATHS = 8  # per parameter draw and origin, for emissions that look back
 
 
 def _seen_from(tables: Tables, origin: int, end: int, hold: bool) -> Tables:
@@ -49,23 +47,34 @@ def _seen_from(tables: Tables, origin: int, end: int, hold: bool) -> Tables:
     return as_tables(*changed)
 
 
-def _autoregressive_scores(
-    y: np.ndarray, params: np.ndarray, paths: np.ndarray, origin: int, horizons: np.ndarray
-) -> np.ndarray:
-    """Average the Normal forecast of y (time, column) over paths that start at the origin."""
-    past = pd.DataFrame(y[:origin])
-    last = past.notna()[::-1].idxmax().to_numpy()
-    gap, value = origin - last, y[last, np.arange(y.shape[1])]
-    variance, scores = 0.0, np.empty(horizons.max())
-    for h in range(horizons.max()):
-        mu, sigma, rho = np.moveaxis(params[paths[:, h], :, origin + h], 1, 0)
-        pull = rho ** (gap if h == 0 else 1) * ~np.isnan(value)
-        value = mu + pull * (np.nan_to_num(value) - mu)
-        variance = pull**2 * variance + sigma**2 * (1 - pull**2)
-        if h + 1 in horizons:
-            terms = stats.norm.logpdf(y[origin + h], value, np.sqrt(variance))
-            scores[h] = logsumexp(np.nansum(terms, axis=1)) - np.log(len(paths))
-    return scores[horizons - 1]
+class _Recall:
+    """Scores forecasts along paths, for a model in which some variables look back."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.variables = fit, []
+        reading = fit.reading
+        for o in reading.observations:
+            if (memory := o.family.memory(reading.detached(o.seen))) is not None:
+                y = reading.series([o])
+                outputs = [*memory.params, reading.log_density(o.seen)]
+                outputs = [pt.broadcast_to(x, o.values.shape).reshape(y.shape) for x in outputs]
+                self.variables.append((y, memory.log_density, Function(reading, outputs)))
+
+    def prepare(self, values: Draw, emission: np.ndarray) -> None:
+        """Take a draw, and set apart the evidence of the variables that do not look back."""
+        fit, self.params, self.rest = self.fit, [], emission
+        for _, _, function in self.variables:
+            paths = (np.full(fit.n_steps, j) for j in range(fit.n_states))
+            found = np.array([function(values | {fit.name: path}) for path in paths])
+            self.params.append(found[:, :-1])
+            self.rest = self.rest - found[:, -1].sum(axis=-1)
+
+    def scores(self, paths: np.ndarray, origin: int) -> np.ndarray:
+        """Average the forecast of each step over (path, step) states that start at the origin."""
+        terms = self.rest[paths, origin + np.arange(paths.shape[1])]
+        for (y, log_density, _), params in zip(self.variables, self.params, strict=True):
+            terms = terms + log_density(y, params, paths, origin)
+        return logsumexp(terms, axis=0) - np.log(len(paths))
 
 
 def backtest(
@@ -106,7 +115,9 @@ def backtest(
         np.random.default_rng(random_seed),
         horizons.max(),
     )
-    if not known_covariates and covariates_of_likelihood(past.reading):
+    own = past.description
+    by_clock = own is not None and not any(own.formulas[x.name].columns for x in own.means)
+    if not known_covariates and not by_clock and covariates_of_likelihood(past.reading):
         warn(
             "Only the covariates of stays and jumps are held at each origin; those of the "
             "likelihood take their true values. Say known_covariates=True, or give `data` what "
@@ -115,27 +126,17 @@ def backtest(
     origins = np.arange(past.n_steps, fit.n_steps - ahead + 1, every)
     if origins.size == 0:
         raise ValueError(f"`data` needs at least {ahead} rows, the longest horizon.")
-    series, observations, moments = fit.reading.series(), fit.reading.observations, None
-    if any(made_by(o.seen, AutoregressiveNormalRV) for o in observations):
-        if len(observations) > 1:
-            raise UnsupportedModelError("An autoregressive backtest takes one observed variable.")
-        inputs = fit.reading.detached(observations[0].seen).owner.inputs[2:5]
-        shape = observations[0].values.shape
-        moments = Function(
-            fit.reading, [pt.broadcast_to(x, shape).reshape(series.shape) for x in inputs]
-        )
+    series, recall = fit.reading.series(), _Recall(fit)
 
     draws = list(fit.draws(max_draws))
     scores = np.empty((len(draws), len(origins), len(horizons)))
     for block, values in zip(scores, tqdm(draws, "Backtest", disable=not progressbar), strict=True):
         fit.decode(values, 0)  # names the step, if the later data are impossible
         tables = fit.tables(values)
-        if moments is not None:
-            constant = (np.full(fit.n_steps, j) for j in range(fit.n_states))
-            params = np.array([moments(values | {fit.name: path}) for path in constant])
+        recall.prepare(values, tables.emission)
         for row, origin in zip(block, origins, strict=True):
             seen = _seen_from(tables, origin, origin + ahead, not known_covariates)
-            if moments is None:
+            if not recall.variables:
                 chances = smooth(seen).emission[:, horizons - ahead - 1]
                 row[:] = logsumexp(tables.emission[:, origin + horizons - 1], 0, chances)
             else:
@@ -143,7 +144,7 @@ def backtest(
                     draw_path(seen, False, s).path[-ahead:]
                     for s in rng.integers(2**32, size=_PATHS)
                 ]
-                row[:] = _autoregressive_scores(series, params, np.array(paths), origin, horizons)
+                row[:] = recall.scores(np.array(paths), origin)[horizons - 1]
     result = logsumexp(scores, axis=0) - np.log(len(draws))
     result[np.isnan(series).all(axis=1)[origins[:, None] + horizons - 1]] = np.nan
     return pd.DataFrame(

@@ -18,6 +18,7 @@ from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.link import attach
 from pymc_hsmm.data.folders import DATA, DERIVED, POSTERIOR, SETTINGS, new_folder
+from pymc_hsmm.data.options import FORMAT_1_PRIORS
 from pymc_hsmm.data.storage import frame_from_format_1, frame_from_json, frame_to_json
 from pymc_hsmm.errors import FitWarning, UnsupportedModelError, warn
 from pymc_hsmm.models import record
@@ -37,13 +38,15 @@ class Results(NamedTuple):
 
 
 def write_results(folder: Path, fit: Fit, data: pd.DataFrame, settings: dict[str, Any]) -> None:
-    """Write the three files that `load_results` reads. `settings["model"]` is for `build_model`."""
+    """Write the three files that `load_results` reads. `data` is the frame that was fitted."""
     write_draws(folder / POSTERIOR, fit.idata)
     (folder / DATA).write_bytes(gzip.compress(json.dumps(frame_to_json(data)).encode(), 6, mtime=0))
     packages = ["pymc", "pytensor", "arviz", "numba", "numpy", "pandas", "formulaic"]
     versions = {"python": platform.python_version(), "pymc_hsmm": __version__}
     versions |= {name: importlib.metadata.version(name) for name in packages}
+    assert fit.description is not None
     stored = {"format": FORMAT, **settings, "versions": versions}
+    stored["model"] = record.arguments_to_json(fit.description)
     stored["witness"] = record.witness_of(fit.reading)
     (folder / SETTINGS).write_text(json.dumps(stored, indent=2) + "\n", encoding="utf-8")
 
@@ -86,7 +89,7 @@ def save_results(
         message = f"The draws of {added} are stored, but the rebuilt model will not know them."
         warn(message)
     with new_folder(Path(folder), overwrite, SETTINGS, DERIVED) as scratch:
-        write_results(scratch, fit, frame, {"model": arguments})
+        write_results(scratch, fit, frame, {})
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
@@ -132,7 +135,10 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
             "pymc-hsmm."
         )
     try:
-        model = record.rebuild(data, settings["model"], witness)
+        arguments = settings["model"]
+        if version == 1 and arguments.get("priors", "weak") == "weak":
+            arguments = arguments | {"priors": FORMAT_1_PRIORS}
+        model = record.rebuild(data, arguments, witness)
     except UnsupportedModelError as error:
         raise ValueError(f"{folder} was changed after it was written. {error}") from None
     except (TypeError, KeyError) as error:

@@ -18,6 +18,7 @@ from pymc_hsmm.errors import NoDrawsError, warn
 from pymc_hsmm.graph.reading import ChainModel, find_chains
 from pymc_hsmm.marginal import marginalize, with_chain
 from pymc_hsmm.steps.emission import require_rate
+from pymc_hsmm.steps.scales import first_metric, scales_of
 from pymc_hsmm.steps.start_values import start_values
 from pymc_hsmm.workflow.assignment import choose_steps
 from pymc_hsmm.workflow.request import Request, sampler_options
@@ -51,6 +52,14 @@ def _marginal_starts(reading: ChainModel, options: Mapping[str, Any]) -> list[di
     return starts
 
 
+def _nuts_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Take what is meant for NUTS out of the arguments of `pm.sample`."""
+    nuts = dict(options.pop("nuts", {}))
+    if "target_accept" in options:
+        nuts["target_accept"] = options.pop("target_accept")
+    return nuts
+
+
 def _sample_marginal(reading: ChainModel, request: Request, options: dict[str, Any]) -> Draws:
     own = options.setdefault("nuts_sampler", "pymc") == "pymc"
     if own or "initvals" in options:
@@ -60,6 +69,14 @@ def _sample_marginal(reading: ChainModel, request: Request, options: dict[str, A
         options.setdefault("init", "adapt_diag")  # a jitter of 1 could undo the start
     # nutpie takes its start from the model, and under PyMC 5 from nowhere else.
     marginal = marginalize(reading.model, initvals=not own)
+    if own and "step" not in options and all(rv.dtype.startswith("f") for rv in marginal.free_RVs):
+        rvs = [reading.model[rv.name] for rv in marginal.free_RVs]
+        scales = scales_of(reading, rvs, point := marginal.initial_point(0))
+        if np.abs(np.log10(scales)).max() > 1:  # PyMC's own first guess, 1, would be far off
+            nuts = _nuts_options(options) | first_metric(reading, rvs, point)
+            options["step"] = pm.NUTS(
+                model=marginal, compile_kwargs=options.get("compile_kwargs"), **nuts
+            )
     names = [x.name for x in marginal.unobserved_RVs]
     wanted = {*request.needed}
     if wanted - {*names}:  # the paths are drawn from all the parameters
@@ -80,9 +97,7 @@ def _sample_gibbs(
     if options.get("nuts_sampler", "pymc") != "pymc":
         raise ValueError('Another `nuts_sampler` needs method="marginal".')
     if "step" not in options:
-        nuts = dict(options.pop("nuts", {}))
-        if "target_accept" in options:
-            nuts["target_accept"] = options.pop("target_accept")
+        nuts = _nuts_options(options)
         hold = min(150, options["tune"] // 3)
         compiling = options.get("compile_kwargs")
         options["step"] = choose_steps(

@@ -55,6 +55,8 @@ def compare_n_states(
     data : DataFrame or function
         The frame for `build_model`, with `**build_kwargs`; or a function from the number of
         states to your own model.
+    n_states : sequence of int
+        1 is the model without regimes.
     holdout : float
         A second fit leaves out this last share of the steps, and is scored on it. 0 skips it.
     return_fits : bool

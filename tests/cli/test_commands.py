@@ -87,7 +87,7 @@ def test_fit_report_and_forecast(buoy, capsys):
         command = [browser, *flags.split(), *root, Path("results/report.html").resolve().as_uri()]
         dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
         assert "<title>Regimes in buoy.csv</title>" in dom
-        assert dom.count("<img") == 5
+        assert dom.count("<img") == 6
 
 
 @pytest.mark.slow

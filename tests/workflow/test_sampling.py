@@ -181,7 +181,7 @@ def test_ready_made_variants_from_fit_to_forecast(options):
     )
     assert (hsmm.viterbi(idata) == data["state"][:230].to_numpy()).mean() > 0.9
     assert np.isfinite(hsmm.summary(idata).loc["effects", "mean"]).all()
-    assert len(hsmm.check(idata)) == 6
+    assert len(hsmm.check(idata)) == 7
     result = hsmm.forecast(idata, 4, data=data[235:], new_data=data[230:235], random_seed=0)
     assert result.indexes["time"].equals(data.index[235:239])
     assert np.isfinite(result["y"]).all()
@@ -213,7 +213,7 @@ def test_degenerate_data_still_give_tables_and_plots(y):
     [
         ({"y": "Y"}, "Did you mean 'y'"),
         ({"durations": "weibull"}, "must be one of"),
-        ({"n_states": 1}, "2 or more"),
+        ({"n_states": 0}, "1 or more"),
         ({"jumps": "1"}, "names no covariate"),
         ({"emission": "poisson"}, "need counts.*row 0"),
         ({"sequence": "state"}, "starts again"),

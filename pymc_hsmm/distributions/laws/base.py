@@ -47,6 +47,10 @@ class Law(ABC):
         """Tell whether the stays are zero-truncated Poisson."""
         return pt.constant(False)
 
+    def is_endless(self, params: Params) -> TensorVariable:
+        """Tell for each state, or for all, whether its stays never end."""
+        return pt.constant(False)
+
     def draw_reach(self, params: Params, longest: TensorVariable) -> TensorVariable:
         """Return the `reach` of `arrays` that a draw from the prior needs."""
         return longest

@@ -92,6 +92,10 @@ class NegativeBinomialLaw(Law):
         _, log_alpha = params
         return pt.isinf(log_alpha).all()
 
+    def is_endless(self, params: Params) -> TensorVariable:
+        log_mu, _ = params
+        return (log_mu >= negbinomial.LOG_MU_LIMIT).all(axis=0)
+
     def arrays(self, params: Params, n_states: TensorLike, reach: TensorLike) -> LawArrays:
         log_mu, log_alpha = (across_states(x, n_states) for x in params)
         return LawArrays(log_mu.T, log_alpha[0], _NO_TABLE, _NO_TABLE)

@@ -1,0 +1,80 @@
+"""The flags that hold a table, as the arguments of `build_model`."""
+
+import re
+from argparse import Namespace
+from typing import Any
+
+# A key ends at the first = that is no part of a comparison, a call or a quoted name.
+_PAIR = re.compile(r"\s*(?:`([^`]+)`|([^=<>!`(]+?))\s*=(?!=)\s*(.*)", re.DOTALL)
+
+
+def _pairs(flag: str, items: list[str], last: bool = False) -> dict[str, str]:
+    """Split each KEY=VALUE; at its `last` =, if the values hold none."""
+    table = {}
+    for item in items:
+        if last and "=" in item:
+            key, _, value = item.rpartition("=")
+        elif match := _PAIR.fullmatch(item):
+            key, value = match[1] or match[2], match[3]
+        else:
+            raise ValueError(f"{flag} needs NAME=VALUE, not {item!r}.")
+        table[key.strip()] = value.strip()
+    return table
+
+
+def _formulas(flag: str, items: list[str] | None) -> str | dict[str, str] | None:
+    """Return one formula for all, or one for each key. Of several for all, the last counts."""
+    if items is None or not any(map(_PAIR.fullmatch, items)):
+        return items[-1] if items else None
+    return _pairs(flag, items)
+
+
+def _state(label: str, names: list[str] | None, n_states: int) -> int:
+    if names and label in names:
+        return names.index(label)
+    if not label.isdecimal() or int(label) >= n_states:
+        raise ValueError(f"There is no state {label!r}; they are {names or list(range(n_states))}.")
+    return int(label)
+
+
+def _limits(text: str) -> list[float | None]:
+    low, _, high = text.partition(":")
+    try:
+        return [float(x) if x.strip() else None for x in (low, high)]
+    except ValueError:
+        raise ValueError(
+            f"--censored needs limits such as 0.1, :99 or 0:99, not {text!r}."
+        ) from None
+
+
+def emission_of(arguments: Namespace) -> str | dict[str, str] | None:
+    """Return the family, or that of each column."""
+    items = arguments.emission
+    if items is None or (len(items) == 1 and "=" not in items[0]):
+        return items and items[0]
+    return _pairs("--emission", items, last=True)
+
+
+def model_tables(arguments: Namespace) -> dict[str, Any]:
+    """Return `duration`, and any of `mean`, `censored`, `priors` and `allowed_jumps`."""
+    names, n_states = arguments.state_names, min(arguments.states)
+    model: dict[str, Any] = {"duration": _formulas("--duration", arguments.duration) or "1"}
+    if isinstance(by_state := model["duration"], dict):
+        model["duration"] = {_state(key, names, n_states): x for key, x in by_state.items()}
+    if arguments.mean:
+        model["mean"] = _formulas("--mean", arguments.mean)
+    if arguments.censored:
+        limits = _pairs("--censored", arguments.censored, last=True)
+        model["censored"] = {column: _limits(text) for column, text in limits.items()}
+    if arguments.prior:
+        if arguments.paper or arguments.priors == "paper":
+            raise ValueError("--prior changes the weak priors, so it cannot go with the paper's.")
+        model["priors"] = _pairs("--prior", arguments.prior)
+    if arguments.allowed_jumps:
+        if len(arguments.states) > 1:
+            raise ValueError("--allowed-jumps needs a single number of --states.")
+        mask = model["allowed_jumps"] = [[False] * n_states for _ in range(n_states)]
+        for jump in arguments.allowed_jumps:
+            source, _, target = jump.partition(":")
+            mask[_state(source, names, n_states)][_state(target, names, n_states)] = True
+    return model

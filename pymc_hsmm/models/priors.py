@@ -1,0 +1,167 @@
+"""The user's own priors and fixed values, in place of the defaults."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_hsmm.distributions.expressions import is_random, peek
+from pymc_hsmm.distributions.jump_matrix import JumpMatrix, JumpMatrixRV
+from pymc_hsmm.families.block import REAL, Bounds
+
+# What text may name, and a results folder can hold.
+_NAMES = """Beta Cauchy Dirichlet Exponential Gamma HalfCauchy HalfNormal HalfStudentT InverseGamma
+Laplace LogNormal LogitNormal Normal StudentT TruncatedNormal Uniform VonMises Weibull"""
+LAWS: dict[str, Any] = {name: getattr(pm, name) for name in _NAMES.split()} | {
+    "JumpMatrix": JumpMatrix
+}
+
+
+def parsed(text: str) -> TensorVariable | np.ndarray:
+    """Read "Normal(0, 5)", a number, or a list. Nothing in the text is run."""
+    try:
+        node = ast.parse(text.strip(), mode="eval").body
+        if not isinstance(node, ast.Call):
+            return np.array(ast.literal_eval(node), float)
+        law = LAWS[ast.unparse(node.func)]
+        named = {str(x.arg): np.array(ast.literal_eval(x.value), float) for x in node.keywords}
+        return law.dist(*(np.array(ast.literal_eval(x), float) for x in node.args), **named)
+    except (SyntaxError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"Cannot read the prior {text!r} ({error}). Give numbers, or as in Normal(0, 5) one "
+            f"of {', '.join(LAWS)}."
+        ) from None
+
+
+def to_json(prior: Any) -> Any:
+    """Return a prior as text or numbers; a distribution as its name and its Op's parameters."""
+    if not isinstance(prior, TensorVariable):
+        return prior if isinstance(prior, str) else np.asarray(prior, float).tolist()
+    op = prior.owner.op
+    name = next((name for name, law in LAWS.items() if type(op) is law.rv_type), None)
+    if name is None:
+        raise ValueError(f"Cannot store the prior {op}. Those that can be are {', '.join(LAWS)}.")
+    return {"law": name, "params": [x.tolist() for x in peek(list(op.dist_params(prior.owner)))]}
+
+
+def from_json(stored: Any) -> Any:
+    """Undo `to_json`."""
+    if not isinstance(stored, dict):
+        return stored
+    return LAWS[stored["law"]].rv_op(*(pt.constant(np.array(x, float)) for x in stored["params"]))
+
+
+def _sized(dist: TensorVariable, shape: Sequence[Any]) -> TensorVariable:
+    """Return a new variable of this law and shape."""
+    if isinstance(dist.owner.op, JumpMatrixRV):
+        return JumpMatrixRV.rv_op(*dist.owner.op.dist_params(dist.owner))
+    return change_dist_size(dist, shape[: len(shape) - dist.owner.op.ndim_supp])
+
+
+def _require_fitting(
+    name: str, prior: TensorVariable, default: TensorVariable, shape: tuple, bounds: Bounds
+) -> None:
+    if not is_random(prior) or any(x.name and is_random(x) for x in ancestors([prior])):
+        raise ValueError(f"The prior of `{name}` must be unnamed, as pm.Normal.dist(0, 5) is.")
+    core = default.owner.op.ndim_supp
+    if not prior.dtype.startswith("float") or (
+        core and type(prior.owner.op) is not type(default.owner.op)
+    ):
+        kind = default.owner.op.name if core else "continuous"
+        raise ValueError(f"`{name}` needs a {kind} prior, not {prior.owner.op.name}.")
+    typical = peek(prior)
+    _require_shape(name, typical.shape, shape)
+    for bound, away in zip(bounds, (-1e-12, 1e-12), strict=True):
+        if np.isfinite(bound) and not prior.owner.op.ndim_supp:
+            beyond = pm.logp(prior, np.full(typical.shape, bound + away), warn_rvs=False)
+            if (peek(beyond) > -np.inf).any() or (np.sign(away) * (typical - bound) > 0).any():
+                raise ValueError(f"`{name}` lies within {bounds}, but its prior does not.")
+
+
+def _require_shape(name: str, given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if len(given) > len(shape) or any(
+        a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
+    ):
+        raise ValueError(f"`{name}` has shape {shape}, but `priors` gives it {given}.")
+
+
+class Priors:
+    """Declares parameters in the model in context, and remembers which it has seen."""
+
+    def __init__(self, given: str | Mapping[str, Any]) -> None:
+        self.given = dict(given) if isinstance(given, Mapping) else {}
+        self.names: list[str] = []
+
+    def __call__(
+        self,
+        name: str,
+        default: TensorVariable,
+        dims: Sequence[str],
+        bounds: Bounds = REAL,
+        active: np.ndarray | None = None,
+        otherwise: float = 0.0,
+    ) -> TensorVariable:
+        """Declare a parameter. Where it is not `active` it is `otherwise`, and is not sampled."""
+        model = pm.modelcontext(None)
+        self.names.append(name)
+        shape = tuple(len(model.coords[dim]) for dim in dims)
+        named = tuple(dims) or None
+        prior = self.given.get(name, default)
+        prior = parsed(prior) if isinstance(prior, str) else prior
+        if not isinstance(prior, TensorVariable):
+            values = self._fixed(name, prior, shape, bounds, default.owner.op.ndim_supp == 1)
+            values = values if active is None else np.where(active, values, otherwise)
+            return pm.Deterministic(name, pt.constant(values), dims=named)
+        if prior is not default:
+            _require_fitting(name, prior, default, shape, bounds)
+        if active is None or active.all():
+            return model.register_rv(_sized(prior, shape), name, dims=named)
+        return self._partly(name, prior, dims, np.broadcast_to(active, shape), otherwise)
+
+    @staticmethod
+    def _fixed(name: str, given: Any, shape: tuple, bounds: Bounds, shares: bool) -> np.ndarray:
+        try:
+            values = np.array(given, float)
+        except (TypeError, ValueError):
+            raise ValueError(f"The prior of `{name}` must be a `.dist()` or numbers.") from None
+        _require_shape(name, values.shape, shape)
+        values = np.array(np.broadcast_to(values, shape))
+        inside = np.isfinite(values) & (bounds[0] <= values) & (values <= bounds[1])
+        if not inside.all() or (bounds[1] == np.inf and (values == bounds[0]).any()):
+            raise ValueError(f"`{name}` lies within {bounds}, but is fixed at {given}.")
+        if shares and not np.allclose(values.sum(axis=-1), 1):
+            raise ValueError(f"`{name}` must sum to 1, but is fixed at {given}.")
+        return values
+
+    @staticmethod
+    def _partly(
+        name: str, prior: TensorVariable, dims: Sequence[str], active: np.ndarray, otherwise: float
+    ) -> TensorVariable:
+        model, op = pm.modelcontext(None), prior.owner.op
+        if op.ndim_supp or any(map(is_random, ancestors(prior.owner.inputs))):
+            raise ValueError(f"Only some elements of `{name}` are free, so give it a plain prior.")
+        params = [
+            np.broadcast_to(x, active.shape)[active]
+            for x in peek(list(op.dist_params(prior.owner)))
+        ]
+        labels = [
+            ", ".join(str(model.coords[dim][i]) for dim, i in zip(dims, at, strict=True))
+            for at in np.argwhere(active)
+        ]
+        model.add_coord(f"{name}_term", labels)
+        law = getattr(op, "rv_op", op)(*map(pt.constant, params), size=(len(labels),))
+        free = model.register_rv(law, f"{name}_free", dims=(f"{name}_term",))
+        place = np.where(active, active.cumsum().reshape(active.shape), 0)
+        values = pt.concatenate([np.array([otherwise]), free])[place.ravel()].reshape(active.shape)
+        return pm.Deterministic(name, values, dims=tuple(dims))
+
+    def require_all_used(self) -> None:
+        """Raise if a prior was given for what the model does not have."""
+        if unknown := [name for name in self.given if name not in self.names]:
+            raise ValueError(f"`priors` names {unknown[0]!r}, but the parameters are {self.names}.")
