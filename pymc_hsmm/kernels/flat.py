@@ -16,10 +16,10 @@ from pymc_hsmm.kernels.walk import walk
 def loglik_and_gradient(*arrays: Any) -> tuple[Any, ...]:
     """Return the marginal log-likelihood, and its derivative in each real array of `Tables`."""
     out = smooth(Tables(*arrays))
-    if out.status[0] == TABLE_TOO_SHORT:
+    if out.status == TABLE_TOO_SHORT:
         raise ValueError("The table of durations must reach as far as the longest sequence.")
     return (
-        np.asarray(out.loglik.sum() if out.status[0] == FINE else -np.inf),
+        np.asarray(out.loglik.sum() if out.status == FINE else -np.inf),
         out.emission,
         out.log_init,
         out.log_jump,

@@ -82,6 +82,9 @@ class Request:
                 needed |= sources(readings[0], x)
         variables = [x for x in model.unobserved_RVs if x.name in needed]
         trial = {x.name: value[None] for x, value in zip(variables, peek(variables), strict=True)}
+        for x in variables:
+            if len(dims := (conversion.get("dims") or {}).get(x.name, ())) > x.ndim:
+                raise ValueError(f"`{x.name}` has {x.ndim} axes, too few for the dims {dims}.")
         pm.to_inference_data(prior=trial, model=model, **conversion)
         return cls(kept, [x.name for x in variables], likelihood, prior)
 

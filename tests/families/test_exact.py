@@ -17,7 +17,14 @@ from pymc_hsmm.families import FAMILIES
 PATH = np.array([0, 0, 1, 1, 1, 0, 1])
 STATES = np.arange(2)
 CHAIN = {"init": [0.3, 0.7], "beta": [[0.5], [1.0]], "alpha": [2.0, 4.0], "P": 1 - np.eye(2)}
-NOTHING = with_groups(None, posterior=xr.Dataset(coords={"chain": [0], "draw": [0]}))
+
+
+def no_parameters(draws):
+    unused = xr.DataArray(np.zeros((1, draws)), {"chain": [0], "draw": range(draws)})
+    return with_groups(None, posterior=unused.to_dataset(name="unused"))
+
+
+NOTHING = no_parameters(1)
 
 
 def reference(table):
@@ -120,7 +127,7 @@ def test_student_and_autoregressive_columns_in_a_backtest():
     options = {"emission": {"a": "student", "b": "ar1"}}
     assert_exact(data, table, priors, **options)
     model = hsmm.build_model(data[:6], n_states=2, priors=CHAIN | priors, **options)
-    many = with_groups(None, posterior=xr.Dataset(coords={"chain": [0], "draw": range(150)}))
+    many = no_parameters(150)
     found = hsmm.backtest(
         many, data[6:], model, horizons=1, max_draws=None, progressbar=False, random_seed=0
     )

@@ -16,14 +16,23 @@ RUN = {"draws": 300, "tune": 400, "chains": 1, "cores": 1, "progressbar": False,
 RUN |= {"check": False, "subsample": 1}
 
 
-def fit(data, **options):
+def column(family):
+    return "share" if family == "beta" else family  # `beta` is the coefficients' name
+
+
+def fit(data, emission="normal", **options):
+    if isinstance(emission, dict):
+        data = data.rename(columns=column)
+        emission = {column(name): family for name, family in emission.items()}
+    options["emission"] = emission
     return hsmm.sample(hsmm.build_model(data, n_states=2, **options), **RUN)
 
 
 def assert_near(summary, name, values, sds):
     table = summary.loc["emissions"]
     for variable, value in values.items():
-        rows = table[table.index.str.startswith(f"{name}_{variable}[")]
+        rows = table[table.index.str.startswith(f"{column(name)}_{variable}[")]
+        assert len(rows)
         error = rows["mean"] - np.ravel(value)
         error = (
             (error + np.pi) % (2 * np.pi) - np.pi
