@@ -11,8 +11,10 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_hsmm.distributions.direction import Direction
 from pymc_hsmm.distributions.expressions import is_random, peek
 from pymc_hsmm.distributions.jump_matrix import JumpMatrix, JumpMatrixRV
+from pymc_hsmm.families import family_of
 from pymc_hsmm.families.block import REAL, Bounds
 
 # What text may name, and a results folder can hold.
@@ -121,7 +123,8 @@ class Priors:
         if prior is not default:
             _require_fitting(name, prior, default, shape, bounds)
         if active is None or active.all():
-            return model.register_rv(_sized(prior, shape), name, dims=named)
+            own = {"default_transform": Direction()} if family_of(prior).circular else {}
+            return model.register_rv(_sized(prior, shape), name, dims=named, **own)
         return self._partly(name, prior, dims, np.broadcast_to(active, shape), otherwise)
 
     @staticmethod

@@ -18,7 +18,7 @@ from pymc_hsmm.errors import NoDrawsError, warn
 from pymc_hsmm.graph.reading import ChainModel, find_chains
 from pymc_hsmm.marginal import marginalize, with_chain
 from pymc_hsmm.steps.emission import require_rate
-from pymc_hsmm.steps.scales import first_metric, scales_of
+from pymc_hsmm.steps.scales import first_metric
 from pymc_hsmm.steps.start_values import start_values
 from pymc_hsmm.workflow.assignment import choose_steps
 from pymc_hsmm.workflow.request import Request, sampler_options
@@ -71,9 +71,8 @@ def _sample_marginal(reading: ChainModel, request: Request, options: dict[str, A
     marginal = marginalize(reading.model, initvals=not own)
     if own and "step" not in options and all(rv.dtype.startswith("f") for rv in marginal.free_RVs):
         rvs = [reading.model[rv.name] for rv in marginal.free_RVs]
-        scales = scales_of(reading, rvs, point := marginal.initial_point(0))
-        if np.abs(np.log10(scales)).max() > 1:  # PyMC's own first guess, 1, would be far off
-            nuts = _nuts_options(options) | first_metric(reading, rvs, point)
+        if metric := first_metric(reading, rvs, marginal.initial_point(0), tolerance=10):
+            nuts = _nuts_options(options) | metric
             options["step"] = pm.NUTS(
                 model=marginal, compile_kwargs=options.get("compile_kwargs"), **nuts
             )

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import integrate, stats
@@ -49,6 +50,13 @@ def test_a_floored_variance_follows_its_conditional():
     law = stats.invgamma(0.5 + 30, scale=scale + 0.01)
     assert law.sf(floor) < 0.01  # so the floor decides
     assert stats.kstest(law.sf(draws) / law.sf(floor), "uniform").pvalue > 1e-3
+
+
+def test_the_turns_of_a_direction_share_its_density():
+    model = hsmm.build_model(walk(), emission={"angle": "vonmises"}, n_states=2)
+    turns = np.array([[0.0], [1.3], [np.pi]]) + 2 * np.pi * np.arange(-9, 10)
+    weights = model.rvs_to_transforms[model["angle_mu"]].log_jac_det(pt.constant(turns)).eval()
+    np.testing.assert_allclose(np.exp(weights).sum(axis=1), 1, rtol=1e-13)
 
 
 def test_a_new_group_is_scored_with_its_effects_integrated_out():

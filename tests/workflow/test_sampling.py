@@ -165,7 +165,7 @@ def variants():
     ],
     ids=lambda options: "-".join(map(str, options.values())),
 )
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_ready_made_variants_from_fit_to_forecast(options):
     data = variants()
     options = {"y": "y", "duration": "air_temp"} | options
