@@ -29,7 +29,8 @@ if TYPE_CHECKING:  # editors and type checkers see the names without loading any
     from pymc_hsmm.errors import FitWarning, UnsupportedModelError
     from pymc_hsmm.marginal import marginalize
     from pymc_hsmm.models.build import build_model
-    from pymc_hsmm.plots.durations import plot_coefficients, plot_durations, plot_effects
+    from pymc_hsmm.plots.durations import plot_durations
+    from pymc_hsmm.plots.effects import plot_coefficients, plot_effects, plot_hazards
     from pymc_hsmm.plots.emissions import plot_emissions
     from pymc_hsmm.plots.residuals import plot_residuals
     from pymc_hsmm.plots.series import plot_forecast, plot_states
@@ -67,7 +68,8 @@ _MODULES = {
     "analysis.residuals": ["pseudo_residuals"],
     "analysis.states": ["recover_states", "segments", "state_probabilities", "viterbi"],
     "analysis.summary": ["summary"],
-    "plots.durations": ["plot_coefficients", "plot_durations", "plot_effects"],
+    "plots.durations": ["plot_durations"],
+    "plots.effects": ["plot_coefficients", "plot_effects", "plot_hazards"],
     "plots.emissions": ["plot_emissions"],
     "plots.residuals": ["plot_residuals"],
     "plots.series": ["plot_forecast", "plot_states"],
@@ -109,6 +111,7 @@ __all__ = [
     "plot_effects",
     "plot_emissions",
     "plot_forecast",
+    "plot_hazards",
     "plot_residuals",
     "plot_states",
     "pseudo_residuals",

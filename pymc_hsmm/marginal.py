@@ -8,7 +8,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.distributions import ops
 from pymc_hsmm.distributions.expressions import substitute
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.copying import carry, empty_like
@@ -44,7 +43,7 @@ def marginalize(model: pm.Model, *, initvals: bool = True) -> pm.Model:
     if reading.observed_path is not None:
         raise UnsupportedModelError(f"`{reading.chain.name}` is observed: nothing is hidden.")
     tables = reading.parts.tables(reading.emission)
-    loglik = ops.marginal_loglik(*tables)[0]
+    loglik = reading.parts.law.kernels.marginal_loglik(*tables)[0]
     loglik = pm.math.switch(reading.parts.valid_probabilities(), loglik, -np.inf)
     starts = start_values(reading, [0])[0] if initvals else {}
 

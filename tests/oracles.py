@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import log_expit, logsumexp
 
 
 def zero_truncated(mu, alpha=np.inf):
@@ -108,6 +108,25 @@ class Reference:
                     after[t - 1] = reduce(self.log_jump[t] + start, axis=1)
             total += reduce(log(self.init) + start)
         return total
+
+
+@dataclass
+class Shifted(Reference):
+    """The same with a (time, state) `shift` of the logit of each chance of leaving."""
+
+    shift: np.ndarray = None
+
+    def stay(self, t, j, first, last):
+        key = "shifted", t, j, first and self.left_censored, last
+        if key not in self._laws:
+            room = self.n_steps - t
+            pmf = Reference.stay(self, t, j, first, False)[: room - 1]
+            rest = Reference.stay(self, t, j, first, True)[1:room]
+            with np.errstate(invalid="ignore"):
+                logit = np.where(rest > -np.inf, pmf - rest, np.inf) + self.shift[t + 1 :, j]
+            survival = np.r_[0, np.cumsum(log_expit(-logit))]
+            self._laws[key] = survival if last else survival + np.r_[log_expit(logit), 0]
+        return self._laws[key]
 
 
 def assert_frequencies(drawn, paths, joint):

@@ -157,11 +157,13 @@ def _enough_stays(fit: Fit, law: DurationLaw, sample: Sample) -> Verdict:
     )
     rate = fit.feeding(fit.reading.parts.rate_params)
     n_coefficients = -(-sum(fit.arrays[rv.name][0, 0].size for rv in rate) // fit.n_states)
-    if law.matrix is not None:  # pooled group effects do not count in full
-        n_coefficients = min(n_coefficients, law.arrays[law.matrix].shape[1])
+    if law.entry.arrays:  # pooled group effects do not count in full
+        width = sum(x.shape[1] for x in law.entry.arrays.values()) + len(law.during.columns)
+        n_coefficients = min(n_coefficients, width)
     needs = np.full(fit.n_states, n_coefficients)
     if fit.description is not None:
-        needs = fit.description.terms_by_state.sum(axis=1) * bool(rate)
+        own = [name for name in ("X", "H") if name in fit.description.designs]
+        needs = np.hstack(list(map(fit.description.terms_by_state, own))).sum(axis=1) * bool(rate)
     if absorbing(fit.tables(sample[0][0], 1)).all():
         return True, "No stay can end, so there is no duration to estimate.", ""
     j = np.argmin(np.where(needs > 0, counts / np.maximum(needs, 1), np.inf))

@@ -1,6 +1,6 @@
 """The fitted law of durations, at given steps or under given conditions."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,16 +14,19 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_hsmm._compat import GATHERS
+from pymc_hsmm.analysis.covariates import Conditions, Covariates, Setting
 from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.data.design import Design
 from pymc_hsmm.data.names import find_column
-from pymc_hsmm.distributions.designs import design_of
 from pymc_hsmm.distributions.expressions import made_by
+from pymc_hsmm.distributions.laws.base import Params
 from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.evaluate import Function
-from pymc_hsmm.graph.resizing import Resizer, covariates_of_stays
+from pymc_hsmm.graph.resizing import Moment, Resizer, covariates_of_stays
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
+
+# Takes the law's parameters, the number of states, and the starts and states of stays.
+Quantity = Callable[[Params, int, TensorVariable, TensorVariable], TensorVariable]
 
 
 def _endless(durations: np.ndarray) -> np.ndarray:
@@ -49,7 +52,7 @@ def _picks(x: TensorVariable, outputs: Sequence[TensorVariable]) -> bool:
 
 
 class DurationLaw:
-    """Evaluates `duration_dist` for posterior draws."""
+    """Evaluates `duration_dist`, and any `hazard_shift`, for posterior draws."""
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
@@ -58,20 +61,16 @@ class DurationLaw:
         self._survival: dict[bool, Function] = {}
 
     @cached_property
-    def arrays(self) -> dict[TensorVariable, np.ndarray]:
-        """The (time, ...) arrays that the law reads."""
+    def entry(self) -> Covariates:
+        return Covariates(self.fit, Moment.ENTRY)
+
+    @cached_property
+    def during(self) -> Covariates:
+        return Covariates(self.fit, Moment.DURING)
+
+    @cached_property
+    def _arrays(self) -> dict[TensorVariable, np.ndarray]:
         return covariates_of_stays(self.fit.reading)
-
-    @cached_property
-    def matrix(self) -> TensorVariable:
-        """The (time, coef) array of covariates, or None unless there is exactly one."""
-        matrices = [x for x, values in self.arrays.items() if values.ndim == 2]
-        return matrices[0] if len(matrices) == 1 else None
-
-    @cached_property
-    def design(self) -> Design | None:
-        """The result of `duration_design` that `matrix` holds, if it holds one."""
-        return None if self.matrix is None else design_of(self.matrix, self.arrays[self.matrix])
 
     def _call(self, function: Function, values: Draw, *stay: ArrayLike) -> np.ndarray:
         arrays = np.broadcast_arrays(*stay)
@@ -104,54 +103,27 @@ class DurationLaw:
         """Return the `mu` of stays; for a general law, their mean duration."""
         return _endless(self._call(self._rate, values, starts, states))
 
-    @cached_property
-    def columns(self) -> pd.DataFrame:
-        """The varying columns of `matrix`: their position, and their centre and scale."""
-        if self.matrix is None:
-            return pd.DataFrame(columns=["position", "center", "scale"])
-        values = self.arrays[self.matrix]
-        table = pd.DataFrame({"position": range(values.shape[1]), "center": 0.0, "scale": 1.0})
-        table.index = pd.Index([f"x{i}" for i in table.index])
-        if self.design is not None:
-            table.index = pd.Index(self.design.columns)
-            table["center"], table["scale"] = self.design.center, self.design.scale
-        else:
-            for dim in self.fit.dims([self.matrix, *self.fit.feeding(self.parts.params)]):
-                labels = self.fit.model.coords.get(dim) or ()
-                if dim not in self.fit.state_dims and len(labels) == len(table):
-                    table.index = pd.Index(labels)
-        return table[np.ptp(values, axis=0) > 0]
+    def setting(self, conditions: Conditions) -> Setting:
+        """Hold covariates, given in their own units, throughout a stay; the rest at their mean."""
+        if conditions and not (self.entry.arrays or self.during.arrays):
+            raise UnsupportedModelError("Conditions need one (time, coef) array of covariates.")
+        names = pd.Index(dict.fromkeys([*self.entry.names, *self.during.names]))
+        conditions = {find_column(name, names): value for name, value in conditions.items()}
+        average = self.during.setting({}) | self.entry.setting({})
+        result = dict(average)
+        for covariates in (self.entry, self.during):  # one array may act at both moments
+            for x, row in covariates.setting(conditions).items():
+                result[x] = np.where(row == average[x], result[x], row)
+        return result
 
-    def row(self, conditions: Mapping[Hashable, Any]) -> np.ndarray:
-        """Return the row of `matrix` for covariates in their own units; the rest at their mean."""
-        description = self.fit.description if self.design is not None else None
-        if description and conditions and set(conditions) <= set(description.formulas["X"].columns):
-            return description.steady(conditions)
-        if self.matrix is None:
-            if conditions:
-                raise UnsupportedModelError("Conditions need one (time, coef) array of covariates.")
-            return np.zeros(0)
-        row = self.arrays[self.matrix].mean(axis=0, dtype=float)
-        for name, value in conditions.items():
-            column = self.columns.loc[find_column(name, self.columns.index)]
-            row[int(column.position)] = (value - column.center) / column.scale
-            seen = self.arrays[self.matrix][:, int(column.position)].astype(float)
-            if self.design is None and abs(value - seen.mean()) > np.ptp(seen):
-                warn(
-                    f"`{name}` is {value:g}, far outside the {seen.min():.3g} to {seen.max():.3g} "
-                    "of the model's matrix. Conditions are in that matrix's units, unless the "
-                    "model is given the result of `duration_design` as it is."
-                )
-        return row
-
-    def _means_at(self, rows: np.ndarray, starts: np.ndarray) -> Function:
-        """Give `matrix` these rows, and return the mean stay from some of them, (start, state)."""
+    def _params_at(self, settings: list[Setting]) -> Params:
+        """Return the law's parameters over a series with these rows."""
         fit, parts = self.fit, self.parts
 
         def steady(x: TensorVariable, values: np.ndarray) -> np.ndarray:
-            if x is self.matrix:
-                return rows
-            if len(values) == 1 and x not in self.arrays:
+            if x in settings[0]:
+                return np.array([setting[x] for setting in settings])
+            if len(values) == 1 and x not in self._arrays:
                 return values
             if fit.description is not None and x.name == "group_index":
                 typical = np.array(-1, values.dtype)  # the population
@@ -162,55 +134,87 @@ class DurationLaw:
                 if (values != typical).any():
                     name = f"`{x.name}`" if x.name else "An index of the stays"
                     warn(f"{name} picks among cases, so it has no mean, and is held at {typical}.")
-            return np.array(np.broadcast_to(typical, (len(rows), *values.shape[1:])))
+            return np.array(np.broadcast_to(typical, (len(settings), *values.shape[1:])))
 
-        stays = np.repeat(starts, fit.n_states), np.tile(np.arange(fit.n_states), len(starts))
+        return fit.reading.express(Resizer(fit.reading, len(settings), steady).law_params())
+
+    def _function(self, quantity: Quantity, settings: list[Setting], starts: np.ndarray) -> Function:
+        """Evaluate a quantity for stays from some of these rows, as (start, state, ...)."""
+        n = self.fit.n_states
+        stays = np.repeat(starts, n), np.tile(np.arange(n), len(starts))
         try:
-            params = fit.reading.express(Resizer(fit.reading, len(rows), steady).law_params())
-            mean = parts.law.mean(params, parts.n_states, *map(pt.constant, stays))
+            found = quantity(self._params_at(settings), n, *map(pt.constant, stays))
         except (TypeError, IndexError, AssertionError, NotImplementedError) as error:
             raise UnsupportedModelError(
                 f"`duration_dist` cannot be evaluated at other covariates: {error}"
             ) from error
-        return Function(fit.reading, [mean.reshape((len(starts), -1))])
+        return Function(self.fit.reading, [found.reshape((len(starts), n))])
 
     @cached_property
     def _reads_own_row(self) -> bool:
         """Whether each stay's law follows from its row alone, with no lag or trend in the graph."""
-        fit = self.fit
-        if fit.description is not None or (not self.arrays and fit.n_steps < 3):
+        fit, mean = self.fit, self.parts.law.mean
+        if fit.description is not None or (not self._arrays and fit.n_steps < 3):
             return True
-        rows = self.arrays.get(self.matrix, np.zeros((fit.n_steps, 0))).astype(float)
-        rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), 50)).astype(int)]
-        values, starts = next(fit.draws(1)), np.arange(len(rows))
+        steps = np.linspace(0, fit.n_steps - 1, min(fit.n_steps, 50)).astype(int)
+        arrays = self.entry.arrays | self.during.arrays
+        settings = [{x: values[t].astype(float) for x, values in arrays.items()} for t in steps]
+        values, starts = next(fit.draws(1)), np.arange(len(steps))
         try:
-            forward = self._means_at(rows, starts)(values)[0]
-            backward = self._means_at(rows[::-1].copy(), starts)(values)[0]
+            forward = self._function(mean, settings, starts)(values)[0]
+            backward = self._function(mean, settings[::-1], starts)(values)[0]
         except (ValueError, IndexError):
             return False
         return np.allclose(forward, backward[::-1], equal_nan=True)
 
-    def mean_stays(self, rows: np.ndarray, max_draws: int | None) -> np.ndarray:
-        """Return the mean duration for each row of covariates, as (draw, row, state)."""
+    def _under(self, quantity: Quantity, settings: list[Setting], max_draws: int | None) -> np.ndarray:
+        """Evaluate a quantity under each setting, as (draw, setting, state)."""
         n_steps = self.fit.n_steps
         if self._reads_own_row:  # a single row would broadcast
-            functions = [self._means_at(np.vstack([rows, rows[-1:]]), np.arange(len(rows)))]
+            starts = np.arange(len(settings))
+            functions = [self._function(quantity, [*settings, settings[-1]], starts)]
         else:  # hold each row throughout
             middle = np.array([n_steps // 2])
-            functions = [self._means_at(np.tile(row, (n_steps, 1)), middle) for row in rows]
+            functions = [self._function(quantity, [x] * n_steps, middle) for x in settings]
         draws = self.fit.draws(max_draws)
-        return _endless(np.array([np.concatenate([f(x)[0] for f in functions]) for x in draws]))
+        return np.array([np.concatenate([f(x)[0] for f in functions]) for x in draws])
 
-    def effects(self, max_draws: int | None) -> np.ndarray:
-        """Return by how many percent stays lengthen per unit, as (draw, covariate, state)."""
-        rows = np.tile(self.row({}), (2, len(self.columns), 1))
-        spread = self.arrays[self.matrix].std(axis=0)[self.columns.position]
-        for i, position in enumerate(self.columns.position):
-            rows[:, i, position] += spread[i] * np.array([-0.5, 0.5])
-        low, high = np.split(
-            self.mean_stays(rows.reshape(-1, rows.shape[-1]), max_draws), 2, axis=1
-        )
-        units = spread * self.columns.scale.to_numpy()
+    def mean_stays(self, settings: list[Setting], max_draws: int | None) -> np.ndarray:
+        """Return the mean duration under each setting, as (draw, setting, state)."""
+        return _endless(self._under(self.parts.law.mean, settings, max_draws))
+
+    def shifts(self, settings: list[Setting], max_draws: int | None) -> np.ndarray:
+        """Return the `hazard_shift` under each setting, as (draw, setting, state)."""
+
+        def shift(params: Params, n: int, starts: TensorVariable, states: TensorVariable) -> Any:
+            table = self.parts.law.shift(params, n)
+            return table[states, pt.minimum(starts, table.shape[1] - 1)]
+
+        return self._under(shift, settings, max_draws)
+
+    def hazards(self, ages: np.ndarray, max_draws: int | None) -> np.ndarray:
+        """Return the chance of leaving at (age, state) ages in average conditions, for each draw."""
+        fit, n = self.fit, 2 if self._reads_own_row else self.fit.n_steps
+        d = np.array([ages, ages + 1]).ravel()
+        stays = np.full(d.size, n // 2), np.arange(d.size) % fit.n_states, d
+        params = self._params_at([self.setting({})] * n)
+        log = self.parts.law.log_survival(params, fit.n_states, *map(pt.constant, stays), False)
+        function = Function(fit.reading, [log.reshape((2, *ages.shape))])
         with np.errstate(invalid="ignore"):
-            ratio = np.where(np.isinf(low) & np.isinf(high), 1, high / low)
-        return 100 * np.expm1(np.minimum(np.log(ratio) / units[:, None], 600))
+            steps = np.diff([function(values)[0] for values in fit.draws(max_draws)], axis=1)
+        return -np.expm1(steps[:, 0])
+
+    def log_effects(self, moment: Moment, max_draws: int | None) -> np.ndarray:
+        """Return the effect of one unit of each covariate, as (draw, covariate, state).
+
+        At entry that is the log ratio of mean stays; during the stay, of the odds of leaving.
+        """
+        contrasts, units = (self.entry, self.during)[moment].contrasts()
+        average = self.setting({})
+        settings = [average | contrast for contrast in contrasts]
+        with np.errstate(invalid="ignore"):
+            if moment is Moment.ENTRY:
+                low, high = np.split(np.log(self.mean_stays(settings, max_draws)), 2, axis=1)
+            else:
+                low, high = np.split(self.shifts(settings, max_draws), 2, axis=1)
+            return np.where(low == high, 0, high - low) / units[:, None]

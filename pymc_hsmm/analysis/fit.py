@@ -24,8 +24,9 @@ from pymc_hsmm.graph.locality import MOVES, VIEWS
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.backward import FINE
-from pymc_hsmm.kernels.paths import PathDraw, draw_path
-from pymc_hsmm.kernels.smoothing import Expectations, smooth
+from pymc_hsmm.kernels.chain import draw_path, smooth
+from pymc_hsmm.kernels.paths import PathDraw
+from pymc_hsmm.kernels.smoothing import Expectations
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import Tables
 from pymc_hsmm.marginal import with_chain

@@ -49,7 +49,8 @@ def forecast(
     """Draw the next `horizon` steps of a sequence, once for each posterior draw.
 
     It is the sequence whose label `new_data` or `data` carries, and by default the last one.
-    The stay under way continues with its age and with the covariates of its start.
+    The stay under way keeps its age and the covariates of its start; those of a `hazard` go on
+    acting on it.
 
     Parameters
     ----------

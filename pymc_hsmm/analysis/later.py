@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.errors import OutOfBoundsDatetime, OutOfBoundsTimedelta
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -144,11 +145,11 @@ def _frame_rows(
     for x, design in designs_in(fit.model.basic_RVs).items():
         names = list(design.covariates.columns)
         pieces = [frame[[find_column(name, frame.columns) for name in names]] for frame in frames]
-        if future is None:
-            pieces.append([design.covariates, *pieces][-1].iloc[[-1] * horizon])
+        last = [design.covariates, *filter(len, pieces)][-1]
+        pieces.append(last.iloc[[-1] * (horizon - _count(future))])
         if isinstance(design.index, pd.DatetimeIndex | pd.PeriodIndex):
             clock = Clock.of(design.index, fit.reading.lengths)
-            _times(design.index, clock, [(new, _count(new)), (future, horizon)])
+            _times(design.index, clock, [(new, _count(new)), (future, _count(future))])
         covariates = pd.concat([piece for piece in pieces if len(piece)], ignore_index=True)
         rows[x.name or x] = design.future(covariates)
     if frames and not rows:
@@ -163,6 +164,7 @@ def _array_rows(
 ) -> dict[str | Variable, np.ndarray]:
     observed = {o.name: o.values for o in fit.reading.observations}
     rows: dict[str | Variable, np.ndarray] = {}
+    n_given = min(_count(future), horizon)
     for name in {**new, **future}:
         find_column(name, [*observed, *(x.name for x in fit.model.data_vars)])
         if name in observed:
@@ -170,7 +172,7 @@ def _array_rows(
         else:
             last = stored_value(fit.model[name])[-1]
         pieces: list[np.ndarray] = []
-        for given, n in [(new, n_new), (future, horizon)]:
+        for given, n in [(new, n_new), (future, n_given), ({}, horizon - n_given)]:
             piece = given[name] if name in given else np.broadcast_to(last, (n, *last.shape))
             if isinstance(piece, pd.Series | pd.DataFrame):
                 piece = piece.to_numpy(float, na_value=np.nan)
@@ -192,11 +194,10 @@ def _of_last_sequence(
     n_new = _count(new)
     new = None if new is None else _by_observation(fit, new)
     if isinstance(future, pd.DataFrame):
-        if len(future) < horizon:
-            raise ValueError(f"`data` has {len(future)} rows, fewer than the horizon of {horizon}.")
         future = future.iloc[:horizon]
     past, clock = _past(fit)
-    time = _times(past, clock, [(new, n_new), (future, horizon)])
+    n_given = min(_count(future), horizon)
+    time = _times(past, clock, [(new, n_new), (future, n_given), (None, horizon - n_given)])
     rows: dict = {}
     if isinstance(new, Mapping) or isinstance(future, Mapping):
         if isinstance(new, pd.DataFrame) or isinstance(future, pd.DataFrame):
@@ -205,15 +206,21 @@ def _of_last_sequence(
     elif len(time):
         rows = _frame_rows(fit, new, future, horizon)
     last = len(fit.reading.lengths) - 1
-    return Continuation(rows, time, np.full(len(time), last), last), past
+    return Continuation(rows, time, np.full(len(time), last), last, n_given), past
 
 
 def with_later_rows(
-    fit: Fit, new: Data | None, horizon: int = 0, future: Data | None = None, labelled: bool = True
+    fit: Fit,
+    new: Data | None,
+    horizon: int = 0,
+    future: Data | None = None,
+    labelled: bool = True,
+    hold: bool = False,
 ) -> Later:
     """Add newly observed steps, then `horizon` unobserved ones with the covariates `future`.
 
-    Unless `labelled`, the known states of the new rows are not used.
+    Unless `labelled`, the known states of the new rows are not used. With `hold`, `future` may
+    end early, and its last values are held.
     """
     new = new if _count(new) else None
     _count(future)
@@ -226,6 +233,9 @@ def with_later_rows(
         rows = _used(fit, later.rows)
         if labelled and later.known is not None:
             rows[fit.name] = later.known
+    given = isinstance(future, pd.DataFrame) or bool(future)
+    if given and not hold and later.followed is not None and later.n_given < horizon:
+        raise ValueError(f"`data` has {later.n_given} rows, fewer than the horizon of {horizon}.")
     lengths = fit.reading.lengths
     last = len(lengths) - 1 if later.followed is None else later.followed
     layout = Layout.appended(lengths, later.owners, last)
@@ -244,6 +254,23 @@ def extended(
 ) -> Fit:
     """Like `with_later_rows`, for questions about the one sequence that goes on: it comes last."""
     return with_later_rows(fit, new, horizon, future, labelled).one_sequence()
+
+
+def looking_ahead(fit: Fit, new: Data | None, future: Data | None, beyond: int) -> tuple[Fit, int]:
+    """Add `new`, all of `future`, and up to `beyond` steps that hold its last values.
+
+    Also return the first step that was not observed. A calendar may end before `beyond`.
+    """
+    while True:
+        horizon = _count(future) + beyond
+        try:
+            longer = with_later_rows(fit, new, horizon, future, hold=True).one_sequence()
+        except (OutOfBoundsDatetime, OutOfBoundsTimedelta, OverflowError):
+            if beyond <= 1:
+                raise
+            beyond //= 2
+        else:
+            return longer, longer.n_steps - horizon
 
 
 def on_new_sequences(fit: Fit, data: Data, lengths: Lengths | None = None) -> tuple[Fit, pd.Index]:

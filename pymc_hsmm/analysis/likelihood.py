@@ -14,8 +14,7 @@ from pymc_hsmm.analysis.states import Filter
 from pymc_hsmm.data.clock import Lengths
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
-from pymc_hsmm.kernels.paths import draw_path
-from pymc_hsmm.kernels.smoothing import smooth
+from pymc_hsmm.kernels.chain import draw_path, smooth
 
 FLOOR = -15.0
 

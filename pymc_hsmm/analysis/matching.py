@@ -36,7 +36,7 @@ def respelled(draws: xr.Dataset, fitted: Description, own: Description) -> xr.Da
         return draws
     if conflict := fitted.conflict(own):
         raise _other_meaning(conflict)
-    for name, dim in [("X", "coef"), ("Z", "jump_coef")]:
+    for name, dim in [("X", "coef"), ("H", "hazard_coef"), ("Z", "jump_coef")]:
         if name in own.designs and dim in draws.indexes:
             names = fitted.designs[name].synonyms(own.designs[name])
             draws = draws.assign_coords({dim: [names.get(x, x) for x in draws.indexes[dim]]})

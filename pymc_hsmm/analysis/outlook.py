@@ -15,19 +15,48 @@ from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.analysis.forecast import require_horizon
-from pymc_hsmm.analysis.later import Data, extended
+from pymc_hsmm.analysis.later import Data, extended, looking_ahead
+from pymc_hsmm.graph.resizing import Moment
 from pymc_hsmm.graph.truth import Draw
+from pymc_hsmm.kernels.chain import draw_path, smooth
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
-from pymc_hsmm.kernels.paths import PathDraw, draw_path
-from pymc_hsmm.kernels.tables import Tables
+from pymc_hsmm.kernels.paths import PathDraw
+from pymc_hsmm.kernels.tables import Tables, seen_from
 
 _SAMPLES = 20_000  # of the time left, spread over the parameter draws
 _LONGEST = 2**40  # steps; a stay that outlasts this is reported as endless
+_AHEAD = 1024  # steps, or the length of the longest sequence, for which cycles and windows go on
 
 
-def _up_to_now(fit: Fit, new_data: Data | None) -> Fit:
-    ready = new_data is None and fit.reading.parts.censoring & RIGHT_CENSORED
-    return fit if ready else extended(fit, new_data)
+def _as_far_as_it_matters(fit: Fit, new_data: Data | None, data: Data | None) -> tuple[Fit, int]:
+    """Carry a fit over the steps that can move the stay under way; also return the first."""
+    parts = fit.reading.parts
+    if parts.law.split(parts.params)[Moment.DURING]:
+        return looking_ahead(fit, new_data, data, max(_AHEAD, int(fit.reading.lengths.max())))
+    if new_data is None and data is None and parts.censoring & RIGHT_CENSORED:
+        return fit, fit.n_steps
+    return looking_ahead(fit, new_data, data, 0)
+
+
+def _current_stay(fit: Fit, values: Draw, now: int) -> tuple[np.ndarray, Tables]:
+    """Return the law of its state and its start within the last sequence, as (state, time)."""
+    result, tables = fit.tables.run(lambda t: smooth(seen_from(t, now, now, False)), values)
+    if not result.last_stay.any():
+        raise fit.tables.explain(tables)
+    return result.last_stay, tables
+
+
+def _log_survival(
+    law: DurationLaw, values: Draw, begin: int, starts: np.ndarray, states: np.ndarray, d: np.ndarray
+) -> np.ndarray:
+    """Return log P(duration >= d) of stays whose `starts` count from a sequence's `begin`."""
+    starts, states, d = np.broadcast_arrays(starts, states, d)
+    residual = (starts == 0) & bool(law.parts.censoring & LEFT_CENSORED)
+    result = np.empty(d.shape)
+    for kind in np.unique(residual).tolist():
+        own = residual == kind
+        result[own] = law.log_survival(values, begin + starts[own], states[own], d[own], kind)
+    return result
 
 
 def draw_time_left(
@@ -44,16 +73,8 @@ def draw_time_left(
     """
     picked = rng.choice(weights.size, n, p=weights.ravel() / weights.sum())
     states, starts = np.divmod(picked, weights.shape[1])
-    residual = (starts == 0) & bool(law.parts.censoring & LEFT_CENSORED)
-    starts, age = starts + begin, weights.shape[1] - starts
-
-    def log_survival(d: np.ndarray) -> np.ndarray:
-        result = np.empty(n)
-        for kind in np.unique(residual).tolist():
-            own = residual == kind
-            result[own] = law.log_survival(values, starts[own], states[own], d[own], kind)
-        return result
-
+    age = weights.shape[1] - starts
+    log_survival = partial(_log_survival, law, values, begin, starts, states)
     level = log_survival(age) - rng.exponential(size=n)
 
     def lasts(more: np.ndarray) -> np.ndarray:
@@ -72,6 +93,7 @@ def draw_time_left(
 def time_left(
     idata: Draws,
     model: pm.Model | None = None,
+    data: Data | None = None,
     *,
     new_data: Data | None = None,
     prob: float = 0.9,
@@ -83,13 +105,17 @@ def time_left(
     The row "overall" allows for not knowing the state; the others suppose that it is that one.
     Columns: the `probability` of the state, its mean `age`, and the `mean`, `median`, `lower`
     and `upper` of the time left. 0 means that the next step is in another state.
+
+    `data` holds any number of rows of future covariates, the last of which is then held. They
+    matter only if covariates act during a stay.
     """
-    fit, rng = _up_to_now(Fit.of(idata, model), new_data), np.random.default_rng(random_seed)
+    fit, now = _as_far_as_it_matters(Fit.of(idata, model), new_data, data)
+    rng = np.random.default_rng(random_seed)
     law, draws = DurationLaw(fit), list(fit.draws(max_draws))
     n = -(-_SAMPLES // len(draws))
     begin, samples = fit.n_steps - fit.reading.lengths[-1], []
     for values in draws:
-        weights = fit.expectations(values)[0].last_stay[:, begin:]
+        weights, _ = _current_stay(fit, values, now)
         samples.append(draw_time_left(law, values, weights, begin, n, rng))
     state, age, left = np.hstack(samples)
     rows = {}
@@ -111,6 +137,7 @@ def time_left(
 def next_state(
     idata: Draws,
     model: pm.Model | None = None,
+    data: Data | None = None,
     *,
     new_data: Data | None = None,
     prob: float = 0.9,
@@ -118,12 +145,23 @@ def next_state(
 ) -> pd.DataFrame:
     """Return the probability that each state follows the current one: `mean`, `lower`, `upper`.
 
-    A time-varying `P` is taken at the covariates' last values.
+    A time-varying `P` is taken at the step where the stay ends, as far as the future covariates
+    `data` reach, and beyond that at their last values.
     """
-    fit, chances = extended(Fit.of(idata, model), new_data, 1), []
+    fit, now = looking_ahead(Fit.of(idata, model), new_data, data, 1)
+    law, begin, chances = DurationLaw(fit), fit.n_steps - fit.reading.lengths[-1], []
     for values in fit.draws(max_draws):
-        result, tables = fit.expectations(values)
-        chances.append(result.emission[:, -2] @ np.exp(tables.log_jump[-1]))
+        weights, tables = _current_stay(fit, values, now)
+        jumps = np.exp(tables.log_jump[now:] if len(tables.log_jump) > 1 else tables.log_jump)
+        alive = np.zeros((fit.n_states, len(jumps) + 1))  # just before each of those steps
+        alive[:, 0] = weights.sum(axis=1)
+        if len(jumps) > 1:
+            states, starts = np.nonzero(weights > 1e-9)
+            d = (now - begin - starts)[:, None] + np.arange(len(jumps))
+            log = _log_survival(law, values, begin, starts[:, None], states[:, None], d)
+            shares = weights[states, starts, None] * np.exp(log[:, 1:] - log[:, :1])
+            np.add.at(alive[:, 1:-1], states, shares)
+        chances.append(np.einsum("jt,tjk->k", -np.diff(alive), jumps))
     return pd.DataFrame(interval(chances, prob), fit.states)
 
 
@@ -178,8 +216,8 @@ def exit_times(
     Parameters
     ----------
     conditions : dict or DataFrame, optional
-        Covariates at the start of the stay, in their own units; those left out are at their
-        mean. A frame gives one result for each of its rows.
+        Covariates in their own units, held from before the stay to its end; those left out are
+        at their mean. A frame gives one result for each of its rows.
     """
     fit = Fit.of(idata, model)
     law = DurationLaw(fit)
@@ -189,5 +227,5 @@ def exit_times(
     else:
         cases = [dict(conditions or {})]
         index = fit.states
-    means = law.mean_stays(np.array([law.row(case) for case in cases]), max_draws)
+    means = law.mean_stays([law.setting(case) for case in cases], max_draws)
     return pd.DataFrame(interval(means.reshape(len(means), -1), prob), index)

@@ -14,9 +14,8 @@ from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.later import Data, with_later_rows
 from pymc_hsmm.graph.evaluate import TableFunction
 from pymc_hsmm.graph.truth import Draw
-from pymc_hsmm.kernels.filtering import predict_states
+from pymc_hsmm.kernels.chain import draw_path, predict_states
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
-from pymc_hsmm.kernels.paths import draw_path
 
 
 class Filter:

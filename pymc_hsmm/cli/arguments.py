@@ -84,7 +84,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--duration",
         action="append",
         metavar="FORMULA",
-        help="covariates of stays, as in 'temp + wind'; or repeat it, as in 'bloom=wind'",
+        help="covariates at a stay's start, as in 'temp + wind'; or repeat it, as in 'bloom=wind'",
+    )
+    add(
+        "--hazard",
+        action="append",
+        metavar="FORMULA",
+        help="covariates that can end a stay at any step, written like --duration",
     )
     add("--states", type=_states, default=[3], metavar="N", help="a number (3), or 2-5 to compare")
     add("--durations", choices=DURATIONS, help="the family of stays (negbinomial)")

@@ -67,7 +67,7 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
         raise ValueError("Name the observed columns with --y, or as in --emission step=gamma.")
     model["y"] = arguments.y or list(model["emission"])
     covariates = []
-    for given in filter(None, (model["duration"], model["jumps"], model.get("mean"))):
+    for given in filter(None, map(model.get, ("duration", "hazard", "jumps", "mean"))):
         for text in given.values() if isinstance(given, dict) else [given]:
             covariates += Formula(text, formula_columns(text)).columns
     keys = list(dict.fromkeys(filter(None, (arguments.sequence, arguments.group))))
@@ -77,7 +77,9 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
     read |= {"columns": [*labels, *filter(None, [arguments.known_states])]}
     model["sequence"] = arguments.sequence if arguments.split_gap is None else "sequence"
     if model["right_censored"] is None:
-        model["right_censored"] = right_censored_by_default(model["durations"], model["priors"])
+        model["right_censored"] = right_censored_by_default(
+            model["durations"], model["priors"], model["hazard"]
+        )
     sampler |= {"method": arguments.method, "chains": arguments.chains}
     sampler["duration_step"] = "metropolis" if arguments.paper else "nuts"
     return {

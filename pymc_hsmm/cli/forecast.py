@@ -167,9 +167,10 @@ def run(arguments: Namespace) -> int:
             (folder / "forecast.png").write_bytes(image)
         write_csv(table, folder / "forecast.csv")
     shown = {"float_format": "{:.2f}".format, "na_rep": ""}
-    left = hsmm.time_left(fit, new_data=new, max_draws=n_draws // 10, random_seed=arguments.seed)
+    ahead: dict[str, Any] = {"data": future, "new_data": new, "max_draws": n_draws // 10}
+    left = hsmm.time_left(fit, random_seed=arguments.seed, **ahead)
     print(f"Steps left in the current state after {now}, with 90% intervals:")
     print(left.to_string(**shown), "\nThe next state:", sep="\n")
-    print(hsmm.next_state(fit, new_data=new, max_draws=n_draws // 10).to_string(**shown))
+    print(hsmm.next_state(fit, **ahead).to_string(**shown))
     print(f"\nThe forecast is in {out}")
     return 0

@@ -56,11 +56,13 @@ def emission_of(arguments: Namespace) -> str | dict[str, str] | None:
 
 
 def model_tables(arguments: Namespace) -> dict[str, Any]:
-    """Return `duration`, and any of `mean`, `censored`, `priors` and `allowed_jumps`."""
+    """Return `duration`, `hazard`, and any of `mean`, `censored`, `priors` and `allowed_jumps`."""
     names, n_states = arguments.state_names, min(arguments.states)
     model: dict[str, Any] = {"duration": _formulas("--duration", arguments.duration) or "1"}
-    if isinstance(by_state := model["duration"], dict):
-        model["duration"] = {_state(key, names, n_states): x for key, x in by_state.items()}
+    model["hazard"] = _formulas("--hazard", arguments.hazard)
+    for role, by_state in model.items():
+        if isinstance(by_state, dict):
+            model[role] = {_state(key, names, n_states): x for key, x in by_state.items()}
     if arguments.mean:
         model["mean"] = _formulas("--mean", arguments.mean)
     if arguments.censored:

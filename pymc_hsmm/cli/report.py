@@ -16,6 +16,7 @@ import pandas as pd
 
 import pymc_hsmm as hsmm
 from pymc_hsmm.analysis.columns import columns_of
+from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.cli.main import in_flags
 from pymc_hsmm.cli.output import write_csv
@@ -36,9 +37,13 @@ _FIGURES = {
         "What makes them last",
         "The mean stay against each covariate, the others at their mean.",
     ),
+    "plot_hazards": (
+        "What ends them",
+        "The chance of leaving at the next step: by age, then at the median age by covariate.",
+    ),
     "plot_coefficients": (
         "Coefficients",
-        "Log rate per standard deviation. A filled point excludes zero.",
+        "On the log scale, per standard deviation. A filled point excludes zero.",
     ),
     "plot_residuals": (
         "Residuals",
@@ -47,7 +52,7 @@ _FIGURES = {
 }
 _MAX_COLUMNS = 6  # that get a timeline and residuals of their own
 _TABLES = {
-    "effects": "Effects: percent longer stays per unit",
+    "effects": "Effects per unit: percent longer stays, or the odds ratio of leaving",
     "emissions": "Observations in each state",
     "stays": "Stays, in steps",
     "jumps": "Start and jump probabilities",
@@ -78,6 +83,8 @@ def _figures(fit: Fit, with_effects: bool) -> list[dict[str, str | None]]:
     figures, columns = [], columns_of(fit)
     for name, (title, caption) in _FIGURES.items():
         if name in ("plot_effects", "plot_coefficients") and not with_effects:
+            continue
+        if name == "plot_hazards" and not DurationLaw(fit).during.params:
             continue
         if name == "plot_durations" and fit.n_states == 1:
             continue

@@ -17,13 +17,15 @@ class Continuation(NamedTuple):
     """Steps that follow a fit: the observed ones as they were given, then those to come.
 
     `owners` is the sequence of each, and `followed` the one that forecasts are about, or None
-    where the rows leave that open. `known` labels states, with -1 for unknown.
+    where the rows leave that open. `n_given` of the steps to come have covariates of their own.
+    `known` labels states, with -1 for unknown.
     """
 
     rows: dict[str, np.ndarray]
     time: pd.Index
     owners: np.ndarray
     followed: int | None
+    n_given: int
     known: np.ndarray | None = None
 
 
@@ -66,7 +68,7 @@ def _column(new: pd.DataFrame, name: object, labels: dict) -> pd.Series:
 def continuation(
     description: Description, new: pd.DataFrame | None, future: pd.DataFrame | None, horizon: int
 ) -> Continuation:
-    """Read newly observed rows, then `horizon` steps whose covariates are `future`, or held."""
+    """Read newly observed rows, then `horizon` steps whose covariates are `future`, then held."""
     settings, lengths = description.settings, description.lengths
     seen = description.frame.iloc[:0] if new is None else description.admit(new)
     if not any(name in seen for name in settings.y):
@@ -86,9 +88,8 @@ def continuation(
         coming = coming[whose == followed].iloc[:horizon]
     if followed is None:
         horizon, coming = 0, None
-    elif coming is not None and len(coming) < horizon:
-        raise ValueError(f"`data` has {len(coming)} rows, fewer than the horizon of {horizon}.")
     owners = np.r_[owners, np.full(horizon, followed or 0)].astype(int)
+    n_given = 0 if coming is None else len(coming)
 
     pieces, times = [], []
     starts = first_rows(lengths, len(description.frame))
@@ -97,19 +98,21 @@ def continuation(
         both = description.frame.iloc[starts[number] : starts[number] + n_past]
         own = seen[owners[: len(seen)] == number]
         both = _joined(description, both, own) if len(own) else both
-        if number == followed and horizon:
-            held = both[description.covariates].iloc[[-1] * horizon].reset_index(drop=True)
-            both = _joined(description, both, held if coming is None else coming)
+        if number == followed and n_given:
+            both = _joined(description, both, coming)
+        if number == followed and horizon > n_given:
+            held = both[description.covariates].iloc[[-1] * (horizon - n_given)]
+            both = _joined(description, both, held.reset_index(drop=True))
         arrays = description.arrays(both, [len(both)], n_past)
         pieces.append({name: rows[n_past:] for name, rows in arrays.items()})
         times.append(both.index[n_past:])
     if not pieces:
-        return Continuation({}, description.frame.index[:0], owners, followed)
+        return Continuation({}, description.frame.index[:0], owners, followed, 0)
     as_given = np.argsort(np.argsort(owners, kind="stable"))
     rows = {name: np.concatenate([p[name] for p in pieces])[as_given] for name in pieces[0]}
     known = description.known(seen)
     known = None if known is None else np.r_[known, np.full(horizon, -1)]
-    return Continuation(rows, times[0].append(times[1:])[as_given], owners, followed, known)
+    return Continuation(rows, times[0].append(times[1:])[as_given], owners, followed, n_given, known)
 
 
 def new_sequences(

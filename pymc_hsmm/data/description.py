@@ -16,7 +16,7 @@ from pymc_hsmm.data.labels import is_time
 from pymc_hsmm.data.level import standardized_level
 from pymc_hsmm.data.names import find_column, has_column
 from pymc_hsmm.data.responses import Mean, Response, means_of, responses_of
-from pymc_hsmm.data.settings import Settings
+from pymc_hsmm.data.settings import ROLES, Settings
 from pymc_hsmm.errors import warn
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ class Description:
                 "number, so gaps cannot be seen. Each row is taken as one step."
             )
         designs = {
-            # `P` is the intercept of the jumps, and `mu` that of the emissions, which have no lag.
+            # The stays' law, `P` and `mu` are the others' intercepts. Emissions have no lag.
             name: lagged_design(
                 formula(frame, lengths),
                 intercept=name == "X",
@@ -90,17 +90,16 @@ class Description:
         }
         for name, design in designs.items():
             if not design.columns:
-                role = "jumps" if name == "Z" else "mean"
+                role = ROLES.get(name, "mean")
                 raise ValueError(
                     f"`{role}={texts[name]!r}` names no covariate: leave out `{role}`."
                 )
         fitted = tuple(x.fitted_to(_observed(x, settings, frame, lengths)) for x in responses)
         return cls(settings, frame, lengths, clock, formulas, designs, fitted, tuple(means))
 
-    @property
-    def terms_by_state(self) -> np.ndarray:
-        """Which columns of `X` act on the stays of which state, as (state, coef)."""
-        columns, texts = self.designs["X"].columns, self.settings.duration_by_state
+    def terms_by_state(self, name: str) -> np.ndarray:
+        """Tell which columns of "X" or "H" act on the stays of which state, as (state, coef)."""
+        columns, texts = self.designs[name].columns, self.settings.by_state(name)
         mask = np.ones((len(texts), len(columns)), bool)
         for row, text in zip(mask, texts, strict=True) if len(set(texts)) > 1 else ():
             own = list(Formula(text, self.frame.columns)(self.frame, self.lengths))
@@ -108,7 +107,7 @@ class Description:
             terms, known = ([sorted(x.split(":")) for x in names] for names in (own, columns))
             if other := [x for x, term in zip(own, terms, strict=True) if term not in known]:
                 raise ValueError(f"The states' formulas code `{other[0]}` differently.")
-            row[1:] = [term in terms for term in known[1:]]
+            row[:] = [term in terms or term == ["intercept"] for term in known]
         return mask & ~self.settings.absorbing[:, None]
 
     @property
@@ -172,13 +171,14 @@ class Description:
             arrays["group_index"] = self.group_numbers(frame)
         return arrays
 
-    def steady(self, conditions: Mapping[Any, Any]) -> np.ndarray:
-        """Return the design row for covariates held constant, averaged over the others."""
-        formula = self.formulas["X"]
+    def steady(self, design: str, conditions: Mapping[Any, Any]) -> np.ndarray:
+        """Return a design's row for covariates held constant, averaged over the others."""
+        formula = self.formulas[design]
         frame = self.frame[formula.columns].copy()
         for name, value in conditions.items():
             frame[name] = value
-        return self.designs["X"].transform(formula(frame, self.lengths), self.lengths).mean(axis=0)
+        rows = self.designs[design].transform(formula(frame, self.lengths), self.lengths)
+        return rows.mean(axis=0)
 
     def conflict(self, other: "Description") -> str | None:
         """Say how the same parameter values would mean something else under `other`, if so."""
@@ -189,7 +189,7 @@ class Description:
         if (self.settings.group is None) != (other.settings.group is None):
             return "only one of them has a `group`"
         if set(self.designs) != set(other.designs):
-            return "they differ in `jumps` or `mean`"
+            return "they differ in `hazard`, `jumps` or `mean`"
         for name, design in self.designs.items():
             if term := design.scaled_otherwise(other.designs[name]):
                 return f"`{term}` is standardised on other values"

@@ -10,6 +10,8 @@ import numpy as np
 from pymc_hsmm.data import options
 
 Limits = tuple[float | None, float | None]
+# The argument behind each lagged design.
+ROLES = {"X": "duration", "H": "hazard", "Z": "jumps"}
 
 
 def _require_among(name: str, value: object, allowed: tuple[str, ...]) -> None:
@@ -23,6 +25,7 @@ class Settings:
 
     y: tuple[Hashable, ...]
     duration: str | Mapping[Hashable, str]
+    hazard: str | Mapping[Hashable, str] | None
     n_states: int
     durations: options.Durations
     priors: str | Mapping[str, Any]
@@ -66,6 +69,8 @@ class Settings:
             raise ValueError("With two states there is only one possible jump: leave out `jumps`.")
         if self.allowed_jumps and np.shape(self.allowed_jumps) != (self.n_states,) * 2:
             raise ValueError(f"`allowed_jumps` must be {self.n_states} by {self.n_states}.")
+        if self.hazard is not None and not self.right_censored:
+            raise ValueError("With `hazard` the last stay must be censored: set right_censored=True.")
         if self.allowed_jumps and self.absorbing.any() and not self.right_censored:
             raise ValueError("A stay in an absorbing state never ends: set right_censored=True.")
 
@@ -97,26 +102,28 @@ class Settings:
             return self.emission.get(column, "normal")
         return self.emission
 
-    @property
-    def duration_by_state(self) -> list[str]:
-        """The formula of each state's stays."""
-        if self.n_states == 1:
-            return ["1"]
-        if not isinstance(self.duration, Mapping):
-            return [self.duration] * self.n_states
+    def by_state(self, name: str) -> list[str]:
+        """Return each state's formula for the design "X", at entry, or "H", during the stay."""
+        given = getattr(self, ROLES[name])
+        if self.n_states == 1 or given is None:
+            return ["1"] * self.n_states
+        if not isinstance(given, Mapping):
+            return [given] * self.n_states
         numbers = {j: j for j in range(self.n_states)} | {s: j for j, s in enumerate(self.states)}
         texts = ["1"] * self.n_states
-        for state, text in self.duration.items():
+        for state, text in given.items():
             if state not in numbers:
-                raise ValueError(f"`duration` names {state!r}, but the states are {self.states}.")
+                raise ValueError(f"`{ROLES[name]}` names {state!r}, but the states are {self.states}.")
             texts[numbers[state]] = text.strip().removeprefix("~").strip() or "1"
         return texts
 
     @property
     def formulas(self) -> dict[str, str]:
         """The formulas of stays and jumps, by the name of their `pm.Data`."""
-        texts = list(dict.fromkeys(self.duration_by_state))
-        formulas = {"X": texts[0] if len(texts) == 1 else " + ".join(f"({x})" for x in texts)}
+        formulas = {}
+        for name in ["X"] if self.hazard is None or self.absorbing.all() else ["X", "H"]:
+            texts = list(dict.fromkeys(self.by_state(name)))
+            formulas[name] = texts[0] if len(texts) == 1 else " + ".join(f"({x})" for x in texts)
         return formulas | ({} if self.jumps is None or self.n_states == 1 else {"Z": self.jumps})
 
     def arguments(self) -> dict[str, Any]:

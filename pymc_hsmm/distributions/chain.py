@@ -19,6 +19,7 @@ from pymc_hsmm.distributions.expressions import is_random, peek, require, requir
 from pymc_hsmm.distributions.jump_matrix import require_probabilities
 from pymc_hsmm.distributions.laws import read_law
 from pymc_hsmm.distributions.laws.base import Law
+from pymc_hsmm.distributions.laws.shifted import ShiftedLaw
 from pymc_hsmm.distributions.parts import Parts
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.tables import MAX_STATES
@@ -96,7 +97,7 @@ def _chain_logp(op: SemiMarkovChainRV, values: Any, *inputs: Any, **kwargs: Any)
 
 @_support_point.register(SemiMarkovChainRV)
 def _any_possible_path(op: SemiMarkovChainRV, rv: Any, *inputs: Any) -> Any:
-    return ops.conditioned_path(0, *op.parts(inputs).neutral_tables())
+    return ops.PLAIN.conditioned_path(0, *op.parts(inputs).neutral_tables())
 
 
 def _as_labels(values: Any, name: str, n_states: int) -> np.ndarray:
@@ -120,7 +121,7 @@ def _series_length(shape: TensorLike, parts: Parts, lengths: TensorLike) -> Any:
         if len(shape) != 1:
             raise ValueError("A chain has one axis, time. Use `lengths` for several sequences.")
         sources["`dims` or `shape`"] = pt.as_tensor(shape[0]).reshape(())
-    for name, x in [("`duration_dist`", parts.law.rows(parts.params)), ("`P`", parts.P)]:
+    for name, x in parts.by_row.items():
         if not x.type.broadcastable[0]:
             sources[name] = pt.as_tensor(constant_fold([x.shape[0]], raise_not_constant=False)[0])
     if lengths is not None:
@@ -134,6 +135,22 @@ def _series_length(shape: TensorLike, parts: Parts, lengths: TensorLike) -> Any:
         listed = ", ".join(f"{name} gives {n}" for name, n in found.items())
         raise ValueError(f"The length of the series is unclear: {listed}.")
     return next(iter(sources.values())).astype("int64")
+
+
+def _as_shift(given: TensorLike, n_states: int) -> TensorVariable:
+    """Return `hazard_shift` as (rows, state), either of which may be a broadcast axis."""
+    shift = pt.as_tensor(given).astype("float64")
+    named = [x for x in ancestors([shift]) if is_random(x) and x.name]
+    require_finite_data([shift], "`hazard_shift`", named)
+    mark_designs([shift])
+    shape = peek(shift).shape
+    if shift.ndim > 2 or shape[-1:] not in [(), (1,), (n_states,)]:
+        raise ValueError(
+            f"`hazard_shift` must broadcast to (time, state), but its shape is {shape} and there "
+            f"are {n_states} states. One series for all states is `shift[:, None]`."
+        )
+    shift = pt.atleast_2d(shift)
+    return pt.specify_broadcastable(shift, 1) if shape[-1:] == (1,) else shift
 
 
 class SemiMarkovChain(Distribution):
@@ -156,6 +173,10 @@ class SemiMarkovChain(Distribution):
         Give the first stay the residual-life law P(duration >= d) / mean.
     known_states : array_like, (time,), optional
         Labels that are known, with NaN or -1 elsewhere. `observed=` with NaN does the same.
+    hazard_shift : tensor_like, broadcasts to (time, state), optional
+        Covariates during a stay. Row t is added to the logit of the chance that a stay ends just
+        before step t, which otherwise is P(duration = age) / P(duration >= age). Positive means
+        sooner. The first row of a sequence is unused. It needs `right_censored`.
 
     Notes
     -----
@@ -183,8 +204,14 @@ class SemiMarkovChain(Distribution):
         left_censored: bool = False,
         *,
         known_states: TensorLike | None = None,
+        hazard_shift: TensorLike | None = None,
         shape: TensorLike | None = None,
     ) -> TensorVariable:
+        if hazard_shift is not None and not right_censored:
+            raise ValueError(
+                "With a `hazard_shift` the last stay must be censored, since the step that would "
+                "end it has no row. Leave out right_censored=False."
+            )
         P = pt.as_tensor(P if isinstance(P, Variable) else np.asarray(P, float)).astype("float64")
         named = [x for x in ancestors([P, pt.as_tensor(duration_dist)]) if is_random(x) and x.name]
         require_finite_data([P], "`P`", named)
@@ -208,6 +235,8 @@ class SemiMarkovChain(Distribution):
                     f"`duration_dist` must broadcast to (time, state), but its last axis has "
                     f"length {peek(batch).shape[1]} and there are {n_states} states."
                 )
+        if hazard_shift is not None:
+            law, params = ShiftedLaw(law), [*params, _as_shift(hazard_shift, n_states)]
         endless = peek(law.is_endless(params))
         require_probabilities(jumps.reshape(-1, n_states, n_states), peek(init), endless)
         if lengths is not None:

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import importlib
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numba
 import numpy as np
@@ -20,7 +20,8 @@ from pymc_hsmm.kernels.linking import by_address
 from pymc_hsmm.kernels.tables import contiguous
 
 _DTYPES = {"f": "float64", "i": "int64", "s": "int16"}
-_TABLES = "f2 f1 f3 i1 f2 f1 f3 f3 f2 i0"
+_TABLES = "f2 f1 f3 i1 f2 f1 f3 f3 f2 i0 f2"
+_LAW = "f2 f1 f3 f3"
 
 
 class KernelOp(DifferentiableOp):
@@ -69,7 +70,7 @@ class KernelOp(DifferentiableOp):
 
 @functools.cache
 def _resolve(path: str, takes: str) -> tuple[Any, list[str]]:
-    module, name = path.split(".")
+    module, name = path.rsplit(".", 1)
     kernel = getattr(importlib.import_module(f"{kernels.__name__}.{module}"), name)
     return kernel, [_DTYPES[code[0]] for code in takes.split()]
 
@@ -85,8 +86,8 @@ class _LogTails(KernelOp):
         return [KernelOp(f"{self.path}_gradient", "f3 f3", "f3")(inputs[0], weights[0])]
 
 
-class _MarginalLoglik(KernelOp):
-    """Output 0 is the log-likelihood; the rest are its gradient, from the same pass."""
+class _WithGradient(KernelOp):
+    """Output 0 is a log probability; the rest are its gradient, from the same pass."""
 
     def reverse(self, inputs: Any, outputs: Any, weights: Any) -> list[Any]:
         if any(not isinstance(weight.type, DisconnectedType) for weight in weights[1:]):
@@ -97,15 +98,36 @@ class _MarginalLoglik(KernelOp):
 find_stays = KernelOp("stays.find_stays", "s1 i1 i0", "i2")
 score_stays = _ScoreStays("negbinomial.score_stays", "f1 f1 i1 i1", "f1")
 log_tails = _LogTails("tails.log_tails", "f3", "f3")
-prior_path = KernelOp("flat.prior_path", f"i0 {_TABLES}", "s1")
-conditioned_path = KernelOp("flat.conditioned_path", f"i0 {_TABLES}", "s1")
 autoregress = KernelOp("walk.autoregress", "f2 f2 f2 f2 f2 i1", "f2")
-marginal_loglik = _MarginalLoglik("flat.loglik_and_gradient", _TABLES, "f0 f2 f1 f3 f2 f1 f3 f3 f2")
+shifted_logp = _WithGradient(
+    "hazard.stays.log_probability", f"i1 i1 i1 i1 {_LAW} f2 f2", f"f0 {_LAW} f2 f2"
+)
+shifted_log_survival = KernelOp("hazard.stays.log_survival", f"i1 i1 i1 i1 {_LAW} f2 f2", "f1")
+shifted_mean = KernelOp("hazard.stays.mean", f"i1 i1 {_LAW} f2", "f1")
+
+
+class ChainOps(NamedTuple):
+    """The operations on `Tables`. The two that draw take a seed first."""
+
+    prior_path: KernelOp
+    conditioned_path: KernelOp
+    marginal_loglik: KernelOp
+
+    @classmethod
+    def of(cls, module: str) -> "ChainOps":
+        return cls(
+            KernelOp(f"{module}.prior_path", f"i0 {_TABLES}", "s1"),
+            KernelOp(f"{module}.conditioned_path", f"i0 {_TABLES}", "s1"),
+            _WithGradient(f"{module}.loglik_and_gradient", _TABLES, f"f0 f2 f1 f3 {_LAW} f2 f2"),
+        )
+
+
+PLAIN, SHIFTED = ChainOps.of("flat"), ChainOps.of("hazard.flat")
 
 
 @functools.cache
 def _source_digest() -> str:
-    files = [Path(__file__), *sorted(Path(kernels.__file__).parent.glob("*.py"))]
+    files = [Path(__file__), *sorted(Path(kernels.__file__).parent.rglob("*.py"))]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -12,9 +12,7 @@ from pymc_hsmm.distributions.expressions import require, safe_log, take_rows
 from pymc_hsmm.distributions.laws.base import Law
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.stays import Stays
-from pymc_hsmm.kernels.tables import Tables
-
-_NO_FIRST = np.zeros((0, 0))
+from pymc_hsmm.kernels.tables import NO_FIRST, NO_SHIFT, Tables
 
 
 @dataclass(frozen=True)
@@ -44,6 +42,11 @@ class Parts:
     def rate_params(self) -> list[TensorVariable]:
         return list(self.law.rate_params(self.params))
 
+    @property
+    def by_row(self) -> dict[str, TensorVariable]:
+        """What has one row for each step, or a single one, by the user's name for it."""
+        return self.law.by_row(self.params) | {"`P`": self.P}
+
     def valid_probabilities(self) -> TensorVariable:
         """Tell whether `P` and `init` are what they must be."""
         rows = self.P.sum(axis=-1)
@@ -54,9 +57,9 @@ class Parts:
         return (pt.abs(sums - 1) < 1e-6).all() & pt.eq(diagonal, 0).all() & signs
 
     def _fits_series(self, value: TensorVariable, n_steps: TensorVariable) -> TensorVariable:
-        for name, x in [("duration_dist", self.law.rows(self.params)), ("P", self.P)]:
+        for name, x in self.by_row.items():
             if not x.type.broadcastable[0]:
-                message = f"`{name}` must have one row for each step of the series."
+                message = f"{name} must have one row for each step of the series."
                 value = require(value, pt.eq(x.shape[0], n_steps), message)
         return value
 
@@ -70,8 +73,9 @@ class Parts:
     def first(self, censored: int) -> TensorVariable:
         """Return the law of the first stays, if they have their own."""
         if not self.censoring & LEFT_CENSORED:
-            return _NO_FIRST
-        return self.law.first(self.params, self.n_states, self.lengths, censored)
+            return NO_FIRST
+        starts = self.lengths.cumsum() - self.lengths
+        return self.law.first(self.params, self.n_states, starts, self.lengths, censored)
 
     def tables(
         self,
@@ -88,7 +92,8 @@ class Parts:
         chain = [self.respect_known(emission), safe_log(self.init), safe_log(self.P)]
         lengths = self._fits_series(self.lengths, self.lengths.sum())
         law = self.law.arrays(self.params, self.n_states, reach)
-        return Tables._make([*chain, lengths, *law, self.first(censored), censored])
+        shift = self.law.shift(self.params, self.n_states)
+        return Tables._make([*chain, lengths, *law, self.first(censored), censored, shift])
 
     def neutral_tables(self) -> Tables:
         """Return a chain that allows the same paths, whatever the parameters' values are."""
@@ -96,14 +101,14 @@ class Parts:
         emission = self.respect_known(pt.zeros((self.n_states, self.lengths.sum())))
         chain = [emission, *(pt.switch(x > 0, 0.0, -np.inf) for x in (self.init, self.P))]
         censored = self.censoring & RIGHT_CENSORED
-        return Tables._make([*chain, self.lengths, *law, _NO_FIRST, censored])
+        return Tables._make([*chain, self.lengths, *law, NO_FIRST, censored, NO_SHIFT])
 
     def draw(self, seed: TensorVariable) -> TensorVariable:
         """Draw a path from the prior, given the known states."""
         if self.has_known:
-            return ops.conditioned_path(seed, *self.tables())
+            return self.law.kernels.conditioned_path(seed, *self.tables())
         reach = self.law.draw_reach(self.params, self.lengths.max())
-        return ops.prior_path(seed, *self.tables(reach=reach, censored=RIGHT_CENSORED))
+        return self.law.kernels.prior_path(seed, *self.tables(reach=reach, censored=RIGHT_CENSORED))
 
     def logp(self, path: TensorVariable) -> TensorVariable:
         """Return the log probability of one path."""

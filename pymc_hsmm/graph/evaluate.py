@@ -107,6 +107,7 @@ class TableFunction:
         broken = {
             "the log density of the observations": ~(tables.emission < np.inf),
             "the rate of `duration_dist`": np.isnan(tables.log_mu),
+            "`hazard_shift`": np.isnan(tables.shift),
             "the logp of `duration_dist`": np.isnan(tables.log_pmf).any(axis=-1).T,
         }
         for what, wrong in broken.items():

@@ -205,12 +205,7 @@ def other_steps(
 
 
 def _by_row(reading: ChainModel) -> dict[str, TensorVariable]:
-    parts = reading.parts
-    return {
-        "the likelihood": reading.emission.T,
-        "`P`": parts.P,
-        "`duration_dist`": parts.law.rows(parts.params),
-    }
+    return {"the likelihood": reading.emission.T} | reading.parts.by_row
 
 
 def _require_same_past(reading: ChainModel, other: ChainModel, layout: Layout) -> None:

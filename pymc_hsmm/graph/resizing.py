@@ -8,6 +8,7 @@ value, so the mean in `X - X.mean(axis=0)` does not move when rows are added.
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
+from enum import IntEnum
 
 import numpy as np
 import pytensor
@@ -41,6 +42,13 @@ Axes = list[int | None]
 _MAX_GUESSES = 200
 
 
+class Moment(IntEnum):
+    """When a covariate acts on a stay, in the order of `Law.split`."""
+
+    ENTRY = 0
+    DURING = 1
+
+
 class Resizer:
     """Rebuilds expressions of a model's variables for `n_steps` steps.
 
@@ -63,12 +71,12 @@ class Resizer:
     def shape(self, x: Variable) -> tuple[int, ...]:
         return np.shape(self.value(x)) if isinstance(x.type, pt.TensorType) else ()
 
-    def law_params(self) -> tuple[TensorVariable, ...]:
-        """Rebuild the parameters of the chain's law of durations."""
+    def law_params(self, moment: Moment | None = None) -> tuple[TensorVariable, ...]:
+        """Rebuild the parameters of the chain's law of durations, or those of one `moment`."""
         parts = parts_of(self.reading.chain)
-        if parts.law.rows(parts.params).type.broadcastable[0]:
-            return tuple(self(x, None) for x in parts.params)
-        return tuple(self.aligned(x, 0 if x.ndim > 1 else None) for x in parts.params)
+        pairs = list(zip(parts.params, parts.law.time_axes(parts.params), strict=True))
+        chosen = pairs if moment is None else parts.law.split(pairs)[moment]
+        return tuple(self.aligned(x, axis) for x, axis in chosen)
 
     def aligned(self, x: Variable, axis: int | None) -> TensorVariable:
         """Rebuild something that broadcasts against a time axis, and so may lack one."""
@@ -242,8 +250,10 @@ def covariates_of_likelihood(reading: ChainModel) -> list[TensorVariable]:
     ]
 
 
-def covariates_of_stays(reading: ChainModel) -> dict[TensorVariable, np.ndarray]:
-    """Return the stored (time, ...) arrays on which the law of durations depends."""
+def covariates_of_stays(
+    reading: ChainModel, moment: Moment | None = None
+) -> dict[TensorVariable, np.ndarray]:
+    """Return the stored (time, ...) arrays on which stays depend, at any `moment` or at one."""
     found = {}
 
     def note(x: TensorVariable, values: np.ndarray) -> np.ndarray:
@@ -254,7 +264,9 @@ def covariates_of_stays(reading: ChainModel) -> dict[TensorVariable, np.ndarray]
         return values
 
     with contextlib.suppress(UnsupportedModelError):  # a rate with a parameter for each step
-        Resizer(reading, reading.n_steps, note).law_params()
+        Resizer(reading, reading.n_steps, note).law_params(moment)
         return found
-    arrays = {x: stored_value(x) for x in ancestors(reading.parts.params)}
+    parts = reading.parts
+    params = parts.params if moment is None else parts.law.split(parts.params)[moment]
+    arrays = {x: stored_value(x) for x in ancestors(params)}
     return {x: a for x, a in arrays.items() if a is not None and a.shape[:1] == (reading.n_steps,)}

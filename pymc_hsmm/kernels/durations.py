@@ -1,6 +1,7 @@
 """Duration probabilities, a vector at a time, whichever way the law is given.
 
-This file and `derivatives` are the kernels' interface to a law: no other asks which form it has.
+This file, `derivatives` and `hazard.odds` are the kernels' interface to a law: no other asks which
+form it has.
 
 Time is counted in columns: step t is column t + PAD, so a vector may hang over either end of
 the series. A *tile* is LANES consecutive starts. Its *block* m is the LANES last steps that lie

@@ -6,16 +6,15 @@ import numpy as np
 
 from pymc_hsmm.kernels.backward import FINE, TABLE_TOO_SHORT
 from pymc_hsmm.kernels.jit import compiled
-from pymc_hsmm.kernels.paths import draw_path
-from pymc_hsmm.kernels.smoothing import smooth
+from pymc_hsmm.kernels.paths import PathDraw, draw_path
+from pymc_hsmm.kernels.smoothing import Expectations, smooth
 from pymc_hsmm.kernels.tables import Tables
 from pymc_hsmm.kernels.walk import walk
 
 
 @compiled
-def loglik_and_gradient(*arrays: Any) -> tuple[Any, ...]:
+def as_gradient(out: Expectations) -> tuple[Any, ...]:
     """Return the marginal log-likelihood, and its derivative in each real array of `Tables`."""
-    out = smooth(Tables(*arrays))
     if out.status == TABLE_TOO_SHORT:
         raise ValueError("The table of durations must reach as far as the longest sequence.")
     return (
@@ -28,7 +27,22 @@ def loglik_and_gradient(*arrays: Any) -> tuple[Any, ...]:
         out.log_pmf,
         out.log_survival,
         out.first,
+        out.shift,
     )
+
+
+@compiled
+def as_path(drawn: PathDraw) -> np.ndarray:
+    """Return the path of a draw, or raise if there is none."""
+    if drawn.n_stays == 0:
+        raise ValueError("No path fits the known states, `P` and the support of `duration_dist`.")
+    return drawn.path
+
+
+@compiled
+def loglik_and_gradient(*arrays: Any) -> tuple[Any, ...]:
+    """Run forward-backward for `as_gradient`."""
+    return as_gradient(smooth(Tables(*arrays)))
 
 
 @compiled
@@ -40,7 +54,4 @@ def prior_path(seed: np.ndarray, *arrays: Any) -> np.ndarray:
 @compiled
 def conditioned_path(seed: np.ndarray, *arrays: Any) -> np.ndarray:
     """Draw a path given the evidence."""
-    drawn = draw_path(Tables(*arrays), np.bool_(False), seed[()])
-    if drawn.n_stays == 0:
-        raise ValueError("No path fits the known states, `P` and the support of `duration_dist`.")
-    return drawn.path
+    return as_path(draw_path(Tables(*arrays), np.bool_(False), seed[()]))

@@ -40,6 +40,7 @@ class Expectations(NamedTuple):
     log_survival: Any
     first: Any
     last_stay: Any
+    shift: Any
 
 
 class _Flow(NamedTuple):
@@ -212,6 +213,7 @@ def smooth(tables: Tables) -> Expectations:
         np.zeros(tables.log_survival.shape),
         np.zeros(tables.first.shape),
         np.zeros(tables.emission.shape),
+        np.zeros(tables.shift.shape),
     )
     if out.status[0] != FINE or not out.evidence.min() > -np.inf:
         return result

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_hsmm.kernels.jit import compiled
 
 MAX_STATES = 2**15 - 1
+NO_FIRST = NO_SHIFT = np.zeros((0, 0))
 
 
 class Tables(NamedTuple):
@@ -33,6 +34,9 @@ class Tables(NamedTuple):
         It replaces the usual law for that stay, censoring included.
     right_censored : 0-d array
         Whether the last stay of a sequence may outlast it.
+    shift : (state, rows) or empty
+        Added to the logit of the chance that a stay ends just before step t. Only the kernels in
+        `hazard` read it, and their last stay is always censored; `chain` picks the kernel.
     """
 
     emission: Any
@@ -45,14 +49,43 @@ class Tables(NamedTuple):
     log_survival: Any
     first: Any
     right_censored: Any
+    shift: Any = NO_SHIFT
 
 
-DTYPES = [*["float64"] * 3, "int64", *["float64"] * 5, "int64"]
+DTYPES = [*["float64"] * 3, "int64", *["float64"] * 5, "int64", "float64"]
 
 
 def as_tables(*arrays: Any) -> Tables:
     """Bring arrays to the one memory layout that the kernels are compiled for."""
-    return Tables(*(contiguous(a, dtype) for a, dtype in zip(arrays, DTYPES, strict=True)))
+    return Tables(*(contiguous(a, dtype) for a, dtype in zip(Tables(*arrays), DTYPES, strict=True)))
+
+
+def seen_from(tables: Tables, origin: int, end: int, hold: bool) -> Tables:
+    """Cut the last sequence at `end`, with no evidence from step `origin` on.
+
+    With `hold`, the law of stays and jumps remains that of the origin.
+    """
+    begin = tables.emission.shape[1] - tables.lengths[-1]
+    steps = np.arange(begin, end)
+    rows = np.minimum(steps, origin) if hold else steps
+
+    def cut(array: np.ndarray, axis: int) -> np.ndarray:
+        return np.take(array, rows, axis) if array.shape[axis] > 1 else array
+
+    first = tables.first[:, begin:end].copy()
+    if first.size:
+        first[:, -1] = np.logaddexp.reduce(tables.first[:, end - 1 :], axis=1)
+    changed = tables._replace(
+        emission=np.where(steps < origin, tables.emission[:, begin:end], 0),
+        log_jump=cut(tables.log_jump, 0),
+        lengths=[end - begin],
+        log_mu=cut(tables.log_mu, 1),
+        log_pmf=cut(tables.log_pmf, 0),
+        log_survival=cut(tables.log_survival, 0),
+        first=first,
+        shift=cut(tables.shift, 1),
+    )
+    return as_tables(*changed)
 
 
 def contiguous(array: Any, dtype: str) -> np.ndarray:
@@ -95,6 +128,9 @@ def check_shapes(tables: Tables) -> None:
     columns, rows = tables.first.shape
     if rows != 0 and (rows != n_steps or columns != n_states):
         raise ValueError("The law of the first stay must have shape (state, time).")
+    columns, rows = tables.shift.shape
+    if rows != 0 and ((rows != 1 and rows != n_steps) or columns != n_states):
+        raise ValueError("`hazard_shift` must broadcast to (time, state).")
 
 
 @compiled
@@ -125,4 +161,5 @@ def values_are_valid(tables: Tables) -> bool:
         and _below_infinity(tables.first)
         and _no_nan(tables.log_mu)
         and _no_nan(tables.log_alpha)
+        and _no_nan(tables.shift)
     )

@@ -23,11 +23,44 @@ from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
 from pymc_hsmm.models.priors import Priors
 
 
+def _predictor(
+    X: TensorVariable,
+    beta: TensorVariable,
+    active: np.ndarray,
+    spreads: np.ndarray | float,
+    priors: Priors,
+    group: TensorVariable | None,
+) -> TensorVariable:
+    """Return X beta as (time, state). Groups get their own coefficients, pooled around `beta`."""
+    result = pt.dot(X, beta.T)
+    if group is None:
+        return result
+    dims = ("group", *pm.modelcontext(None).named_vars_to_dims[beta.name])
+    spread = priors(f"{beta.name}_spread", pm.HalfNormal.dist(spreads), dims[2:], POSITIVE)
+    offset = spread * pm.Normal(f"{beta.name}_z", dims=dims)
+    offset = offset if active.all() else offset * active
+    pm.Deterministic(f"{beta.name}_group", beta + offset, dims=dims)
+    offset = pt.concatenate([offset, pt.zeros_like(offset[:1])])  # group -1 is the population
+    return result + (offset[group] * X.dimshuffle(0, "x", 1)).sum(axis=2)
+
+
+def _hazard(
+    description: Description, priors: Priors, group: TensorVariable | None
+) -> TensorVariable | None:
+    if "H" not in description.designs:
+        return None
+    H = pm.Data("H", description.designs["H"], dims=("time", "hazard_coef"))
+    active = description.terms_by_state("H")
+    prior = pm.Normal.dist(0.0, 100.0 if description.settings.priors == "paper" else 1.0)
+    beta = priors("beta_hazard", prior, ("state", "hazard_coef"), active=active)
+    return _predictor(H, beta, active, 0.25, priors, group)
+
+
 def _stays(
     description: Description, priors: Priors, group: TensorVariable | None
 ) -> TensorVariable:
     settings, design = description.settings, description.designs["X"]
-    absorbing, active = settings.absorbing, description.terms_by_state
+    absorbing, active = settings.absorbing, description.terms_by_state("X")
     X = pm.Data("X", design, dims=("time", "coef"))
     if absorbing.all():
         return ZeroTruncatedPoisson.dist(pt.exp(np.full(settings.n_states, LOG_MU_LIMIT)))
@@ -36,15 +69,7 @@ def _stays(
     weak = intercept * np.log(np.mean(description.lengths)) / 2, np.where(intercept, 2.0, 0.5)
     prior = pm.Normal.dist(*((0.0, 100.0) if settings.priors == "paper" else weak))
     beta = priors("beta", prior, ("state", "coef"), active=active)
-    log_mu = pt.dot(X, beta.T)
-    if group is not None:
-        prior = pm.HalfNormal.dist(np.where(intercept, 0.5, 0.25))
-        spread = priors("beta_spread", prior, ("coef",), POSITIVE)
-        offset = spread * pm.Normal("beta_z", dims=("group", "state", "coef"))
-        offset = offset if active.all() else offset * active
-        pm.Deterministic("beta_group", beta + offset, dims=("group", "state", "coef"))
-        offset = pt.concatenate([offset, pt.zeros_like(offset[:1])])  # group -1 is the population
-        log_mu += (offset[group] * X.dimshuffle(0, "x", 1)).sum(axis=2)
+    log_mu = _predictor(X, beta, active, np.where(intercept, 0.5, 0.25), priors, group)
     if absorbing.any():
         log_mu += absorbing * LOG_MU_LIMIT
     if settings.durations == "poisson":
@@ -126,6 +151,7 @@ def _coords(description: Description) -> dict[str, Sequence[Hashable]]:
         "state": settings.states,
         "next_state": settings.states,
         "coef": designs["X"].columns,
+        "hazard_coef": designs["H"].columns if "H" in designs else [],
         "group": description.groups,
         "jump_coef": designs["Z"].columns if "Z" in designs else [],
     }
@@ -151,6 +177,7 @@ def model_of(description: Description) -> pm.Model:
             init_probs=init,
             P=_jumps(description, priors),
             duration_dist=_stays(description, priors, group),
+            hazard_shift=_hazard(description, priors, group),
             lengths=description.lengths if len(description.lengths) > 1 else None,
             left_censored=settings.left_censored and settings.n_states > 1,
             right_censored=settings.right_censored or settings.n_states == 1,

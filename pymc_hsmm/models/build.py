@@ -51,6 +51,7 @@ def build_model(
     durations: options.Durations = "negbinomial",
     priors: options.Priors | Mapping[str, Any] = "weak",
     *,
+    hazard: str | Mapping[Any, str] | None = None,
     emission: options.Emission | Mapping[Any, options.Emission] = "normal",
     mean: str | Mapping[Any, str] | None = None,
     censored: Mapping[Any, float | Limits] | None = None,
@@ -78,10 +79,13 @@ def build_model(
         Several columns are independent given the state, unless "mvnormal". NaN marks a missing
         value. States are ordered by the first. By default the columns that `emission` names.
     duration : str, or dict from state to str
-        The covariates of the log duration rate, such as "air_temp * wind + mean(par, 24)". A
-        state that a dict leaves out has none.
+        The covariates of the log duration rate, such as "air_temp * wind + mean(par, 24)". They
+        act once, when a stay starts. A state that a dict leaves out has none.
+    hazard : str, or dict from state to str, optional
+        Covariates that act at every step of a stay, on the log odds that it ends. Adds
+        `beta_hazard` (state, hazard_coef), per standard deviation; positive means sooner.
     n_states : int
-        1 is the model without regimes, in which `duration` and `jumps` play no part.
+        1 is the model without regimes, in which only the emissions play a part.
     durations : "negbinomial", "poisson" or "geometric"
     priors : "weak", "paper" or dict
         Weak priors are scaled to the data. With Poisson stays, "paper" is the paper's model. A
@@ -106,18 +110,19 @@ def build_model(
     sequence : column name, optional
         Cuts the rows into independent sequences.
     group : column name, optional
-        Gives each group its own sequences, coefficients `beta_group` and means `mu_group`,
-        partially pooled around `beta` and `mu`.
+        Gives each group its own sequences, coefficients `beta_group` and `beta_hazard_group`, and
+        means `mu_group`, partially pooled around `beta`, `beta_hazard` and `mu`.
     known_states : column name, optional
         State names or numbers where they are known, missing elsewhere.
     state_names : list, optional
     standardize : bool
         Fit the `standardized_level` of `y` in each sequence, with `discount` and `shift`.
     left_censored, right_censored : bool
-        As in `SemiMarkovChain`. The last stay is censored except in the paper's model.
+        As in `SemiMarkovChain`. The last stay is censored except in the paper's model, which
+        has no `hazard`.
     """
     if right_censored is None:
-        right_censored = options.right_censored_by_default(durations, priors)
+        right_censored = options.right_censored_by_default(durations, priors, hazard)
     families = _by_column(emission) if isinstance(emission, Mapping) else emission
     if y is None and not isinstance(families, dict):
         raise TypeError("Name the observed columns, in `y` or as the keys of `emission`.")
@@ -125,6 +130,7 @@ def build_model(
     settings = Settings(
         y=tuple(y) if isinstance(y, list | tuple | pd.Index | np.ndarray) else (y,),
         duration=_own(duration),
+        hazard=_own(hazard),
         n_states=n_states,
         durations=durations,
         priors=_own(priors),

@@ -1,17 +1,13 @@
-"""How long stays last, and what makes them last."""
-
-from collections.abc import Sequence
+"""How long stays last."""
 
 import numpy as np
 import pymc as pm
-from matplotlib.axes import Axes
 
 from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit, interval
-from pymc_hsmm.analysis.parameters import scalars
 from pymc_hsmm.kernels.negbinomial import COMPLETE, LEFT_CENSORED, RIGHT_CENSORED
-from pymc_hsmm.plots.style import GREY, Panels, colour, panels, state_label, text
+from pymc_hsmm.plots.style import Panels, colour, panels, state_label
 
 
 def _kaplan_meier(lengths: np.ndarray, complete: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -62,98 +58,4 @@ def plot_durations(
         )
         here.legend(frameon=False)
     axes[0].set(ylabel="share of stays lasting d or more", ylim=(0, 1.02))
-    return axes
-
-
-def plot_coefficients(
-    idata: Draws, model: pm.Model | None = None, *, prob: float = 0.95, ax: Panels = None
-) -> Axes:
-    """Plot each state's duration coefficients. A filled point's interval excludes zero.
-
-    Intercepts are left out where there are slopes; `summary` has them.
-    """
-    fit = Fit.of(idata, model)
-    labels, draws = scalars(fit, derived="beta_free" in fit.arrays)
-    flat = draws.reshape(fit.n_chains * fit.n_draws, -1)
-    table = labels.assign(**interval(flat, prob))
-    table = table[(table["role"] == "coefficients") & table["state"].notna()]
-    if table.empty:
-        raise ValueError("The model has no duration coefficients with a state axis.")
-    main = "beta" if "beta" in set(table["variable"]) else table["variable"].iloc[0]
-    table = table[table["variable"] == main]
-    law, terms = DurationLaw(fit), list(dict.fromkeys(table["term"]))
-    if len(law.columns) and set(law.columns.index) <= set(terms):
-        names = {name: name for name in law.columns.index}
-    elif len(law.columns) and len(terms) == law.arrays[law.matrix].shape[1]:
-        names = {terms[i]: name for name, i in law.columns["position"].items()}
-    else:
-        names = {term: term or main for term in terms}
-    [ax] = panels(ax, 1, 1, (7, 1.2 + 0.2 * len(names) * fit.n_states))
-    for j, state in enumerate(fit.states):
-        rows = table[
-            table["state"].isin([state]) if state in set(table["state"]) else table["state"] == j
-        ]
-        rows = rows.set_index("term").reindex(list(names))
-        height = np.arange(len(names)) + 0.6 * ((j + 0.5) / fit.n_states - 0.5)
-        ax.hlines(height, rows["lower"], rows["upper"], color=colour(j), label=state_label(state))
-        faces = np.where((rows["lower"] > 0) | (rows["upper"] < 0), colour(j), "white")
-        ax.scatter(rows["mean"], height, c=faces, edgecolors=colour(j), zorder=3)
-    ax.axvline(0, color=GREY, lw=0.8)
-    ax.set_yticks(range(len(names)), [text(name) for name in names.values()])
-    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"{text(main)}, with {prob:.0%} interval")
-    ax.legend(ncols=min(fit.n_states, 5), loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
-    return ax
-
-
-def plot_effects(
-    idata: Draws,
-    model: pm.Model | None = None,
-    covariates: str | Sequence[str] | None = None,
-    *,
-    prob: float = 0.9,
-    max_draws: int | None = 400,
-    ax: Panels = None,
-) -> np.ndarray:
-    """Plot the mean stay against each covariate, in its own units, with the others at their mean.
-
-    `covariates` names some of them; `ax` is one axis for each.
-    """
-    fit = Fit.of(idata, model)
-    law, values = DurationLaw(fit), {}
-    if fit.description is not None and law.design is not None:
-        frame = fit.description.frame[fit.description.formulas["X"].columns]
-        values = {name: x.to_numpy() for name, x in frame.items()}
-    if not values:
-        for name, column in law.columns.iterrows():
-            scaled = law.arrays[law.matrix][:, int(column["position"])]
-            values[name] = scaled * column["scale"] + column["center"]
-    names = list(values) if covariates is None else np.atleast_1d(covariates).tolist()
-    if not values:
-        raise ValueError("The durations have no covariates, so there is no effect to plot.")
-    if not names or not set(names) <= set(values):
-        raise ValueError(f"The covariates of the durations are {list(values)}.")
-    axes = panels(ax, len(names), 4, (3, 3), sharey=True)
-    for here, name in zip(axes, names, strict=False):
-        grid = np.unique(values[name])
-        smooth = grid.dtype.kind in "fiu" and len(grid) > 15
-        if smooth:
-            low, high = np.quantile(values[name], [0.01, 0.99])
-            grid = np.linspace(low, high, 15)
-        band = interval(
-            law.mean_stays(np.array([law.row({name: x}) for x in grid]), max_draws), prob
-        )
-        for j, state in enumerate(fit.states):
-            mean, lower, upper = (band[key][:, j] for key in ("mean", "lower", "upper"))
-            x = grid if smooth else np.arange(len(grid)) + 0.1 * (j - (fit.n_states - 1) / 2)
-            here.plot(x, mean, "-" if smooth else "o", color=colour(j), label=state_label(state))
-            (here.fill_between if smooth else here.vlines)(
-                x, lower, upper, color=colour(j), alpha=0.2 if smooth else 1, lw=not smooth
-            )
-        if not smooth:
-            here.set_xticks(range(len(grid)), [text(level) for level in grid])
-        here.set(xlabel=text(name), yscale="log")
-        here.yaxis.set_major_formatter("{x:g}")
-        here.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "25" else "")
-    axes[0].set_ylabel(f"mean stay (steps), {prob:.0%} band")
-    axes[0].legend(frameon=False)
     return axes

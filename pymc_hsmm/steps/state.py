@@ -19,13 +19,14 @@ from pymc_hsmm.errors import FitWarning, UnsupportedModelError
 from pymc_hsmm.graph.evaluate import FIRST_REACH, TableFunction, impossible_steps
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.truth import Point
-from pymc_hsmm.kernels.paths import draw_path
+from pymc_hsmm.kernels.chain import draw_path
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.steps.base import ChainStep, Stats
 from pymc_hsmm.steps.imputation import Imputer
 from pymc_hsmm.steps.warm_start import neutral_tables, placeholder_path, warm_path
 
 SLOW_SECONDS = 1.0  # per draw: 4 chains of 2,000 then take over two hours of processor time
+SLOW_HOURS = 1.5  # for a whole run, where its length is known
 SLOW_RUN = 3  # draws in a row: a single slow one may be compilation or garbage collection
 
 
@@ -73,6 +74,7 @@ class StateStep(ChainStep):
         self.vars += [self.model.rvs_to_values[rv] for rv in self.reading.missing]
         self.warm_start = warm_start if self.reading.parameters else 0
         self.warned = False
+        self.planned: int | None = None  # iterations of all chains, if `sample` tells
         self.seconds = deque([0.0], SLOW_RUN)
         self._make_start_possible(self.start or self.model.initial_point(0))
         self.begin_chain()
@@ -123,6 +125,7 @@ class StateStep(ChainStep):
 
     def begin_chain(self) -> None:
         self.tune, self.iteration, self.holding, self.reach = True, 0, True, FIRST_REACH
+        self.last_call: float | None = None
         # Once glibc has freed a block this large, it keeps the kernel's work arrays between
         # draws, rather than returning them to the system and faulting every page in again.
         np.empty(30 * 2**20, "uint8")
@@ -159,18 +162,27 @@ class StateStep(ChainStep):
         drawn, tables = self.tables.run(lambda t: draw_path(t, False, seed), point)
         if drawn.n_stays == 0:
             raise self.tables.explain(tables)
-        self.seconds.append(thread_time() - began)
-        if (seconds := min(self.seconds)) > SLOW_SECONDS and not self.warned:
-            self.warned = True
-            warnings.warn(
-                f"One draw of the path takes {seconds:.1f} s, so 1,000 iterations take about "
-                f"{seconds / 3.6:.1f} hours per chain. Draws are slow when stays are long and the "
-                "data hardly tell the states apart, or when a general `duration_dist` has "
-                "covariates. Aggregate to a coarser step, or cut the series with `lengths`.",
-                FitWarning,
-                stacklevel=2,
-            )
+        self._warn_if_slow(began)
         return drawn.path, drawn.loglik.sum(), drawn.n_stays
+
+    def _warn_if_slow(self, began: float) -> None:
+        """Time this draw; in a planned run, the whole iteration."""
+        now = thread_time()
+        self.seconds.append(now - (self.planned and self.last_call or began))
+        self.last_call, seconds = now, min(self.seconds)
+        limit = 3600 * SLOW_HOURS / self.planned if self.planned else SLOW_SECONDS
+        if self.warned or seconds <= limit:
+            return
+        self.warned, iterations = True, self.planned or 1000
+        warnings.warn(
+            f"One draw of the path takes {seconds:.1f} s, so {iterations:,} iterations take about "
+            f"{seconds * iterations / 3600:.1f} hours of processor time. Draws are slow when stays "
+            "are long and the data hardly tell the states apart or covariates act during them, or "
+            "when a general `duration_dist` has covariates. Aggregate to a coarser step, or cut "
+            "the series with `lengths`.",
+            FitWarning,
+            stacklevel=2,
+        )
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool = False) -> Competence:

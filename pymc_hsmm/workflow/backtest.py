@@ -16,35 +16,10 @@ from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
 from pymc_hsmm.graph.truth import Draw
-from pymc_hsmm.kernels.paths import draw_path
-from pymc_hsmm.kernels.smoothing import smooth
-from pymc_hsmm.kernels.tables import Tables, as_tables
+from pymc_hsmm.kernels.chain import draw_path, smooth
+from pymc_hsmm.kernels.tables import seen_from
 
 _PATHS = 8  # per parameter draw and origin, for emissions that look back
-
-
-def _seen_from(tables: Tables, origin: int, end: int, hold: bool) -> Tables:
-    """Cut the last sequence at `end`, with no evidence from step `origin` on."""
-    begin = tables.emission.shape[1] - tables.lengths[-1]
-    steps = np.arange(begin, end)
-    rows = np.minimum(steps, origin) if hold else steps
-
-    def cut(array: np.ndarray, axis: int) -> np.ndarray:
-        return np.take(array, rows, axis) if array.shape[axis] > 1 else array
-
-    first = tables.first[:, begin:end].copy()
-    if first.size:
-        first[:, -1] = logsumexp(tables.first[:, end - 1 :], axis=1)
-    changed = tables._replace(
-        emission=np.where(steps < origin, tables.emission[:, begin:end], 0),
-        log_jump=cut(tables.log_jump, 0),
-        lengths=[end - begin],
-        log_mu=cut(tables.log_mu, 1),
-        log_pmf=cut(tables.log_pmf, 0),
-        log_survival=cut(tables.log_survival, 0),
-        first=first,
-    )
-    return as_tables(*changed)
 
 
 class _Recall:
@@ -135,7 +110,7 @@ def backtest(
         tables = fit.tables(values)
         recall.prepare(values, tables.emission)
         for row, origin in zip(block, origins, strict=True):
-            seen = _seen_from(tables, origin, origin + ahead, not known_covariates)
+            seen = seen_from(tables, origin, origin + ahead, not known_covariates)
             if not recall.variables:
                 chances = smooth(seen).emission[:, horizons - ahead - 1]
                 row[:] = logsumexp(tables.emission[:, origin + horizons - 1], 0, chances)

@@ -11,6 +11,7 @@ import pytensor
 
 from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.durations import DurationLaw
+from pymc_hsmm.analysis.effects import ODDS, as_measured, effect_draws, no_effect
 from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.distributions.expressions import substitute
 from pymc_hsmm.errors import UnsupportedModelError
@@ -63,15 +64,16 @@ def placebo_test(
 
     Returns
     -------
-    One row per covariate and state, in percent longer stays per unit: the real `mean`, `lower`,
-    `upper` and `excludes_zero`; the root mean square of the placebo means, `placebo_size`; the
-    share of placebo intervals that exclude zero, `placebo_excludes_zero`; and `p_value`, the
-    rank of the real effect among the placebos, at best 1 / (shifts + 1). `attrs` holds the
-    overall `false_alarm_rate`, the `shifts` that were fitted, and those that `failed`.
+    One row per covariate and state, in the `measure` of `summary`'s effects: the real `mean`,
+    `lower`, `upper` and `excludes_zero`; the placebo means' root mean square distance from no
+    effect, `placebo_size`; the share of their intervals that exclude it, `placebo_excludes_zero`;
+    and `p_value`, the rank of the real effect among the placebos, at best 1 / (shifts + 1).
+    `attrs` holds the overall `false_alarm_rate`, the `shifts` that were fitted, and those that
+    `failed`. A covariate that acts at both moments has a second row, marked "(during)".
     """
     fit = Fit.of(idata, model)
     law, longest = DurationLaw(fit), fit.reading.lengths.max()
-    if law.columns.empty:
+    if law.entry.columns.empty and law.during.columns.empty:
         raise UnsupportedModelError("A placebo test needs one (time, coef) array of covariates.")
     if np.ndim(shifts) == 0:
         shifts = np.linspace(0, longest, np.maximum(shifts, 0) + 2)[1:-1].round().tolist()
@@ -86,15 +88,19 @@ def placebo_test(
     fits, failed = run_many(fit_quietly, jobs, executor, progressbar, "Placebo fits")
 
     def effects(fit: Fit) -> pd.DataFrame:
-        percent = DurationLaw(fit).effects(2000)
-        index = pd.MultiIndex.from_product([law.columns.index, fit.states], names=["term", "state"])
-        table = pd.DataFrame(interval(percent.reshape(len(percent), -1), prob), index)
-        return table.assign(excludes_zero=(table["lower"] > 0) | (table["upper"] < 0))
+        labels, log_ratios = effect_draws(DurationLaw(fit), 2000)
+        twice = (labels["measure"] == ODDS) & labels["term"].isin(law.entry.columns.index)
+        terms = labels["term"].mask(twice, labels["term"].map("{} (during)".format))
+        index = pd.MultiIndex.from_arrays([terms, labels["state"]])
+        table = pd.DataFrame(interval(as_measured(labels, log_ratios), prob), index)
+        null = no_effect(labels)
+        table["excludes_zero"] = (table["lower"] > null) | (table["upper"] < null)
+        return table.assign(measure=labels["measure"].to_numpy(), log=log_ratios.mean(axis=0))
 
     table, placebos = effects(fit), [effects(Fit(other, fit.model)) for other in fits.values()]
-    means = np.array([placebo["mean"] for placebo in placebos])
-    as_large = np.abs(np.log1p(means / 100)) >= np.abs(np.log1p(table["mean"].to_numpy() / 100))
-    table["placebo_size"] = np.sqrt((means**2).mean(axis=0))
+    means, logs = (np.array([x[name] for x in placebos]) for name in ("mean", "log"))
+    as_large = np.abs(logs) >= np.abs(table.pop("log").to_numpy())
+    table["placebo_size"] = np.sqrt(((means - no_effect(table)) ** 2).mean(axis=0))
     table["placebo_excludes_zero"] = np.mean([p["excludes_zero"] for p in placebos], axis=0)
     table["p_value"] = (1 + as_large.sum(axis=0)) / (1 + len(placebos))
     rate = float(table["placebo_excludes_zero"].mean())

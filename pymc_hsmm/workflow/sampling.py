@@ -20,6 +20,7 @@ from pymc_hsmm.marginal import marginalize, with_chain
 from pymc_hsmm.steps.emission import require_rate
 from pymc_hsmm.steps.scales import first_metric
 from pymc_hsmm.steps.start_values import start_values
+from pymc_hsmm.steps.state import StateStep
 from pymc_hsmm.workflow.assignment import choose_steps
 from pymc_hsmm.workflow.request import Request, sampler_options
 
@@ -102,6 +103,9 @@ def _sample_gibbs(
         options["step"] = choose_steps(
             model, subsample, duration_step, hold, compiling, readings, **nuts
         )
+        for step in options["step"]:
+            if isinstance(step, StateStep):
+                step.planned = options["chains"] * (options["tune"] + options["draws"])
     elif (subsample, duration_step) != ("auto", "nuts"):
         warn("`subsample` and `duration_step` have no effect beside your own `step`.")
     return pm.sample(model=model, var_names=request.needed, **options)

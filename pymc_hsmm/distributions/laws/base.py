@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import pytensor.tensor as pt
 from pytensor.tensor import TensorLike, TensorVariable
 
+from pymc_hsmm.distributions import ops
 from pymc_hsmm.kernels.stays import Stays
+from pymc_hsmm.kernels.tables import NO_SHIFT
 
 Params = Sequence[TensorVariable]
+Item = TypeVar("Item")
 
 
 class LawArrays(NamedTuple):
@@ -28,6 +31,8 @@ class Law(ABC):
     `starts` and `states` are integer vectors with one entry for each stay.
     """
 
+    kernels = ops.PLAIN
+
     @abstractmethod
     def batches(self, params: Params) -> list[TensorVariable]:
         """Return (rows, state) arrays that broadcast to the batch of laws; the first has its rows.
@@ -38,6 +43,23 @@ class Law(ABC):
     def rows(self, params: Params) -> TensorVariable:
         """Return something whose first axis is that of the batch of laws."""
         return self.batches(params)[0]
+
+    def by_row(self, params: Params) -> dict[str, TensorVariable]:
+        """Return what has one row for each step, or a single one, by the user's name for it."""
+        return {"`duration_dist`": self.rows(params)}
+
+    def time_axes(self, params: Params) -> list[int | None]:
+        """Return the axis of each parameter that may run over time."""
+        steady = self.rows(params).type.broadcastable[0]
+        return [None if steady or x.ndim < 2 else 0 for x in params]
+
+    def split(self, items: Sequence[Item]) -> tuple[Sequence[Item], Sequence[Item]]:
+        """Part one item for each parameter into those that act at entry, and during the stay."""
+        return items, ()
+
+    def shift(self, params: Params, n_states: TensorLike) -> TensorLike:
+        """Return the `shift` of `Tables`."""
+        return NO_SHIFT
 
     def rate_params(self, params: Params) -> Params:
         """Return the parameters that say how long stays are, rather than how spread."""
@@ -56,8 +78,17 @@ class Law(ABC):
         return longest
 
     @abstractmethod
-    def arrays(self, params: Params, n_states: TensorLike, reach: TensorLike) -> LawArrays:
-        """Describe the law to the kernels, for stays of up to `reach` steps at least."""
+    def arrays(
+        self,
+        params: Params,
+        n_states: TensorLike,
+        reach: TensorLike,
+        starts: TensorVariable | None = None,
+    ) -> LawArrays:
+        """Describe the law to the kernels, for stays of up to `reach` steps at least.
+
+        With `starts`, only those rows are given.
+        """
 
     @abstractmethod
     def neutral_arrays(
@@ -67,9 +98,14 @@ class Law(ABC):
 
     @abstractmethod
     def first(
-        self, params: Params, n_states: TensorLike, lengths: TensorVariable, right_censored: int
+        self,
+        params: Params,
+        n_states: TensorLike,
+        starts: TensorVariable,
+        lengths: TensorVariable,
+        right_censored: int,
     ) -> TensorVariable:
-        """Return the `first` of `Tables` for left-censored sequences."""
+        """Return the `first` of `Tables`, for left-censored stays seen for `lengths` at most."""
 
     @abstractmethod
     def score(

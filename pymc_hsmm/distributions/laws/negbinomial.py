@@ -96,7 +96,14 @@ class NegativeBinomialLaw(Law):
         log_mu, _ = params
         return (log_mu >= negbinomial.LOG_MU_LIMIT).all(axis=0)
 
-    def arrays(self, params: Params, n_states: TensorLike, reach: TensorLike) -> LawArrays:
+    def arrays(
+        self,
+        params: Params,
+        n_states: TensorLike,
+        reach: TensorLike,
+        starts: TensorVariable | None = None,
+    ) -> LawArrays:
+        params = params if starts is None else [take_rows(x, starts) for x in params]
         log_mu, log_alpha = (across_states(x, n_states) for x in params)
         return LawArrays(log_mu.T, log_alpha[0], _NO_TABLE, _NO_TABLE)
 
@@ -107,12 +114,16 @@ class NegativeBinomialLaw(Law):
         return LawArrays(log_mu, pt.full((n_states,), np.inf), _NO_TABLE, _NO_TABLE)
 
     def first(
-        self, params: Params, n_states: TensorLike, lengths: TensorVariable, right_censored: int
+        self,
+        params: Params,
+        n_states: TensorLike,
+        starts: TensorVariable,
+        lengths: TensorVariable,
+        right_censored: int,
     ) -> TensorVariable:
         sequence, age = positions(lengths)
         code = LEFT_CENSORED + pt.eq(age, lengths[sequence]) * right_censored
-        starts = (lengths.cumsum() - lengths)[sequence]
-        starts, age, code = (pt.tile(x, n_states) for x in (starts, age, code))
+        starts, age, code = (pt.tile(x, n_states) for x in (starts[sequence], age, code))
         states = pt.repeat(pt.arange(n_states), lengths.sum())
         log_mu, log_alpha = (across_states(x, n_states) for x in params)
         rows = 0 if log_mu.type.broadcastable[0] else starts

@@ -95,14 +95,21 @@ class TabulatedLaw(Law):
         alive = (log_pmf > -40) | (log_pmf >= log_pmf.max(axis=-1, keepdims=True))
         return pt.minimum(longest, 2 * (alive * probes).max() + 32)
 
-    def arrays(self, params: Params, n_states: TensorLike, reach: TensorLike) -> LawArrays:
+    def arrays(
+        self,
+        params: Params,
+        n_states: TensorLike,
+        reach: TensorLike,
+        starts: TensorVariable | None = None,
+    ) -> LawArrays:
+        n_rows = starts.shape[0] if self.varying and starts is not None else self.rows(params).shape[0]
         allowed = require(
             pt.as_tensor(reach),
-            self.rows(params).shape[0] * n_states * (2 * reach + 64) <= MAX_TABLE,
+            n_rows * n_states * (2 * reach + 64) <= MAX_TABLE,
             "This `duration_dist` has covariates and needs a (time, state, duration) table too "
             "large for memory. Use ZeroTruncatedNegativeBinomial, or shorter sequences.",
         )
-        table = self._table(params, n_states, 2 * allowed + 64)
+        table = self._table(params, n_states, 2 * allowed + 64, starts)
         tails = ops.log_tails(table)
         return LawArrays(
             np.zeros((0, 0)), np.zeros(0), table[:, :, :allowed], tails[:, :, :allowed]
@@ -118,9 +125,13 @@ class TabulatedLaw(Law):
         return LawArrays(np.zeros((0, 0)), np.zeros(0), log_pmf, ops.log_tails(log_pmf))
 
     def first(
-        self, params: Params, n_states: TensorLike, lengths: TensorVariable, right_censored: int
+        self,
+        params: Params,
+        n_states: TensorLike,
+        starts: TensorVariable,
+        lengths: TensorVariable,
+        right_censored: int,
     ) -> TensorVariable:
-        starts = lengths.cumsum() - lengths
         log_pmf, log_survival = self._residual_life(params, n_states, lengths.max(), starts)
         sequence, age = positions(lengths)
         rows = self._row_of(starts)[sequence]
@@ -141,7 +152,8 @@ class TabulatedLaw(Law):
         scores = pt.switch(pt.eq(stays.censoring, COMPLETE), table[at], ops.log_tails(table)[at])
         if not censoring & LEFT_CENSORED:
             return scores
-        first = self.first(params, n_states, lengths, censoring & ~LEFT_CENSORED)
+        begins = lengths.cumsum() - lengths
+        first = self.first(params, n_states, begins, lengths, censoring & ~LEFT_CENSORED)
         return pt.switch(
             stays.previous < 0, first[stays.state, _index(stays.start + stays.length - 1)], scores
         )

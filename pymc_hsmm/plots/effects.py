@@ -1,0 +1,189 @@
+"""What makes stays last, and what ends them."""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from matplotlib.axes import Axes
+from scipy.special import expit, logit
+
+from pymc_hsmm._compat import Draws
+from pymc_hsmm.analysis.covariates import Covariates
+from pymc_hsmm.analysis.durations import DurationLaw
+from pymc_hsmm.analysis.fit import Fit, interval
+from pymc_hsmm.analysis.parameters import scalars
+from pymc_hsmm.plots.style import GREY, Panels, colour, panels, state_label, text
+
+_POINTS = 15
+
+
+def _slopes(table: pd.DataFrame, covariates: Covariates, usual: str) -> tuple[pd.DataFrame, dict]:
+    """Return the rows of one moment's coefficients, and a label for each term to be shown."""
+    feeding = [rv.name.removesuffix("_free") for rv in covariates.fit.feeding(covariates.params)]
+    found = table["variable"][table["variable"].isin([usual, *feeding])].tolist()
+    if not found:
+        return table[:0], {}
+    main = usual if usual in found else found[0]
+    rows, columns = table[table["variable"] == main], covariates.columns
+    terms = list(dict.fromkeys(rows["term"]))
+    widths = [values[0].size for values in covariates.arrays.values()]
+    if len(columns) and set(columns.index) <= set(terms):
+        return rows, {name: name for name in columns.index}
+    if len(columns) and widths == [len(terms)]:
+        return rows, {terms[i]: name for name, i in columns["position"].items()}
+    return rows, {term: term or main for term in terms}
+
+
+def plot_coefficients(
+    idata: Draws, model: pm.Model | None = None, *, prob: float = 0.95, ax: Panels = None
+) -> Axes:
+    """Plot each state's coefficients of the stays. A filled point's interval excludes zero.
+
+    Positive means longer at entry, but a sooner end during the stay. Intercepts are left out where
+    there are slopes; `summary` has them.
+    """
+    fit = Fit.of(idata, model)
+    labels, draws = scalars(fit, derived=any(name.endswith("_free") for name in fit.arrays))
+    flat = draws.reshape(fit.n_chains * fit.n_draws, -1)
+    table = labels.assign(**interval(flat, prob))
+    table = table[(table["role"] == "coefficients") & table["state"].notna()]
+    if table.empty:
+        raise ValueError("The model has no duration coefficients with a state axis.")
+    law = DurationLaw(fit)
+    entry, during = _slopes(table, law.entry, "beta"), _slopes(table, law.during, "beta_hazard")
+    blocks = {"": entry}
+    if during[1]:
+        blocks = {" (at entry: + is longer)": entry} if len(law.entry.columns) else {}
+        blocks[" (during: + ends sooner)"] = during
+    names = [f"{name}{kind}" for kind, (_, terms) in blocks.items() for name in terms.values()]
+    [ax] = panels(ax, 1, 1, (7, 1.2 + 0.2 * len(names) * fit.n_states))
+    for j, state in enumerate(fit.states):
+        label = state if state in set(table["state"]) else j
+        rows = pd.concat(
+            own[own["state"].isin([label])].set_index("term").reindex(list(terms))
+            for own, terms in blocks.values()
+        )
+        height = np.arange(len(names)) + 0.6 * ((j + 0.5) / fit.n_states - 0.5)
+        ax.hlines(height, rows["lower"], rows["upper"], color=colour(j), label=state_label(state))
+        faces = np.where((rows["lower"] > 0) | (rows["upper"] < 0), colour(j), "white")
+        ax.scatter(rows["mean"], height, c=faces, edgecolors=colour(j), zorder=3)
+    ax.axvline(0, color=GREY, lw=0.8)
+    ax.set_yticks(range(len(names)), [text(name) for name in names])
+    shown = " and ".join(name for own, _ in blocks.values() for name in own["variable"][:1])
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"{text(shown)}, with {prob:.0%} interval")
+    ax.legend(ncols=min(fit.n_states, 5), loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    return ax
+
+
+def _chosen(values: Mapping[Hashable, np.ndarray], given: str | Sequence[str] | None) -> list:
+    names = list(values) if given is None else np.atleast_1d(given).tolist()
+    if not set(names) <= set(values):
+        raise ValueError(f"The covariates of the durations are {list(values)}.")
+    return names
+
+
+def _grid(values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the values at which to draw, and whether they stand for a continuum."""
+    levels = np.unique(values)
+    if levels.dtype.kind in "fiu" and len(levels) > _POINTS:
+        low, high = np.quantile(values, [0.01, 0.99])
+        return np.linspace(*((low, high) if high > low else levels[[0, -1]]), _POINTS), True
+    return levels, False
+
+
+def _draw(ax: Axes, fit: Fit, grid: np.ndarray, smooth: bool, band: Mapping[str, np.ndarray]) -> None:
+    """Draw a (grid, state) band for each state, on a log scale."""
+    for j, state in enumerate(fit.states):
+        mean, lower, upper = (band[key][:, j] for key in ("mean", "lower", "upper"))
+        x = grid if smooth else np.arange(len(grid)) + 0.1 * (j - (fit.n_states - 1) / 2)
+        x = x[:, j] if x.ndim > 1 else x
+        ax.plot(x, mean, "-" if smooth else "o", color=colour(j), label=state_label(state))
+        (ax.fill_between if smooth else ax.vlines)(
+            x, lower, upper, color=colour(j), alpha=0.2 if smooth else 1, lw=not smooth
+        )
+    if not smooth:
+        ax.set_xticks(range(len(grid)), [text(level) for level in grid])
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "25" else "")
+
+
+def plot_effects(
+    idata: Draws,
+    model: pm.Model | None = None,
+    covariates: str | Sequence[str] | None = None,
+    *,
+    prob: float = 0.9,
+    max_draws: int | None = 400,
+    ax: Panels = None,
+) -> np.ndarray:
+    """Plot the mean stay against each covariate, in its own units, with the others at their mean.
+
+    The covariate is held throughout the stay. `covariates` names some of them; `ax` is one axis
+    for each.
+    """
+    fit = Fit.of(idata, model)
+    law = DurationLaw(fit)
+    values = law.entry.observed() | law.during.observed()
+    if not values:
+        raise ValueError("The durations have no covariates, so there is no effect to plot.")
+    if not (names := _chosen(values, covariates)):
+        raise ValueError(f"The covariates of the durations are {list(values)}.")
+    axes = panels(ax, len(names), 4, (3, 3), sharey=True)
+    for here, name in zip(axes, names, strict=False):
+        grid, smooth = _grid(values[name])
+        means = law.mean_stays([law.setting({name: x}) for x in grid], max_draws)
+        _draw(here, fit, grid, smooth, interval(means, prob))
+        here.set_xlabel(text(name))
+    axes[0].set_ylabel(f"mean stay (steps), {prob:.0%} band")
+    axes[0].legend(frameon=False)
+    return axes
+
+
+def _ages(fit: Fit) -> np.ndarray:
+    """Return the median and the 99th percentile of the age over each state's steps, (2, state)."""
+    seen: list[list[np.ndarray]] = [[np.ones(1)] for _ in fit.states]
+    for values in fit.draws(8):
+        stays = fit.stays(fit.path(values))
+        for state, length in zip(stays.state, stays.length, strict=True):
+            seen[state].append(np.arange(1, length + 1))
+    return np.transpose([np.quantile(np.concatenate(x), [0.5, 0.99]) for x in seen]).astype(int)
+
+
+def plot_hazards(
+    idata: Draws,
+    model: pm.Model | None = None,
+    covariates: str | Sequence[str] | None = None,
+    *,
+    prob: float = 0.9,
+    max_draws: int | None = 400,
+    ax: Panels = None,
+) -> np.ndarray:
+    """Plot the chance of leaving at the next step: against a stay's age, then each covariate.
+
+    Those are the covariates that act during a stay, in their own units, for a stay of its state's
+    median age. All else is at its mean. `covariates` names some of them; `ax` is one axis for the
+    age and one for each.
+    """
+    fit = Fit.of(idata, model)
+    law, (median, oldest) = DurationLaw(fit), _ages(fit)
+    values = law.during.observed()
+    names = _chosen(values, covariates)
+    ages = np.geomspace(1, np.maximum(oldest, 2), 60).round().astype(int)
+    chances = law.hazards(np.vstack([ages, median]), max_draws)
+    axes = panels(ax, 1 + len(names), 4, (3.2, 3), sharey=True)
+    _draw(axes[0], fit, ages, True, interval(chances[:, :-1], prob))
+    axes[0].set(xlabel="age of the stay (steps)", ylabel=f"chance of leaving, {prob:.0%} band")
+    axes[0].legend(frameon=False)
+    average = law.setting({})
+    for here, name in zip(axes[1:], names, strict=False):
+        grid, smooth = _grid(values[name])
+        settings = [average | law.during.setting({name: x}) for x in grid]
+        shifts = law.shifts([*settings, average], max_draws)
+        moved = expit(logit(chances[:, -1:]) + shifts[:, :-1] - shifts[:, -1:])
+        _draw(here, fit, grid, smooth, interval(moved, prob))
+        here.set_xlabel(text(name))
+    low, high = axes[0].get_ylim()
+    axes[0].set_ylim(max(low, 1e-5 * min(high, 1)), min(high, 1))
+    return axes
