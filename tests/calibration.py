@@ -20,6 +20,7 @@ ROUTES = {
     "Gibbs, Poisson": "poisson",
     "Gibbs, negative binomial": "negbinomial",
     "Marginal": "marginal",
+    "Gibbs, hazard": "hazard",
 }
 MEANS, SLOPES = np.array([-2.0, 0.0, 2.0]), np.array([1.0, 0.7])
 NAMES = [
@@ -30,6 +31,7 @@ NAMES = [
     "logit P[1, 0]",
     "init",
     "log alpha[1]",
+    "beta_hazard[0]",
 ]
 
 
@@ -39,6 +41,7 @@ class Experiment:
     def __init__(self, route, n_steps, seed, shift=0):
         self.rng, self.spread = np.random.default_rng(seed), route != "poisson"
         self.X = np.c_[np.ones(n_steps), self.rng.normal(size=n_steps)]
+        self.W = np.sin(np.arange(n_steps) ** 2) * 1.5 if route == "hazard" else None
         with pm.Model() as self.model:
             init, P = pm.Dirichlet("init", np.full(3, 2.0)), hsmm.JumpMatrix("P", 2.0, 3)
             rate = pt.exp(
@@ -49,7 +52,10 @@ class Experiment:
                 stay = hsmm.ZeroTruncatedNegativeBinomial.dist(
                     rate, pm.LogNormal("alpha", 1, 0.6, shape=3)
                 )
-            states = hsmm.SemiMarkovChain("states", P, stay, init)
+            during = None
+            if self.W is not None:
+                during = self.W[:, None] * pm.Normal("beta_hazard", 0.7, 0.5, shape=3)
+            states = hsmm.SemiMarkovChain("states", P, stay, init, hazard_shift=during)
             mu, sigma2 = pm.Normal("mu", MEANS, 0.4), pm.InverseGamma("sigma2", 8, 4, shape=3)
             pm.Normal(
                 "y",
@@ -83,6 +89,8 @@ class Experiment:
             "mu": rng.normal(MEANS, 0.4),
             "sigma2_log__": np.log(4 / rng.gamma(8, size=3)),
         } | ({"alpha_log__": rng.normal(1, 0.6, 3)} if self.spread else {})
+        if self.W is not None:
+            point["beta_hazard"] = rng.normal(0.7, 0.5, 3)
         # PyMC's steps read a point in the model's order, whatever its keys say.
         return {x.name: point[x.name] for x in self.model.value_vars if x.name in point}
 
@@ -96,6 +104,10 @@ class Experiment:
             while d == 0:
                 alpha = np.exp(point["alpha_log__"][j]) if self.spread else None
                 d = rng.poisson(rate if alpha is None else rng.gamma(alpha, rate / alpha))
+            if self.W is not None:
+                d = self.shifted_stay(
+                    rate, alpha, self.W[len(path) + 1 :] * point["beta_hazard"][j]
+                )
             path += [j] * d
             j = np.delete(np.arange(3), j)[int(rng.logistic() > point["P_jumps__"][j])]
         path = np.array(path[:n], "int16")
@@ -104,13 +116,19 @@ class Experiment:
         )
         return point if self.route == "marginal" else point | {"states": path}
 
+    def shifted_stay(self, rate, alpha, shifts):
+        ages, law = np.arange(1, len(shifts) + 1), (alpha, alpha / (alpha + rate))
+        logit = stats.nbinom.logpmf(ages, *law) - stats.nbinom.logsf(ages, *law) + shifts
+        return 1 + np.r_[self.rng.logistic(size=len(ages)) < logit, True].argmax()
+
     def step(self, point):
         return self.sweep.step(point)[0]
 
     def features(self, point):
         found = [point["mu"][0], point["sigma2_log__"][1], *point["beta"][[0, 2], [0, 1]]]
         found += [point["P_jumps__"][1], point["init_simplex__"][0]]
-        return found + ([point["alpha_log__"][1]] if self.spread else [])
+        found += [point["alpha_log__"][1]] if self.spread else []
+        return found + ([] if self.W is None else [point["beta_hazard"][0]])
 
 
 def geweke(experiment, iterations):
@@ -142,7 +160,7 @@ def main(replicates=500):
     rows = [(name, route, 0) for name, route in ROUTES.items()] + [
         ("Broken on purpose", "poisson", 1)
     ]
-    figure, axes = plt.subplots(4, 7, figsize=(12, 6.5), sharex=True, layout="constrained")
+    figure, axes = plt.subplots(5, 8, figsize=(13, 8), sharex=True, layout="constrained")
     for row, (name, route, shift) in zip(axes, rows, strict=True):
         thin = 25 if route == "poisson" else 8  # Metropolis mixes more slowly than NUTS
         found = ranks(Experiment(route, 100, 0, shift), replicates, thin)

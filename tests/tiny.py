@@ -1,12 +1,14 @@
 """Tiny models, each written twice: in PyMC, and as a `Reference` from SciPy."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_hsmm as hsmm
-from oracles import Reference, zero_truncated
+from oracles import Reference, Shifted, zero_truncated
 
 N = 6
 RNG = np.random.default_rng(0)
@@ -21,6 +23,8 @@ VARYING_P /= VARYING_P.sum(axis=-1, keepdims=True)
 MU = np.array([-1.0, 0.2, 1.1])
 Y = np.array([-1.2, -0.4, 0.5, 0.1, 1.4, 0.8])
 FREE_FORM = np.array([[0.5, 0.3, 0.2], [0.1, 0.2, 0.7], [0.3, 0.3, 0.4]])
+W = RNG.normal(size=N)
+HAZARD = 3 * BETA[:, 1]
 VALUES = {"beta": BETA, "alpha": ALPHA, "mu": MU, "init": INIT, "P": P}
 
 
@@ -59,6 +63,22 @@ CASES = [
     {"family": "poisson", "known": [np.nan, 1, np.nan, np.nan, 2, np.nan]},
     {"family": "negbinomial", "y": np.array([np.nan, -0.4, 0.5, np.nan, 1.4, np.nan])},
 ]
+_OPTIONS = [
+    {"left_censored": True},
+    {"lengths": (1, 3, 2)},
+    {"jumps": VARYING_P},
+    {"known": [np.nan, 1, np.nan, np.nan, 2, np.nan]},
+    {"y": np.array([np.nan, -0.4, 0.5, np.nan, 1.4, np.nan])},
+]
+
+
+def shifted(family, bits):
+    """Return a case with a `hazard_shift`, and one of `_OPTIONS` for each bit that is set."""
+    chosen = [option for i, option in enumerate(_OPTIONS) if bits >> i & 1]
+    return {"family": family, "hazard": True} | {k: x for o in chosen for k, x in o.items()}
+
+
+CASES += [shifted(*pair) for pair in zip(FAMILIES, [0, 31, 5, 19, 12, 3, 24], strict=True)]
 
 
 def name_of(case):
@@ -71,7 +91,7 @@ def normal(y):
     return lambda states, mu: pm.Normal("y", mu[states], 0.8, observed=y), table
 
 
-def build(family="poisson", jumps=None, known=None, y=Y, likelihood=None, **options):
+def build(family="poisson", jumps=None, known=None, y=Y, likelihood=None, hazard=False, **options):
     """Return a model whose initial point is `VALUES`, and its reference at those values."""
     declare, law = FAMILIES[family]
     observe, table = likelihood or normal(y)
@@ -86,13 +106,15 @@ def build(family="poisson", jumps=None, known=None, y=Y, likelihood=None, **opti
             init,
             shape=N,
             observed=known,
+            hazard_shift=pm.Data("W", W)[:, None] * 3 * beta[:, 1] if hazard else None,
             **options,
         )
         observe(states, pm.Normal("mu", shape=3, initval=MU))
     if known is not None:
         labels = np.array(known)[:, None]
         table = np.where(np.isnan(labels) | (labels == np.arange(3)), table, -np.inf)
-    return model, Reference(table, INIT, P if jumps is None else jumps, law, support=300, **options)
+    kind = partial(Shifted, shift=W[:, None] * HAZARD) if hazard else Reference
+    return model, kind(table, INIT, P if jumps is None else jumps, law, support=300, **options)
 
 
 def point_mass(model, draws=1):

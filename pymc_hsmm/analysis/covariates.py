@@ -59,19 +59,24 @@ class Covariates:
         return [f"x{i}" for i in range(n)]
 
     @cached_property
-    def columns(self) -> pd.DataFrame:
-        """The columns that vary: their `array`, `position`, `center`, `scale`, and `sd` there."""
+    def _settable(self) -> pd.DataFrame:
+        """All columns but an intercept: their `array`, `position`, `center`, `scale`, and `sd` there."""
         rows: dict[Hashable, tuple] = {}
         for x, design in self.designs.items():
             values = self.arrays[x].reshape(self.fit.n_steps, -1).astype(float)
             names = self._names(x, values.shape[1]) if design is None else design.columns
-            for i in np.flatnonzero(np.ptp(values, axis=0) > 0):
+            for i in np.flatnonzero((np.ptp(values, axis=0) > 0) | (self.arrays[x].ndim == 1)):
                 name = names[i]
                 units = (0.0, 1.0) if design is None else (design.center[name], design.scale[name])
                 key = f"{name} ({len(rows) + 1})" if name in rows else name
                 rows[key] = (x, i, *units, values[:, i].std(), design is not None)
         fields = ["array", "position", "center", "scale", "sd", "own_units"]
         return pd.DataFrame(list(rows.values()), list(rows), fields)
+
+    @cached_property
+    def columns(self) -> pd.DataFrame:
+        """Those of them that vary."""
+        return self._settable.loc[[np.ptp(self._held(x)) > 0 for x in self._settable.iloc]]
 
     @property
     def raw(self) -> list[Hashable]:
@@ -81,7 +86,7 @@ class Covariates:
     @property
     def names(self) -> list[Hashable]:
         """What conditions may name."""
-        return list(dict.fromkeys([*self.raw, *self.columns.index]))
+        return list(dict.fromkeys([*self.raw, *self._settable.index]))
 
     @property
     def acts(self) -> np.ndarray:
@@ -91,7 +96,7 @@ class Covariates:
         return self.description.terms_by_state(self.name).T[self.columns["position"].tolist()]
 
     def entangled(self) -> list[str]:
-        """List the terms that cannot move alone, such as `a` beside `a:b`; a factor's levels can."""
+        """List the terms that cannot move alone, as `a` beside `a:b`; a factor's levels can."""
         found = []
         for name in self.raw:
             word = rf"(?<!\w){re.escape(str(name))}(?!\w)"
@@ -117,12 +122,12 @@ class Covariates:
         if raw and self.description is not None:
             rows[self.fit.model[self.name]] = self.description.steady(self.name, raw)
         for name, value in conditions.items():
-            if name in raw or name not in self.columns.index:
+            if name in raw or name not in self._settable.index:
                 continue
-            column = self.columns.loc[name]
+            column = self._settable.loc[name]
             rows[column["array"]].flat[column["position"]] = (value - column.center) / column.scale
             seen = self._held(column)
-            if not column["own_units"] and abs(value - seen.mean()) > np.ptp(seen):
+            if not column["own_units"] and abs(value - seen.mean()) > np.ptp(seen) > 0:
                 warn(
                     f"`{name}` is {value:g}, far outside the {seen.min():.3g} to {seen.max():.3g} "
                     "of the model's matrix. Conditions are in that matrix's units, unless the "

@@ -138,7 +138,9 @@ class DurationLaw:
 
         return fit.reading.express(Resizer(fit.reading, len(settings), steady).law_params())
 
-    def _function(self, quantity: Quantity, settings: list[Setting], starts: np.ndarray) -> Function:
+    def _function(
+        self, quantity: Quantity, settings: list[Setting], starts: np.ndarray
+    ) -> Function:
         """Evaluate a quantity for stays from some of these rows, as (start, state, ...)."""
         n = self.fit.n_states
         stays = np.repeat(starts, n), np.tile(np.arange(n), len(starts))
@@ -167,7 +169,9 @@ class DurationLaw:
             return False
         return np.allclose(forward, backward[::-1], equal_nan=True)
 
-    def _under(self, quantity: Quantity, settings: list[Setting], max_draws: int | None) -> np.ndarray:
+    def _under(
+        self, quantity: Quantity, settings: list[Setting], max_draws: int | None
+    ) -> np.ndarray:
         """Evaluate a quantity under each setting, as (draw, setting, state)."""
         n_steps = self.fit.n_steps
         if self._reads_own_row:  # a single row would broadcast
@@ -193,7 +197,7 @@ class DurationLaw:
         return self._under(shift, settings, max_draws)
 
     def hazards(self, ages: np.ndarray, max_draws: int | None) -> np.ndarray:
-        """Return the chance of leaving at (age, state) ages in average conditions, for each draw."""
+        """Return the chance of leaving in average conditions, as (draw, age, state)."""
         fit, n = self.fit, 2 if self._reads_own_row else self.fit.n_steps
         d = np.array([ages, ages + 1]).ravel()
         stays = np.full(d.size, n // 2), np.arange(d.size) % fit.n_states, d

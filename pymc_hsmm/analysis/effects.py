@@ -25,7 +25,9 @@ def effect_draws(law: DurationLaw, max_draws: int | None) -> tuple[pd.DataFrame,
         pieces.append(law.log_effects(moment, max_draws)[:, acts])
         for (term, column), in_states in zip(covariates.columns.iterrows(), acts, strict=True):
             at_start = moment is Moment.ENTRY and law.during.params
-            caveat = " at their start" if at_start and column["array"] not in law.during.arrays else ""
+            caveat = (
+                " at their start" if at_start and column["array"] not in law.during.arrays else ""
+            )
             caveat += "" if column["own_units"] else ", as the model's matrix holds it"
             caveat += ", were its other terms to stay fixed" if term in entangled else ""
             sd = column["sd"] * column["scale"]

@@ -13,8 +13,8 @@ from pymc_hsmm.analysis.new_groups import score_as_new_group
 from pymc_hsmm.analysis.states import Filter
 from pymc_hsmm.data.clock import Lengths
 from pymc_hsmm.graph.truth import Draw
-from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
 from pymc_hsmm.kernels.chain import draw_path, smooth
+from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
 
 FLOOR = -15.0
 

@@ -47,7 +47,12 @@ def _current_stay(fit: Fit, values: Draw, now: int) -> tuple[np.ndarray, Tables]
 
 
 def _log_survival(
-    law: DurationLaw, values: Draw, begin: int, starts: np.ndarray, states: np.ndarray, d: np.ndarray
+    law: DurationLaw,
+    values: Draw,
+    begin: int,
+    starts: np.ndarray,
+    states: np.ndarray,
+    d: np.ndarray,
 ) -> np.ndarray:
     """Return log P(duration >= d) of stays whose `starts` count from a sequence's `begin`."""
     starts, states, d = np.broadcast_arrays(starts, states, d)

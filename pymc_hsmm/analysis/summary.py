@@ -103,4 +103,5 @@ def summary(
         "r_hat",
         "ess_bulk",
     ]
-    return table[columns].assign(note=table["note"].fillna("") if "note" in table else "")
+    notes = table["note"].fillna("") if "note" in table else ""
+    return table.reindex(columns=columns).assign(note=notes)

@@ -26,6 +26,7 @@ def in_flags(message: Any) -> str:
             "discount",
             "state_names",
             "jumps",
+            "hazard",
             "mean",
             "censored",
             "allowed_jumps",
@@ -33,6 +34,7 @@ def in_flags(message: Any) -> str:
     )
     text = re.sub(f"`({flags})`", lambda match: "--" + match[1].replace("_", "-"), text)
     text = re.sub(r'\b(durations|emission|subsample|method)="(\w+)"', r"--\1 \2", text)
+    text = text.replace("right_censored=True", "--right-censored")
     return text.replace("compare_n_states", "--states 2-5")
 
 

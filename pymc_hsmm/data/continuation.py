@@ -112,7 +112,9 @@ def continuation(
     rows = {name: np.concatenate([p[name] for p in pieces])[as_given] for name in pieces[0]}
     known = description.known(seen)
     known = None if known is None else np.r_[known, np.full(horizon, -1)]
-    return Continuation(rows, times[0].append(times[1:])[as_given], owners, followed, n_given, known)
+    return Continuation(
+        rows, times[0].append(times[1:])[as_given], owners, followed, n_given, known
+    )
 
 
 def new_sequences(

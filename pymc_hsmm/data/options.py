@@ -25,6 +25,6 @@ TUNE = 1000
 CHAINS = 4
 
 
-def right_censored_by_default(durations: str, priors: object) -> bool:
+def right_censored_by_default(durations: str, priors: object, hazard: object) -> bool:
     """The paper's model alone scores the last stay as complete."""
-    return (durations, priors) != ("poisson", "paper")
+    return (durations, priors) != ("poisson", "paper") or hazard is not None

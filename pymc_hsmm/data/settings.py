@@ -70,7 +70,9 @@ class Settings:
         if self.allowed_jumps and np.shape(self.allowed_jumps) != (self.n_states,) * 2:
             raise ValueError(f"`allowed_jumps` must be {self.n_states} by {self.n_states}.")
         if self.hazard is not None and not self.right_censored:
-            raise ValueError("With `hazard` the last stay must be censored: set right_censored=True.")
+            raise ValueError(
+                "With `hazard` the last stay must be censored: set right_censored=True."
+            )
         if self.allowed_jumps and self.absorbing.any() and not self.right_censored:
             raise ValueError("A stay in an absorbing state never ends: set right_censored=True.")
 
@@ -113,7 +115,9 @@ class Settings:
         texts = ["1"] * self.n_states
         for state, text in given.items():
             if state not in numbers:
-                raise ValueError(f"`{ROLES[name]}` names {state!r}, but the states are {self.states}.")
+                raise ValueError(
+                    f"`{ROLES[name]}` names {state!r}, but the states are {self.states}."
+                )
             texts[numbers[state]] = text.strip().removeprefix("~").strip() or "1"
         return texts
 

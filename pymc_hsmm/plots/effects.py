@@ -92,7 +92,9 @@ def _grid(values: np.ndarray) -> tuple[np.ndarray, bool]:
     return levels, False
 
 
-def _draw(ax: Axes, fit: Fit, grid: np.ndarray, smooth: bool, band: Mapping[str, np.ndarray]) -> None:
+def _draw(
+    ax: Axes, fit: Fit, grid: np.ndarray, smooth: bool, band: Mapping[str, np.ndarray]
+) -> None:
     """Draw a (grid, state) band for each state, on a log scale."""
     for j, state in enumerate(fit.states):
         mean, lower, upper = (band[key][:, j] for key in ("mean", "lower", "upper"))

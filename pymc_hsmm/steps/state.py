@@ -168,7 +168,7 @@ class StateStep(ChainStep):
     def _warn_if_slow(self, began: float) -> None:
         """Time this draw; in a planned run, the whole iteration."""
         now = thread_time()
-        self.seconds.append(now - (self.planned and self.last_call or began))
+        self.seconds.append(now - ((self.planned and self.last_call) or began))
         self.last_call, seconds = now, min(self.seconds)
         limit = 3600 * SLOW_HOURS / self.planned if self.planned else SLOW_SECONDS
         if self.warned or seconds <= limit:

@@ -14,7 +14,7 @@ import tiny
 from oracles import Reference, assert_frequencies, zero_truncated
 from tiny import N
 
-SOME = [tiny.CASES[i] for i in (1, 3, 7, 8, 11, 13, 14)]
+SOME = [tiny.CASES[i] for i in (1, 3, 7, 8, 11, 16, 13, 14, 18, 20)]
 
 
 def blanked(reference, steps, **changes):

@@ -32,14 +32,25 @@ def lake(n_steps=STEPS, n_states=3, stretch=1, **options):
     return hsmm.simulate_lake(covariates=weather, beta=beta, random_seed=1, **options)
 
 
-def at_truth(simulated, length=None):
+def at_truth(simulated, length=None, duration=FORMULA, hazard=None):
     """Return the paper's model (with `alpha`, the negative binomial one), starting at the truth."""
     data, truth = simulated
     data = data.assign(piece=np.arange(len(data)) // (length or len(data)))
     family = "negbinomial" if "alpha" in truth else "poisson"
     model = hsmm.build_model(
-        data, "y", FORMULA, len(truth["mu"]), family, "paper", sequence="piece", right_censored=True
+        data,
+        "y",
+        duration,
+        len(truth["mu"]),
+        family,
+        "paper",
+        hazard=hazard,
+        sequence="piece",
+        right_censored=True,
     )
+    truth = truth | {"beta": truth["beta"][:, : len(model.coords["coef"])]}
+    if hazard is not None:
+        truth["beta_hazard"] = np.full((len(truth["mu"]), len(model.coords["hazard_coef"])), 0.4)
     for name, value in (truth | {"states": data["state"].to_numpy()}).items():
         model.set_initval(model[name], value)
     return model

@@ -1,6 +1,6 @@
 """Print the performance figures of docs/performance.md.
 
-    python tests/benchmarks/run.py [sweeps] [others] [setup] [ess] [paper] [season] [plots]
+    python tests/benchmarks/run.py [sweeps] [others] [hazard] [setup] [ess] [paper] [season] [plots]
 
 Every timing alternates with what it is compared to, so a busy machine slows both alike.
 """
@@ -137,6 +137,31 @@ def others():
         show("Mendota 2021 by the minute, negative binomial", cost, "yardsticks per 5,232")
 
 
+def hazard():
+    yardstick = hmm_pass()
+
+    def update(duration="1", **options):
+        return state_update(cases.at_truth(cases.lake(**options), None, duration, cases.FORMULA))
+
+    for law, options in [("negative binomial", {"alpha": 3.0}), ("Poisson", {})]:
+        short, longer = update(**options), update(n_steps=10 * cases.STEPS, **options)
+        show(f"With a hazard, {law} stays", ratio(short, yardstick), "yardsticks", 1.0)
+        show("  ten times the series: time", ratio(longer, short), "times", 12)
+        show("  ten times the series: memory", peak_bytes(longer) / peak_bytes(short), "times", 12)
+        show(
+            "  covariates at entry too",
+            ratio(update(cases.FORMULA, **options), yardstick),
+            "yardsticks",
+        )
+        for label, duration in [("", "1"), (", entry too", cases.FORMULA)]:
+            cost = ratio(update(duration, n_steps=500, stretch=60, **options), yardstick)
+            show(
+                f"  stays of thousands of steps{label}",
+                cost * cases.STEPS / 3e4,
+                "yardsticks per 5,232",
+            )
+
+
 def first_draw():
     model = cases.at_truth(cases.lake())
     sweep = pm.step_methods.CompoundStep(cases.paper_steps(model))
@@ -231,6 +256,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print(f"PyMC {pm.__version__}")
-    for section in sys.argv[1:] or ["season", "sweeps", "others", "setup", "ess", "paper", "plots"]:
+    everything = ["season", "sweeps", "others", "hazard", "setup", "ess", "paper", "plots"]
+    for section in sys.argv[1:] or everything:
         if section != "--":
             globals()[section]()

@@ -31,7 +31,8 @@ def test_path_logp_and_gradient(case):
         np.testing.assert_allclose(found, numeric, atol=1e-7)
 
 
-@pytest.mark.parametrize("index", [0, 3, 5, 8, 11, 13])
+@pytest.mark.parametrize("index", [0, 3, 5, 8, 11, 15, 13, 16, 20])
+@pytest.mark.mostly_slow
 def test_prior_draws(index):
     model, reference = tiny.build(**tiny.CASES[index])
     given = {model[k]: v for k, v in tiny.VALUES.items() if k in model.named_vars}

@@ -16,7 +16,6 @@ from pymc_hsmm.kernels.paths import draw_path
 from pymc_hsmm.kernels.smoothing import smooth
 from pymc_hsmm.kernels.walk import walk
 
-
 OPTIONS = [
     {},
     {"right_censored": False},

@@ -110,7 +110,7 @@ def test_gradient_equals_finite_differences(options):
     _, tables = shifted(4, (37, 3), rate=12.0, **options)
     gradient = smooth(tables, gradient=True)
     names = ["shift", "emission", "log_init", "log_jump", "log_mu", "log_alpha", "first"]
-    for name in names + ["log_pmf", "log_survival"]:
+    for name in [*names, "log_pmf", "log_survival"]:
         numeric = finite_difference(
             lambda x, name=name: draw_path(tables._replace(**{name: x}), False, 0).loglik.sum(),
             getattr(tables, name),

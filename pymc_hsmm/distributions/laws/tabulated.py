@@ -102,7 +102,9 @@ class TabulatedLaw(Law):
         reach: TensorLike,
         starts: TensorVariable | None = None,
     ) -> LawArrays:
-        n_rows = starts.shape[0] if self.varying and starts is not None else self.rows(params).shape[0]
+        n_rows = (
+            starts.shape[0] if self.varying and starts is not None else self.rows(params).shape[0]
+        )
         allowed = require(
             pt.as_tensor(reach),
             n_rows * n_states * (2 * reach + 64) <= MAX_TABLE,

@@ -87,17 +87,20 @@ def slot_of(odds: Odds, j: int, t: int, begin: int, end: int) -> int:
 @inner
 def _share_in_logs(out: Messages, slot: int, j: int, start: int, end: int, maximise: bool) -> float:
     """The plain sum over the ends of one stay."""
-    total, left = -np.inf, 0.0
+    top, scale, left = -np.inf, 1.0, 0.0  # the sum so far is scale * exp(top)
     for t in range(start, end - 1):
         if not law_odds.knows(out.odds, slot, t - start + 1):
             out.status[0] = TABLE_TOO_SHORT
             return 0.0
         leave, stay = law_odds.log_chances(out.odds, slot, t - start + 1, out.shift[j, t + 1])
         term = left + leave + out.log_ending[j, t]
-        total = max(total, term) if maximise else log_add(total, term)
+        gap = abs(term - top)
+        smaller = math.exp(-gap) if gap < 45.0 and not maximise else 0.0
+        top, scale = (term, 1.0 + scale * smaller) if term > top else (top, scale + smaller)
         left += stay + out.log_going_on[j, t]
-        if not left > total - NEGLIGIBLE:
-            return total
+        if not left > top - NEGLIGIBLE:
+            return top + math.log(scale)
+    total = top + math.log(scale)
     return max(total, left) if maximise else log_add(total, left)
 
 

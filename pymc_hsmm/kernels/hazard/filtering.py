@@ -64,7 +64,9 @@ def _advance(
         i = (u - step - 1) % LANES
         if i == 0:
             _refill(odds, law, j, step, u - step, past.log_odds[j, tile])
-        shift = min(max(past.shift[j, u if past.shift.shape[1] > 1 else 0], -SHIFT_LIMIT), SHIFT_LIMIT)
+        shift = min(
+            max(past.shift[j, u if past.shift.shape[1] > 1 else 0], -SHIFT_LIMIT), SHIFT_LIMIT
+        )
         logit = shift - load(past.log_odds, (j, tile, i, 0))
         leave, stay = simd.minimum(logit, 0.0), simd.minimum(0.0 - logit, 0.0)
         weight = weight + past.surprise[j, u - 1] - simd.log(1.0 + simd.exp(leave + stay))

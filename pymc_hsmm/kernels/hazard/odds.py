@@ -36,6 +36,8 @@ class Odds(NamedTuple):
     endless: Any  # (state,): whether it is that of an absorbing state
     against: Any  # (slot, PAD + age)
     ready: Any  # (slot,): how many ages are filled
+    log_against: Any  # (slot, age)
+    log_ready: Any
     row: Any  # (slot,): the stay's row of the law, or where it begins in `first`
     size: Any  # (slot,): its length in `first`
 
@@ -116,6 +118,8 @@ def prepare(
         endless,
         against,
         np.zeros(2 * n_states, np.int64),
+        np.empty(against.shape),
+        np.zeros(2 * n_states, np.int64),
         np.zeros(2 * n_states, np.int64),
         np.zeros(2 * n_states, np.int64),
     )
@@ -157,7 +161,7 @@ def open_stay(odds: Odds, j: int, row: int) -> int:
     """Turn to a stay in state j under this row of the law, and return its slot."""
     row = row if n_rows(odds) > 1 else 0
     if row != odds.row[j] and not odds.steady[j]:
-        odds.ready[j] = 0
+        odds.ready[j] = odds.log_ready[j] = 0
     odds.row[j] = row
     return j
 
@@ -166,7 +170,8 @@ def open_stay(odds: Odds, j: int, row: int) -> int:
 def open_first(odds: Odds, j: int, begin: int, size: int) -> int:
     """Turn to a left-censored stay, and return its slot."""
     slot = odds.steady.size + j
-    odds.ready[slot], odds.row[slot], odds.size[slot] = 0, begin, size
+    odds.ready[slot] = odds.log_ready[slot] = 0
+    odds.row[slot], odds.size[slot] = begin, size
     return slot
 
 
@@ -232,12 +237,31 @@ def against(odds: Odds, slot: int, age: int) -> float:
 
 
 @inner
+def _fill_logs(odds: Odds, slot: int, upto: int) -> None:
+    against(odds, slot, upto)
+    upto = min(upto + 31, odds.ready[slot])
+    formula = slot < odds.steady.size and odds.log_pmf.shape[2] == 0
+    x, phi = _ratio_terms(odds, slot) if formula else (0.0, 0.0)
+    follows = False
+    for age in range(odds.log_ready[slot] + 1, upto + 1):
+        value = odds.against[slot, PAD + age]
+        if 1 / EXTREME < value < EXTREME:
+            value, follows = math.log(value), False
+        elif follows:
+            value = odds.log_against[slot, age - 1] - math.log(x * (1.0 + (age - 1) * phi) / age)
+        else:
+            value, follows = _looked_up(odds, slot, age), formula
+        odds.log_against[slot, age] = value
+    odds.log_ready[slot] = upto
+
+
+@inlined
 def log_chances(odds: Odds, slot: int, age: int, shift: float) -> tuple[float, float]:
     """Return the log chances of ending at this age and of going on, exact at any size."""
-    value = against(odds, slot, age)
-    log_odds = math.log(value) if 1 / EXTREME < value < EXTREME else _looked_up(odds, slot, age)
-    logit = min(max(shift, -SHIFT_LIMIT), SHIFT_LIMIT) - log_odds
-    rest = math.log1p(math.exp(-abs(logit))) if abs(logit) < 750.0 else 0.0
+    if age > odds.log_ready[slot]:
+        _fill_logs(odds, slot, age)
+    logit = min(max(shift, -SHIFT_LIMIT), SHIFT_LIMIT) - odds.log_against[slot, age]
+    rest = math.log1p(math.exp(-abs(logit))) if abs(logit) < 45.0 else 0.0
     return min(logit, 0.0) - rest, min(-logit, 0.0) - rest
 
 

@@ -57,7 +57,9 @@ def walk(tables: Tables, seed: int) -> np.ndarray:
         for t in range(begin, begin + length):
             if t > begin:
                 shift = tables.shift[j, t if tables.shift.shape[1] > 1 else 0]
-                if np.random.random() >= math.exp(law_odds.log_chances(odds, slot, t - start, shift)[0]):
+                if np.random.random() >= math.exp(
+                    law_odds.log_chances(odds, slot, t - start, shift)[0]
+                ):
                     path[t] = j
                     continue
             row = t if tables.log_jump.shape[0] > 1 else 0
