@@ -60,7 +60,7 @@ class Covariates:
 
     @cached_property
     def _settable(self) -> pd.DataFrame:
-        """All columns but an intercept: their `array`, `position`, `center`, `scale`, and `sd` there."""
+        """All but an intercept: their `array`, `position`, `center`, `scale`, and `sd` there."""
         rows: dict[Hashable, tuple] = {}
         for x, design in self.designs.items():
             values = self.arrays[x].reshape(self.fit.n_steps, -1).astype(float)

@@ -9,6 +9,7 @@ from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 from scipy import stats
 
+from pymc_hsmm.distributions.direction import sharp_von_mises
 from pymc_hsmm.families import links
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.families.block import Block
@@ -53,7 +54,7 @@ class VonMises(Family):
     def distribution(self, block: Block) -> TensorVariable:
         mean, _ = block.location("mu", pm.VonMises.dist(0.0, 1e-6), links.ANGLE)
         kappa = block.concentration("kappa", 0.0, block.spread(block.exact), 2)
-        return pm.VonMises.dist(mean, kappa, shape=block.shape)
+        return sharp_von_mises(mean, kappa, size=block.shape)
 
     def features(self, y: np.ndarray) -> np.ndarray:
         return np.column_stack([self.level(y), np.sin(y)])

@@ -12,6 +12,8 @@ from pymc_hsmm.families.vonmises import wrapped
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.truth import Point
 
+_FORGETTING = 4  # the share of the first n moves in the estimate grows as this power of n
+
 
 def scales_of(reading: ChainModel, rvs: Sequence[TensorVariable], point: Point) -> np.ndarray:
     """Return a scale for each number that a sampler holds of these variables, in their order."""
@@ -23,20 +25,34 @@ def scales_of(reading: ChainModel, rvs: Sequence[TensorVariable], point: Point) 
 
 
 class _Metric(QuadPotentialDiagAdapt):
-    """Measures the spread of directions around their mean, whatever turn they are on."""
+    """Takes each variance as the geometric mean of |change of value / change of gradient|.
+
+    For a Normal that is right after one move, however short. PyMC's estimate needs a chain that
+    already crosses the posterior, which a quiet state's narrow one prevents for thousands of draws.
+    """
 
     directions: np.ndarray
 
     def update(self, sample: np.ndarray, grad: np.ndarray, tune: bool) -> None:
-        centre = self._foreground_var.mean
-        near = np.where(self.directions, centre + wrapped(sample - centre), sample)
-        super().update(near, grad, tune)
+        if not tune:
+            return
+        if self._n_samples:
+            moved = sample - self._last[0]
+            with np.errstate(all="ignore"):
+                moved = np.where(self.directions, wrapped(moved), moved)
+                error = np.log(np.abs(moved / (grad - self._last[1])) / self._var)
+            weight = _FORGETTING / (self._n_samples + 3 * _FORGETTING)
+            self._var[:] *= np.exp(weight * np.where(np.isfinite(error), error, 0))
+            self._stds[:] = np.sqrt(self._var)
+            self._inv_stds[:] = 1 / self._stds
+        self._last: np.ndarray = np.array([sample, grad])
+        self._n_samples += 1
 
 
 def first_metric(
     reading: ChainModel, rvs: Sequence[TensorVariable], point: Point, tolerance: float = 1.0
 ) -> dict[str, Any]:
-    """Return the options with which NUTS starts on those scales.
+    """Return the options with which NUTS starts on those scales, and soon finds the true ones.
 
     There are none if all are within a factor `tolerance` of 1, and no variable is a direction.
     """

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.model.core import ValueGradFunction
@@ -20,8 +21,9 @@ from pymc_hsmm.graph.conjugacy import normal_terms, transition_role
 from pymc_hsmm.graph.reading import ChainModel, find_chains
 from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.steps.base import ChainStep
+from pymc_hsmm.steps.climbing import ClimbingNUTS
 from pymc_hsmm.steps.emission import EmissionStep
-from pymc_hsmm.steps.scales import first_metric
+from pymc_hsmm.steps.scales import first_metric, scales_of
 from pymc_hsmm.steps.state import StateStep
 from pymc_hsmm.steps.transition import TransitionStep
 
@@ -76,7 +78,8 @@ def _nuts(
 ) -> BlockedStep:
     """Make a NUTS step that evaluates only those terms of the logp which its variables move."""
     model, factors = reading.model, reading.sampled_factors
-    options = first_metric(reading, rvs, point) | options
+    of_the_chain = rvs[0] in ancestors([reading.chain])
+    options = first_metric(reading, rvs, point, tolerance=float(of_the_chain)) | options
     logp = pt.sum([factors.terms[x].sum() for x in factors.reading(rvs)])
     values = [model.rvs_to_values[rv] for rv in rvs]
     used = set(ancestors([logp]))
@@ -93,7 +96,15 @@ def _nuts(
         **{"on_unused_input": "ignore"} | compile_kwargs,  # `P` of two states simplifies away
     )
     function.trust_input = True
-    return pm.NUTS(rvs, logp_dlogp_func=function, initial_point=point, model=model, **options)
+    options |= {"logp_dlogp_func": function, "initial_point": point, "model": model}
+    if of_the_chain:
+        return pm.NUTS(rvs, **options)
+    step = ClimbingNUTS(rvs, **options)
+    # The mode of a hierarchy's spread is 0, so only what the data see directly may climb.
+    direct = [set(reading.children(rv)) <= {*model.observed_RVs, *reading.missing} for rv in rvs]
+    sizes = [point[x.name].size for x in values]
+    step.climbs = scales_of(reading, rvs, point) * np.repeat(direct, sizes)
+    return step
 
 
 def choose_steps(

@@ -74,6 +74,8 @@ def fit_quietly(pickled_model: bytes, seed: int, options: dict[str, Any]) -> Any
     from pymc_hsmm._compat import group
     from pymc_hsmm.workflow.sampling import sample_unannounced
 
+    if "random_seed" in options:
+        raise ValueError("Give `random_seed` to the study itself, which derives one for each fit.")
     options = {"cores": 1, "progressbar": False, "store_paths": False, "check": False} | options
     logger = logging.getLogger("pymc")
     # With fastmath, code fresh from Numba's compiler rounds otherwise than code from its cache,

@@ -15,8 +15,8 @@ from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.outlook import draw_time_left
 from pymc_hsmm.analysis.parameters import scale_reductions
 from pymc_hsmm.kernels.smoothing import smooth
+from pymc_hsmm.kernels.tables import seen_from
 from pymc_hsmm.plots.style import colour
-from pymc_hsmm.workflow.backtest import _seen_from
 
 
 def at_truth(simulated, draws=50, **options):
@@ -87,7 +87,7 @@ def test_time_left_intervals_cover():
     law, values = DurationLaw(fit), next(fit.draws())
     tables, state, covered = fit.tables(values), simulated.data["state"].to_numpy(), []
     for origin in range(100, 11_500, 60):
-        weights = smooth(_seen_from(tables, origin, origin, True)).last_stay
+        weights = smooth(seen_from(tables, origin, origin, True)).last_stay
         left = draw_time_left(law, values, weights, 0, 400, rng)[2] + rng.random(400)
         truth = (state[origin:] != state[origin - 1]).argmax() + rng.random()
         covered.append(np.quantile(left, 0.05) < truth < np.quantile(left, 0.95))

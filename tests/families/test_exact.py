@@ -67,6 +67,17 @@ def test_each_family_with_a_gap(name):
     assert low - 1e-6 <= found <= high + 1e-6
 
 
+@pytest.mark.parametrize("kappa", [499.0, 501.0, 1e7])
+def test_a_sharp_direction(kappa):
+    y = np.random.default_rng(0).vonmises(3.14, kappa, 50)
+    priors = {"mu": 3.14, "kappa": kappa}
+    model = hsmm.build_model(
+        pd.DataFrame({"y": y}), "y", "1", 1, priors=priors, emission="vonmises"
+    )
+    expected = stats.vonmises.logpdf(y, kappa, 3.14).sum()
+    assert hsmm.score(NOTHING, pd.DataFrame({"y": y}), model).item() == pytest.approx(expected)
+
+
 def test_columns_of_their_own_families_with_covariates_and_limits():
     rng = np.random.default_rng(1)
     x = rng.normal(size=7)

@@ -24,7 +24,7 @@ def walk(n=120):
     """A simulated track: steps with zeros, angles, a label and a covariate."""
     rng, path = np.random.default_rng(0), np.resize(PATH, n)
     data = pd.DataFrame({"step": rng.gamma(4, np.array([0.05, 2])[path])})
-    data.loc[[3, 44], "step"] = 0
+    data.loc[[3, 24], "step"] = 0
     data["angle"] = rng.vonmises(np.array([np.pi, 0])[path], 4)
     data["act"] = np.where(rng.random(n) < 0.1 + 0.8 * path, "walk", "feed")
     data["water"] = rng.normal(size=n)
@@ -41,8 +41,7 @@ def test_formulas_by_state_leave_the_other_coefficients_out():
 def test_a_floored_variance_follows_its_conditional():
     y = np.where(PATH, np.random.default_rng(0).normal(5, 1, 120).round(1), 0.0)
     y[[4, 25]] = 0.1
-    with pytest.warns(hsmm.FitWarning, match="stuck"):
-        model = hsmm.build_model(pd.DataFrame({"y": y}), "y", n_states=2, priors={"mu": [0, 5]})
+    model = hsmm.build_model(pd.DataFrame({"y": y}), "y", n_states=2, priors={"mu": [0, 5]})
     step = hsmm.EmissionStep([model["sigma2"]], model=model, rng=0)
     point = model.initial_point() | {"states": PATH.astype("int16")}
     scale, floor, _ = (float(x.eval().max()) for x in model["sigma2"].owner.inputs[2:])
@@ -105,9 +104,8 @@ def test_an_absorbing_state_is_found_and_kept():
 @pytest.mark.compiled
 def test_one_state_wins_where_there_are_no_regimes():
     data = pd.DataFrame({"y": np.random.default_rng(2).normal(3, 2, 300)})
-    table, fits = hsmm.compare_n_states(
-        data, [1], y="y", sample_kwargs=RUN | {"chains": 2}, return_fits=True, progressbar=False
-    )
+    options = {"y": "y", "sample_kwargs": {"draws": 300, "tune": 50, "chains": 2}}
+    table, fits = hsmm.compare_n_states(data, [1], return_fits=True, random_seed=0, **options)
     early, late = data["y"][:240], data["y"][240:]
     plain = stats.norm.logpdf(late, early.mean(), early.std()).sum()
     assert table.loc[1, "held_out"] == pytest.approx(plain, abs=0.5)

@@ -1,0 +1,57 @@
+"""NUTS for the emissions, which first climbs to their mode given the warm path.
+
+PyMC starts all states alike, which for a quiet state can be millions of standard deviations from
+its data. From there a trajectory gains so much speed that NUTS hardly moves.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import RaveledVars
+
+_ROUNDS, _MOVES = 30, 20
+_GROW, _SHRINK = 1.2, 0.5
+
+
+def climb(function: Callable[[np.ndarray], Any], x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Return a higher point of a `function` that gives its value and gradient.
+
+    This is Riedmiller and Braun's Rprop. Each coordinate finds its own stride from the signs of its
+    slopes, so no scale is too small for it. One whose scale is 0 stays.
+    """
+    best, (top, slope) = x, function(x)
+    stride, last = 0.05 * scales, np.zeros(x.size)
+    for _ in range(_ROUNDS):
+        before = top
+        for _ in range(_MOVES):
+            signs = np.sign(slope)
+            turned = signs * last < 0
+            stride = np.minimum(stride * np.where(turned, _SHRINK, _GROW ** (signs * last)), scales)
+            last = np.where(turned, 0, signs)
+            value, slope = function(x := x + last * stride)
+            if not (np.isfinite(value) and np.isfinite(slope).all()):
+                x, slope, stride = best, function(best)[1], stride * _SHRINK**2
+            elif value > top:
+                best, top = x, value
+        if not top > before + 1:
+            break
+    return best
+
+
+class ClimbingNUTS(pm.NUTS):
+    """`climbs` is the scale of each coordinate, or 0 for one that must not seek its mode."""
+
+    climbs: np.ndarray
+
+    def astep(self, q0: RaveledVars) -> Any:
+        def logp_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+            state = self.integrator.compute_state(RaveledVars(x, q0.point_map_info), 0 * x)
+            return float(state.model_logp), state.q_grad
+
+        if self.tune and self.iter_count == 0:
+            with np.errstate(all="ignore"):
+                top = climb(logp_and_gradient, q0.data, self.climbs)
+            q0 = RaveledVars(top, q0.point_map_info)
+        return super().astep(q0)
