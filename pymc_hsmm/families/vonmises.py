@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 from scipy import stats
 
+from pymc_hsmm._compat import draw_from
 from pymc_hsmm.distributions.direction import sharp_von_mises
 from pymc_hsmm.families import links
 from pymc_hsmm.families.base import Family
@@ -54,7 +56,8 @@ class VonMises(Family):
     def distribution(self, block: Block) -> TensorVariable:
         mean, _ = block.location("mu", pm.VonMises.dist(0.0, 1e-6), links.ANGLE)
         kappa = block.concentration("kappa", 0.0, block.spread(block.exact), 2)
-        return sharp_von_mises(mean, kappa, size=block.shape)
+        rng = normalize_rng_param(None)
+        return draw_from(sharp_von_mises, mean, kappa, rng=rng, size=block.shape)[1]
 
     def features(self, y: np.ndarray) -> np.ndarray:
         return np.column_stack([self.level(y), np.sin(y)])

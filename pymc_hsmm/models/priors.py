@@ -8,9 +8,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_hsmm._compat import draw_from
 from pymc_hsmm.distributions.direction import Direction
 from pymc_hsmm.distributions.expressions import is_random, peek
 from pymc_hsmm.distributions.jump_matrix import JumpMatrix, JumpMatrixRV
@@ -158,7 +160,11 @@ class Priors:
             for at in np.argwhere(active)
         ]
         model.add_coord(f"{name}_term", labels)
-        law = getattr(op, "rv_op", op)(*map(pt.constant, params), size=(len(labels),))
+        constants, size = map(pt.constant, params), (len(labels),)
+        if hasattr(op, "rv_op"):
+            law = op.rv_op(*constants, size=size)
+        else:
+            _, law = draw_from(op, *constants, rng=normalize_rng_param(None), size=size)
         free = model.register_rv(law, f"{name}_free", dims=(f"{name}_term",))
         place = np.where(active, active.cumsum().reshape(active.shape), 0)
         values = pt.concatenate([np.array([otherwise]), free])[place.ravel()].reshape(active.shape)

@@ -71,6 +71,16 @@ def real(name):
     return None if folder is None else Path(folder) / name
 
 
+def beijing():
+    """Return log PM2.5 as `y`, with the weather as in the notebook."""
+    raw = pd.read_csv(real("beijing_2010_2011.csv"))
+    speed = raw["Iws"].diff().where(raw["cbwd"] == raw["cbwd"].shift(), raw["Iws"])
+    air = pd.DataFrame({"y": np.log(raw["pm2.5"].where(raw["pm2.5"] > 0))})
+    air["north_west"] = speed.where(speed >= 0, raw["Iws"]) * (raw["cbwd"] == "NW")
+    air["dryness"], air["rain"] = raw["TEMP"] - raw["DEWP"], 1.0 * (raw["Ir"] + raw["Is"] > 0)
+    return air.set_axis(pd.to_datetime(raw[["year", "month", "day", "hour"]]))
+
+
 def mendota(**options):
     data = hsmm.read_series(real("mendota_2016_hourly.csv"), y="phycocyanin", covariates=COVARIATES)
     return hsmm.build_model(data, "phycocyanin", FORMULA, standardize=True, **options)

@@ -1,6 +1,6 @@
 """Print the statistical figures of docs/validation.md that no notebook holds.
 
-python tests/benchmarks/studies.py [recovery] [occupancy] [comparison]
+python tests/benchmarks/studies.py [recovery] [occupancy] [comparison] [elk] [moments]
 """
 
 import logging
@@ -9,6 +9,7 @@ import warnings
 
 import arviz as az
 import numpy as np
+import pandas as pd
 from hmmlearn.hmm import GaussianHMM
 
 import cases
@@ -88,8 +89,48 @@ def comparison():
         print(kind, table[["elpd_diff", "dse"]].round(1), sep="\n", flush=True)
 
 
+def elk():
+    tracks = pd.read_csv(cases.real("elk.csv"))
+    options = {"emission": {"step": "gamma", "angle": "vonmises"}, "sequence": "elk", "n_states": 2}
+    water = (tracks["water"] - tracks["water"].mean()) / tracks["water"].std()
+    tracks["ahead"] = water.groupby(tracks["elk"]).shift(-1).fillna(0)  # moveHMM has no lag
+    for more in ({}, {"durations": "geometric", "hazard": "ahead"}):
+        idata = hsmm.sample(hsmm.build_model(tracks, **options, **more), **QUIET)
+        table = hsmm.summary(idata).drop(["jumps", "stays"], level="table")
+        print(table[["mean", "lower", "upper", "r_hat", "ess_bulk"]].round(4).to_string())
+        print(hsmm.check(idata)["verdict"].tolist(), flush=True)
+
+
+def moments():
+    """Score held-out blocks with the same weather acting never, at entry, and during a stay."""
+    lake = hsmm.read_series(
+        cases.real("mendota_2016_hourly.csv"), y="phycocyanin", covariates=cases.COVARIATES
+    )
+    lake["y"] = hsmm.standardized_level(lake["phycocyanin"], n_train=2 * len(lake) // 3)
+    series = {
+        "Beijing": (cases.beijing(), 8760, 26, 2, "north_west + dryness + rain"),
+        "Mendota": (lake, 2 * len(lake) // 3, 10, 3, cases.FORMULA),
+    }
+    for name, (data, split, n_blocks, n_states, formula) in series.items():
+        lengths = list(map(len, np.array_split(np.arange(len(data) - split), n_blocks)))
+        scores = {}
+        for moment, options in [
+            ("none", {}),
+            ("at entry", {"duration": formula}),
+            ("during", {"hazard": formula}),
+        ]:
+            model = hsmm.build_model(data[:split], "y", n_states=n_states, **options)
+            idata = hsmm.sample(model, tune=500, draws=1000, chains=2, **QUIET)
+            scores[moment] = hsmm.score(idata, data[split:], lengths=lengths)
+            gain = scores[moment] - scores["none"]
+            r_hat = np.nanmax(diagnostics(scalars(Fit(idata, model))[1])["r_hat"])
+            figures = f"{gain.sum():+.1f} ± {gain.std() * n_blocks**0.5:.1f}, R-hat {r_hat:.3f}"
+            print(f"{name}, {moment}: {scores[moment].sum():.1f}, gain {figures}", flush=True)
+        print(hsmm.summary(idata).loc["effects", ["mean", "lower", "upper"]].to_string())
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    for section in sys.argv[1:] or ["recovery", "occupancy", "comparison"]:
+    for section in sys.argv[1:] or ["recovery", "occupancy", "comparison", "elk", "moments"]:
         globals()[section]()
