@@ -34,6 +34,7 @@ if TYPE_CHECKING:  # editors and type checkers see the names without loading any
     from pymc_hsmm.plots.emissions import plot_emissions
     from pymc_hsmm.plots.residuals import plot_residuals
     from pymc_hsmm.plots.series import plot_forecast, plot_states
+    from pymc_hsmm.steps.duration import DurationStep
     from pymc_hsmm.steps.emission import EmissionStep
     from pymc_hsmm.steps.state import StateStep
     from pymc_hsmm.steps.transition import TransitionStep
@@ -56,6 +57,7 @@ _MODULES = {
     "distributions.designs": ["duration_design"],
     "distributions.jump_matrix": ["JumpMatrix"],
     "distributions.zero_truncated": ["ZeroTruncatedNegativeBinomial", "ZeroTruncatedPoisson"],
+    "steps.duration": ["DurationStep"],
     "steps.emission": ["EmissionStep"],
     "steps.state": ["StateStep"],
     "steps.transition": ["TransitionStep"],
@@ -84,6 +86,7 @@ _MODULES = {
 _HOME = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = [
     "AutoregressiveNormal",
+    "DurationStep",
     "EmissionStep",
     "FitWarning",
     "JumpMatrix",

@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.util import get_random_generator
+from pymc.backends.base import MultiTrace
+from pymc.util import drop_warning_stat, get_random_generator
 from pytensor.compile import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
@@ -92,6 +93,26 @@ class ChainSetup:
         self.set_rng(rng)
 
 
+def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+    """Ready a step method for a new chain, as `pm.sample` does."""
+    if PYMC_6:
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+    step.tune = bool(tune)
+    step.reset_tuning()
+
+
+def labelled_draws(
+    traces: Sequence[Any], tune: int, seconds: float, warmup: bool, **options: Any
+) -> Draws:
+    """Turn equally long traces, which begin with their tuning, into what `pm.sample` returns."""
+    joined = MultiTrace(traces)[0 if warmup else tune :]
+    report = joined.report
+    report._n_tune, report._n_draws, report._t_sampling = tune, len(traces[0]) - tune, seconds
+    return drop_warning_stat(pm.to_inference_data(joined, **{"save_warmup": warmup} | options))
+
+
 def kept_no_draws(error: ValueError) -> bool:
     """Tell whether `pm.sample` was interrupted while tuning, for which it has no type of error."""
     return "Not enough samples" in str(error)
@@ -112,9 +133,10 @@ def group_names(idata: Draws) -> list[str]:
     return list(idata.groups()) if hasattr(idata, "groups") else []
 
 
-def with_groups(idata: Draws, **groups: xr.Dataset) -> Any:
-    """Return a shallow copy of a fit, with some groups added or replaced."""
+def with_groups(idata: Draws, **groups: xr.Dataset | None) -> Any:
+    """Return a shallow copy of a fit, with some groups added, replaced, or by None removed."""
     merged = {name: group(idata, name) for name in group_names(idata)} | groups
+    merged = {name: dataset for name, dataset in merged.items() if dataset is not None}
     if PYMC_6:
         result = xr.DataTree.from_dict(merged)
     else:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from pymc_hsmm._compat import Draws, group, group_names
 from pymc_hsmm.analysis.durations import DurationLaw
-from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.fit import DOUBTS, Fit
 from pymc_hsmm.analysis.influence import prior_influence
 from pymc_hsmm.analysis.parameters import diagnostics, scalars
 from pymc_hsmm.analysis.residuals import Quantiles, normal_scores
@@ -38,6 +38,10 @@ def _has_poisson_stays(fit: Fit) -> bool:
 
 
 def _convergence(fit: Fit) -> Verdict:
+    if fit.is_approximate:
+        doubts = group(fit.idata).attrs.get(DOUBTS, "")
+        text = f"This fit is approximate: its draws are Normal around one mode. {doubts}"
+        return not doubts, text.strip(), 'Sample with method="gibbs".'
     labels, draws = scalars(fit)
     found = pd.DataFrame(diagnostics(draws), labels.index).dropna(subset="r_hat")
     remedy = "Draw more. If that does not help, mend any other failed check, or try fewer states."
@@ -203,12 +207,12 @@ def _divergences(idata: Draws) -> Verdict:
     known = "sample_stats" in group_names(idata)
     flags = group(idata, "sample_stats").get("diverging") if known else None
     if flags is None:
-        return True, "The fit records no NUTS step, so no divergence.", remedy
+        return True, "The fit records no step that could diverge.", remedy
     diverged = flags.any([dim for dim in flags.dims if dim not in ("chain", "draw")])
     if n := int(diverged.sum()):
-        text = f"NUTS diverged in {n:,} of {diverged.size:,} draws, so it may have missed a part "
+        text = f"The sampler diverged in {n:,} of {diverged.size:,} draws, so it may have missed a part "
         return False, text + "of the posterior.", remedy
-    return True, "NUTS had no divergence.", remedy
+    return True, "The sampler had no divergence.", remedy
 
 
 def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -> pd.DataFrame:

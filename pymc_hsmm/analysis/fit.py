@@ -31,6 +31,9 @@ from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import Tables
 from pymc_hsmm.marginal import with_chain
 
+# Attributes of a posterior that was not sampled: how it was made, and what speaks against it.
+APPROXIMATION, DOUBTS = "approximation", "approximation_doubts"
+
 
 def interval(samples: ArrayLike, prob: float, axis: int = 0) -> dict[str, np.ndarray]:
     """Summarise samples by their mean and a central interval."""
@@ -84,6 +87,10 @@ class Fit:
         other.states = self.states
         other.time = time.rename(self.time.name)
         return other
+
+    @property
+    def is_approximate(self) -> bool:
+        return APPROXIMATION in group(self.idata).attrs
 
     @property
     def n_steps(self) -> int:

@@ -80,7 +80,9 @@ def summary(
     law = DurationLaw(fit)
     labels, draws = scalars(fit, derived=True)
     flat = draws.reshape(fit.n_chains * fit.n_draws, -1)
-    parameters = _describe(labels, flat, prob).assign(**diagnostics(draws))
+    parameters = _describe(labels, flat, prob)
+    if not fit.is_approximate:  # its draws are independent, however wrong
+        parameters = parameters.assign(**diagnostics(draws))
     forbidden = (parameters["role"] == "jumps") & (parameters["upper"] == 0)
     stays = _stay_labels(fit)
     pieces = [parameters[~forbidden], _describe(stays, _stay_draws(fit, law, max_draws), prob)]

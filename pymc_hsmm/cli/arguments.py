@@ -5,7 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from pymc_hsmm import __version__
-from pymc_hsmm.data.options import CHAINS, DRAWS, DURATIONS, EMISSIONS, METHODS, PRIORS, TUNE
+from pymc_hsmm.data.options import CHAINS, DURATIONS, EMISSIONS, MAX_DRAWS, METHODS, PRIORS
 
 # Keyword arguments of `read_series` that are flags of the same name.
 READING = [
@@ -26,6 +26,10 @@ def _at_least(least: int) -> Any:
         return int(text)
 
     return whole_number
+
+
+def _draws(text: str) -> int | str:
+    return text if text == "auto" else _at_least(1)(text)
 
 
 def _states(text: str) -> list[int]:
@@ -79,6 +83,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", default="results", help="the folder to write (results)")
     add("--overwrite", action="store_true", help="replace earlier results in that folder")
+    add("--each", metavar="COLUMN", help="fit every site of this column apart, into its own folder")
+    add("--scheduler", metavar="ADDRESS", help="with --each: the Dask scheduler that runs the fits")
     add = parser.add_argument_group("the model").add_argument
     add(
         "--duration",
@@ -140,12 +146,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--left-censored", action="store_true", help="the first stay began before the series")
     add("--right-censored", action=argparse.BooleanOptionalAction, help="the last stay may go on")
     add = parser.add_argument_group("sampling").add_argument
-    add("--method", choices=METHODS, default="gibbs", help="(gibbs)")
+    add("--method", choices=METHODS, default="gibbs", help="(gibbs); laplace is a first look")
     add("--subsample", type=_rate, metavar="RATE", help="share of data per emission update (auto)")
-    add("--draws", type=_at_least(1), help=f"per chain ({DRAWS}; 20000 with --paper)")
-    add("--tune", type=_at_least(0), help=f"per chain ({TUNE}; 4000 with --paper)")
+    add("--draws", type=_draws, help="per chain (auto: until they converge; 20000 with --paper)")
+    add("--max-draws", type=_at_least(1), help=f"per chain, where auto gives up ({MAX_DRAWS})")
+    add("--tune", type=_at_least(0), help="per chain (as the steps need; 4000 with --paper)")
     add("--chains", type=_at_least(1), default=CHAINS, help=f"({CHAINS})")
-    add("--cores", type=_at_least(1), help="chains to run at once (all processors)")
+    add("--cores", type=_at_least(1), help="chains, or sites, to run at once (all processors)")
     _add_reading(parser)
 
 
@@ -186,9 +193,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo = command("demo", "fit the paper's model to a simulated lake")
     demo.add_argument("--out", default="hsmm-demo.png", help="the plot to save (hsmm-demo.png)")
     demo.add_argument("--steps", type=_at_least(200), default=5232, help="hours to simulate (5232)")
-    demo.add_argument(
-        "--draws", type=_at_least(10), default=2500, help="for each of two chains (2500)"
-    )
+    demo.add_argument("--draws", type=_draws, default="auto", help="for each of two chains (auto)")
     for each in (fit, forecast, demo):
         each.add_argument("--seed", type=_at_least(0), help="makes the run repeatable")
     return parser

@@ -1,4 +1,4 @@
-"""`pymc-hsmm demo`: the paper's model and Algorithm 1, on a simulated lake."""
+"""`pymc-hsmm demo`: the paper's model, on a simulated lake."""
 
 import itertools
 import os
@@ -15,8 +15,8 @@ def run(arguments: Namespace) -> int:
     if out.is_dir() or not out.resolve().parent.is_dir():
         raise ValueError(f"Cannot save a plot as {out}: give a file in a folder that exists.")
     print(f"Simulating {arguments.steps:,} hours of a lake from the paper's Tables 1, 2 and 4.")
-    print("The first run compiles the kernels, which takes a minute or two.")
-    from pymc_hsmm.cli.report import png, print_verdicts
+    print("The first run compiles the kernels, which takes most of its time.")
+    from pymc_hsmm.cli.report import png, verdict_lines
 
     lake = hsmm.simulate_lake(arguments.steps, random_seed=seed)
     model = hsmm.build_model(  # the simulation cuts the last stay short, so it is censored
@@ -25,9 +25,8 @@ def run(arguments: Namespace) -> int:
     idata = hsmm.sample(
         model,
         subsample=0.3,
-        duration_step="metropolis",
         draws=arguments.draws,
-        tune=min(arguments.draws, 1000),
+        tune=None if arguments.draws == "auto" else min(arguments.draws, 1000),
         chains=2,
         cores=min(2, os.cpu_count() or 1),
         random_seed=seed,
@@ -46,7 +45,7 @@ def run(arguments: Namespace) -> int:
     print("", table.to_string(float_format="{:.2f}".format), sep="\n")
     covered = table["truth"].between(table["lower"], table["upper"]).sum()
     print(f"\n{covered} of {len(table)} intervals (95%) cover the truth.\n")
-    print_verdicts(hsmm.check(idata, model))
+    print(verdict_lines(hsmm.check(idata, model)))
     middle = arguments.steps // 2
     out.write_bytes(
         png(hsmm.plot_states(idata, model, zoom=(middle, middle + arguments.steps // 10)))

@@ -24,6 +24,7 @@ def in_flags(message: Any) -> str:
             "sequence",
             "subsample",
             "discount",
+            "max_draws",
             "state_names",
             "jumps",
             "hazard",
@@ -43,7 +44,7 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, 2 for a mistake in the input, or 130 after Ctrl-C."""
+    """Run a command. The exit status is 0, 1 or 2 for a fault or a mistake, or 130 after Ctrl-C."""
     arguments = build_parser().parse_args(argv)
     os.environ.setdefault("MPLBACKEND", "Agg")
     logging.getLogger("pytensor.tensor.blas").setLevel(logging.ERROR)

@@ -99,10 +99,12 @@ def _figures(fit: Fit, with_effects: bool) -> list[dict[str, str | None]]:
     return figures
 
 
-def print_verdicts(verdicts: pd.DataFrame) -> None:
-    """Print the result of `check`, a line each."""
-    for row in verdicts.itertuples():
-        print("ok  " if row.passed else "FAIL", in_flags(f"{row.verdict} {row.remedy}"))
+def verdict_lines(verdicts: pd.DataFrame) -> str:
+    """Return the result of `check`, a line each."""
+    return "\n".join(
+        ("ok   " if row.passed else "FAIL ") + in_flags(f"{row.verdict} {row.remedy}")
+        for row in verdicts.itertuples()
+    )
 
 
 def _cell(value: Any) -> str:
@@ -166,6 +168,7 @@ def write_report(
     template = files("pymc_hsmm.cli").joinpath("report.html").read_text(encoding="utf-8")
     page = environment.from_string(template).render(
         fit=fit,
+        stopped=fit.idata["posterior"].attrs.get("stopped"),
         settings=settings,
         settings_text=json.dumps(
             {k: v for k, v in settings.items() if k != "notes"}, indent=2, ensure_ascii=False

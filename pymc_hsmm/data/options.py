@@ -9,8 +9,8 @@ Emission = Literal[
     "categorical", "vonmises",
 ]  # fmt: skip
 Priors = Literal["weak", "paper"]
-Method = Literal["gibbs", "marginal"]
-DurationUpdate = Literal["nuts", "metropolis"]
+Method = Literal["gibbs", "marginal", "laplace"]
+DurationUpdate = Literal["auto", "nuts", "metropolis"]
 
 DURATIONS = get_args(Durations)
 EMISSIONS = get_args(Emission)
@@ -23,6 +23,7 @@ FORMAT_1_PRIORS = "weak, format 1"  # what "weak" means in results of that forma
 DRAWS = 2000
 TUNE = 1000
 CHAINS = 4
+MAX_DRAWS = 5000  # for each chain, of draws="auto"
 
 
 def right_censored_by_default(durations: str, priors: object, hazard: object) -> bool:

@@ -1,7 +1,7 @@
 """A sensor file as a data frame on a regular time grid."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,38 @@ from pymc_hsmm.data.names import find_column
 from pymc_hsmm.data.times import LOOKS_LIKE_DATE, read_times
 
 DUPLICATES = ("error", "mean", "first", "last")
+
+
+class Part(NamedTuple):
+    """Some rows of a file that has been opened. `read_series` takes one in place of a path."""
+
+    table: pd.DataFrame
+    delimiter: str
+    notes: list[str]
+
+
+def split_file(
+    path: Any, column: str, wanted: list[str], encoding: str | None, sheet: Any
+) -> dict[str, Part]:
+    """Cut a file by the labels of a column, so that a fault in one part leaves the others whole."""
+    notes: list[str] = []
+    table, delimiter = read_table(path, [column, *wanted], encoding, sheet, notes)
+    labels = table[find_column(column, table.columns, loosely=True)].dropna()
+    if labels.dtype.kind == "f" and (labels % 1 == 0).all():
+        labels = labels.astype("int64")
+    labels = labels.map(str).astype(object).str.strip()  # a site may well be called NA
+    labels = labels[labels != ""]
+    if labels.empty:
+        raise ValueError(f"The column {column!r} is empty.")
+    rest = table.drop(labels.index)
+    if len(rest) and (lines := as_text(rest.stack()).index.get_level_values(0).unique()).size:
+        warnings.warn(
+            f"Left out {lines.size} row(s) without a value in {column!r}, the first at line "
+            f"{lines[0]}.",
+            stacklevel=2,
+        )
+    groups = table.loc[labels.index].groupby(labels, sort=False)
+    return {str(label): Part(rows, delimiter, notes) for label, rows in groups}
 
 
 def _listed(names: Any) -> list[Any]:
@@ -193,7 +225,10 @@ def read_series(
         raise ValueError(f"`duplicates` must be one of {', '.join(DUPLICATES)}.")
     y, covariates, keys, time_names = map(_listed, (y, covariates, sequence, time))
     names, notes = list(dict.fromkeys([*keys, *_listed(columns), *y, *covariates])), []  # type: ignore[var-annotated]
-    table, delimiter = read_table(path, [*time_names, *names], encoding, sheet, notes)
+    if isinstance(path, Part):
+        table, delimiter, notes = path.table, path.delimiter, list(path.notes)
+    else:
+        table, delimiter = read_table(path, [*time_names, *names], encoding, sheet, notes)
     if table.empty:
         raise ValueError("The file has a header but no data.")
     time_names = [find_column(name, table.columns, loosely=True) for name in time_names]

@@ -20,7 +20,7 @@ from pymc_hsmm.graph.truth import Draw, agree
 
 
 def refusal(step: str, rv: TensorVariable, reason: str) -> UnsupportedModelError:
-    """Return the error for a variable that a conjugate step cannot take."""
+    """Return the error for a variable that a step cannot take."""
     return UnsupportedModelError(
         f"{step} cannot update `{rv.name}`: {reason}. Leave it out of this step, and PyMC will "
         "give it to NUTS; or call hsmm.sample, which picks the steps."
@@ -187,5 +187,5 @@ def verify_conditional(
         if not np.isfinite([before, after]).all():
             continue
         if not agree(second - first, (after - before).sum(), np.abs([before, after]).sum()):
-            reason = "its conjugate update disagrees with the model's logp at a test point"
+            reason = "its update disagrees with the model's logp at a test point"
             raise refusal(step, rvs[0], reason)

@@ -180,7 +180,7 @@ def scalar_rate_terms(log_mu: float, phi: float) -> tuple[float, float, float, f
 
 
 @inner
-def _log_mean(terms: tuple[float, float, float, float], phi: float) -> tuple[float, float, float]:
+def log_mean(terms: tuple[float, float, float, float], phi: float) -> tuple[float, float, float]:
     """Return the log of the mean duration, and its two derivatives."""
     mu, r, _, offset = terms
     x, zero_odds = mu / (1.0 + mu * phi), math.exp(-offset)
@@ -217,8 +217,8 @@ def stay_score(
             by_mu += share * (pmf_mu - by_mu + q) / excess
         by_mu += mu / excess
     if censoring & LEFT_CENSORED:  # divide by the mean duration
-        log_mean, mean_mu, mean_alpha = _log_mean(terms, phi)
-        value, by_mu, by_alpha = value - log_mean, by_mu - mean_mu, by_alpha - mean_alpha
+        mean, mean_mu, mean_alpha = log_mean(terms, phi)
+        value, by_mu, by_alpha = value - mean, by_mu - mean_mu, by_alpha - mean_alpha
     return min(value, 0.0), by_mu, by_alpha
 
 
@@ -251,9 +251,9 @@ def _score_stays(
         code = np.int64(COMPLETE) if follows else censoring[i]
         value, by_mu, by_alpha = stay_score(terms, phi, durations[i], code, gradient)
         if follows:  # P(duration >= d) = h(d) + P(duration >= d + 1) spares a continued fraction
-            log_mean, mean_mu, mean_alpha = _log_mean(terms, phi)
-            both = np.logaddexp(value - log_mean, result[0, i + 1])
-            share = math.exp(value - log_mean - both)
+            mean, mean_mu, mean_alpha = log_mean(terms, phi)
+            both = np.logaddexp(value - mean, result[0, i + 1])
+            share = math.exp(value - mean - both)
             by_mu = share * (by_mu - mean_mu) + (1.0 - share) * result[1, i + 1]
             by_alpha = share * (by_alpha - mean_alpha) + (1.0 - share) * result[2, i + 1]
             value = both

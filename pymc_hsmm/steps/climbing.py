@@ -1,4 +1,4 @@
-"""NUTS for the emissions, which first climbs to their mode given the warm path.
+"""Finding the emissions' mode given the warm path, and their curvature; and a NUTS that climbs.
 
 PyMC starts all states alike, which for a quiet state can be millions of standard deviations from
 its data. From there a trajectory gains so much speed that NUTS hardly moves.
@@ -14,9 +14,25 @@ from pymc.blocking import RaveledVars
 _ROUNDS, _MOVES = 30, 20
 _GROW, _SHRINK = 1.2, 0.5
 
+Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log density, and its gradient
 
-def climb(function: Callable[[np.ndarray], Any], x: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Return a higher point of a `function` that gives its value and gradient.
+
+def curvature(density: Density, x: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Return minus the Hessian, from differences of the gradient over a small share of `sds`."""
+    slope, steps = density(x)[1], 1e-3 * sds
+    rows = np.array([slope - density(x + step)[1] for step in np.diag(steps)]) / steps[:, None]
+    return (rows + rows.T) / 2
+
+
+def inverse_root(precision: np.ndarray) -> np.ndarray:
+    """Return R with R R' = inverse(precision). A direction that curves upwards is turned over."""
+    sds = np.maximum(np.abs(np.diag(precision)), 1e-200) ** -0.5
+    values, vectors = np.linalg.eigh(precision * sds * sds[:, None])
+    return sds[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
+
+
+def climb(function: Density, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Return a higher point of a density.
 
     This is Riedmiller and Braun's Rprop. Each coordinate finds its own stride from the signs of its
     slopes, so no scale is too small for it. One whose scale is 0 stays.

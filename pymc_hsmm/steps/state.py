@@ -130,6 +130,12 @@ class StateStep(ChainStep):
         # draws, rather than returning them to the system and faulting every page in again.
         np.empty(30 * 2**20, "uint8")
 
+    def rehearse(self, point: Point) -> None:
+        """Compile what a draw needs, without the cost of one."""
+        tables = self.tables(point, 1)
+        draw_path(tables._replace(emission=np.full(tables.emission.shape, np.nan)), False, 0)
+        self.impute(point, np.random.default_rng(0))
+
     def update(self, point: Point) -> tuple[Point, Stats]:
         self.holding = self.holding and self.tune and self.iteration < self.warm_start
         self.iteration += 1

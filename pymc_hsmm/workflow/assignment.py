@@ -1,7 +1,7 @@
 """Which step updates which variable."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.data.options import DurationUpdate
+from pymc_hsmm.distributions.chain import parts_of
 from pymc_hsmm.distributions.expressions import value_ancestors
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.conjugacy import normal_terms, transition_role
@@ -22,7 +23,9 @@ from pymc_hsmm.graph.reading import ChainModel, find_chains
 from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.steps.base import ChainStep
 from pymc_hsmm.steps.climbing import ClimbingNUTS
+from pymc_hsmm.steps.duration import DurationStep
 from pymc_hsmm.steps.emission import EmissionStep
+from pymc_hsmm.steps.leapfrog import MAX_SIZE, LeapfrogStep
 from pymc_hsmm.steps.scales import first_metric, scales_of
 from pymc_hsmm.steps.state import StateStep
 from pymc_hsmm.steps.transition import TransitionStep
@@ -107,10 +110,35 @@ def _nuts(
     return step
 
 
+def _suits_leapfrog(reading: ChainModel, rvs: Variables, point: Point) -> bool:
+    """Tell whether these are a few parameters of our own families, without a hierarchy."""
+    model = reading.model
+    size = sum(point[model.rvs_to_values[rv].name].size for rv in rvs)
+    children = {child for rv in rvs for child in reading.children(rv)}
+    seen = {x for o in reading.observations for x in (o.seen, o.unseen)}
+    ready_made = reading.chain.owner.op.description is not None
+    return ready_made and 0 < size <= MAX_SIZE and set() < children <= seen
+
+
+def _duration_step(reading: ChainModel, rvs: Variables, options: dict[str, Any]) -> list[ChainStep]:
+    """Take all that decides the durations or nothing, since NUTS moves a hierarchy as a whole."""
+    behind = value_ancestors(parts_of(reading.chain).params)
+    rvs = [rv for rv in rvs if rv in behind]
+    try:
+        return [DurationStep(rvs, **options)] if rvs else []
+    except UnsupportedModelError:
+        return []
+
+
+def tunes_quickly(steps: Sequence[BlockedStep]) -> bool:
+    """Tell whether all the steps are ours, which go straight to the mode."""
+    return all(isinstance(step, ChainStep) for step in steps)
+
+
 def choose_steps(
     model: pm.Model,
     subsample: float | str = "auto",
-    duration_step: DurationUpdate = "nuts",
+    duration_step: DurationUpdate = "auto",
     warm_start: int = 150,
     compile_kwargs: dict[str, Any] | None = None,
     readings: list[ChainModel] | None = None,
@@ -118,14 +146,15 @@ def choose_steps(
 ) -> list[BlockedStep]:
     """Return the steps of Algorithm 1, conjugate wherever the model allows.
 
-    NUTS takes the other continuous variables, those of the chain and those of the emissions
-    apart. PyMC assigns whatever is left.
+    The other continuous variables, those of the chain and those of the emissions apart, take our
+    compiled steps where these apply and NUTS has no options; or else NUTS. PyMC assigns the rest.
     """
     readings = readings or [ChainModel(model, chain) for chain in find_chains(model)]
     claimed = {x for r in readings for x in (r.chain, *r.missing)}
     left = [rv for rv in model.free_RVs if rv not in claimed]
     common = {"model": model, "compile_kwargs": dict(compile_kwargs or {})}
     point = model.initial_point(0)
+    quick = len(readings) == 1 and not nuts_options
     before: list[BlockedStep] = []
     states: list[BlockedStep] = []
     after: list[BlockedStep] = []
@@ -135,7 +164,7 @@ def choose_steps(
             partial(TransitionStep, **own), partial(transition_role, reading), left
         )
         if reading.observed_path is None:
-            states.append(StateStep([reading.chain], warm_start, **own))
+            states.append(StateStep([reading.chain], warm_start, initial_point=point, **own))
         make = partial(_emission_step, reading, subsample, own)
         after += _conjugate(make, partial(_require_normal, reading), left)
     if not after and subsample not in ("auto", 1):
@@ -149,9 +178,15 @@ def choose_steps(
         (before, [rv for rv in smooth if rv in upstream]),
         (after, [rv for rv in smooth if rv not in upstream]),
     ]:
-        if rvs and steps is before and duration_step == "metropolis":
+        if quick and steps is after and _suits_leapfrog(readings[0], rvs, point):
+            steps.append(LeapfrogStep(rvs, **own))
+        elif quick and steps is before and duration_step == "auto":
+            steps += _duration_step(readings[0], rvs, own)
+        if not (rvs := [rv for rv in rvs if all(rv not in getattr(x, "rvs", ()) for x in steps)]):
+            continue
+        if steps is before and duration_step == "metropolis":
             steps.append(pm.Metropolis(rvs, **common))
-        elif rvs:
+        else:
             with contextlib.suppress(NotImplementedError, NullTypeGradError):
                 steps.append(
                     _nuts(

@@ -1,9 +1,10 @@
 """Run many independent fits, here or on an executor, and keep those that finish."""
 
+import contextlib
 import logging
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from typing import Any, Protocol
 
@@ -14,7 +15,7 @@ from tqdm import tqdm
 from pymc_hsmm.data.options import CHAINS, DRAWS
 from pymc_hsmm.errors import FitWarning
 
-_PYTENSOR = threading.Lock()  # its compiler and its settings are not safe across threads
+_PYTENSOR = threading.RLock()  # its compiler and its settings are not safe across threads
 
 
 class _Client(Protocol):
@@ -67,16 +68,21 @@ def run_many(
     return {key: results[key] for key in jobs if key in results}, failed
 
 
-def fit_quietly(pickled_model: bytes, seed: int, options: dict[str, Any]) -> Any:
-    """Sample a pickled model in this process, without paths or output."""
+def was_interrupted(idata: Any, options: Mapping[str, Any]) -> bool:
+    """Tell whether Ctrl-C cut short a fit with these options: samplers return what they have."""
+    posterior, draws = idata["posterior"], options.get("draws", DRAWS)
+    if options.get("method") == "laplace" or draws == "auto":
+        return posterior.attrs.get("stopped") == "interrupted"
+    chains = options.get("chains", CHAINS) or 1
+    return posterior.sizes["draw"] < draws or posterior.sizes["chain"] < chains
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Have PyTensor to oneself, quietly, and with the same arithmetic in every process."""
+    import pymc  # noqa: F401  (importing it sets the level of its logger)
     from pytensor import config
 
-    from pymc_hsmm._compat import group
-    from pymc_hsmm.workflow.sampling import sample_unannounced
-
-    if "random_seed" in options:
-        raise ValueError("Give `random_seed` to the study itself, which derives one for each fit.")
-    options = {"cores": 1, "progressbar": False, "store_paths": False, "check": False} | options
     logger = logging.getLogger("pymc")
     # With fastmath, code fresh from Numba's compiler rounds otherwise than code from its cache,
     # and the draws would depend on which worker had compiled what.
@@ -84,14 +90,20 @@ def fit_quietly(pickled_model: bytes, seed: int, options: dict[str, Any]) -> Any
         level = logger.level
         logger.setLevel(logging.ERROR)
         try:
-            idata = sample_unannounced(
-                cloudpickle.loads(pickled_model), random_seed=seed, **options
-            )
+            yield
         finally:
             logger.setLevel(level)
-    sizes = group(idata).sizes  # PyMC swallows Ctrl-C and returns what it has
-    if sizes["draw"] < options.get("draws", DRAWS) or sizes["chain"] < (
-        options.get("chains", CHAINS) or 1
-    ):
+
+
+def fit_quietly(pickled_model: bytes, seed: int, options: dict[str, Any]) -> Any:
+    """Sample a pickled model in this process, without paths or output."""
+    from pymc_hsmm.workflow.sampling import sample_unannounced
+
+    if "random_seed" in options:
+        raise ValueError("Give `random_seed` to the study itself, which derives one for each fit.")
+    options = {"cores": 1, "progressbar": False, "store_paths": False, "check": False} | options
+    with alone():
+        idata = sample_unannounced(cloudpickle.loads(pickled_model), random_seed=seed, **options)
+    if was_interrupted(idata, options):
         raise KeyboardInterrupt
     return idata

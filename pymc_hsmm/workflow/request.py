@@ -10,21 +10,35 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.analysis.derived import sources
-from pymc_hsmm.data.options import CHAINS, DRAWS, TUNE
+from pymc_hsmm.data.options import CHAINS, DRAWS, MAX_DRAWS, TUNE
 from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.graph.reading import ChainModel
 
 PATH_BUDGET = 200e6  # bytes; PyMC holds a few copies while it assembles the result
+APPROXIMATE_DRAWS = 500  # for each chain; they are independent
 
 
-def sampler_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arguments of `pm.sample`, with our defaults."""
-    options = {"draws": DRAWS, "tune": TUNE, "chains": CHAINS, "compute_convergence_checks": False}
+def sampler_options(given: Mapping[str, Any], approximate: bool = False) -> dict[str, Any]:
+    """Return the arguments of `pm.sample`, with our defaults.
+
+    With draws="auto" there is `max_draws` too, and `tune` is left for the steps to decide.
+    """
+    options: dict[str, Any] = {
+        "draws": DRAWS,
+        "chains": CHAINS,
+        "compute_convergence_checks": False,
+    }
+    if approximate and given.get("draws") in (None, "auto"):
+        given = {**given, "draws": APPROXIMATE_DRAWS}
+    auto = isinstance(given.get("draws"), str) and given["draws"] == "auto"
+    options |= {"max_draws": MAX_DRAWS} if auto else {"tune": TUNE}
+    if given.get("max_draws") is not None and not auto:
+        raise ValueError('`max_draws` is the ceiling of draws="auto", when sampling.')
     options |= {name: value for name, value in given.items() if value is not None}
     if given.get("chains", CHAINS) is None:  # as PyMC reads it
         options["chains"] = max(2, given.get("cores") or min(4, os.cpu_count() or 1))
-    for name, least in [("draws", 1), ("tune", 0), ("chains", 1)]:
-        if not isinstance(options[name], Integral) or options[name] < least:
+    for name, least in [("max_draws" if auto else "draws", 1), ("tune", 0), ("chains", 1)]:
+        if name in options and not (isinstance(options[name], Integral) and options[name] >= least):
             raise ValueError(
                 f"`{name}` must be a whole number from {least} up, not {options[name]!r}."
             )
@@ -96,9 +110,11 @@ def _by_default(
     variables = readings[0].model.unobserved_RVs
     if store_paths is None:
         per_draw = sum(2 * reading.n_steps for reading in readings)
-        store_paths = (
-            per_draw * options["chains"] * (options["draws"] + options["tune"]) < PATH_BUDGET
-        )
+        if "max_draws" in options:  # few runs come near the ceiling
+            length = (options["max_draws"] + options.get("tune", 0)) // 2
+        else:
+            length = options["draws"] + options["tune"]
+        store_paths = per_draw * options["chains"] * length < PATH_BUDGET
     short = [x.name for x in variables if not any(r.reads_path(x) for r in readings)]
     if short and not store_paths:
         return short

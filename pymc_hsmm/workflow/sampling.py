@@ -10,10 +10,12 @@ from pymc_hsmm._compat import Draws, group, group_names, kept_no_draws, with_gro
 from pymc_hsmm.analysis import checks
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.link import attach
+from pymc_hsmm.analysis.parameters import scalars
 from pymc_hsmm.analysis.relabel import aligned
 from pymc_hsmm.analysis.states import with_paths
-from pymc_hsmm.data.options import DURATION_UPDATES, METHODS, DurationUpdate, Method
+from pymc_hsmm.data.options import DRAWS, DURATION_UPDATES, METHODS, TUNE, DurationUpdate, Method
 from pymc_hsmm.distributions.chain import is_chain
+from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.errors import NoDrawsError, warn
 from pymc_hsmm.graph.reading import ChainModel, find_chains
 from pymc_hsmm.marginal import marginalize, with_chain
@@ -21,8 +23,13 @@ from pymc_hsmm.steps.emission import require_rate
 from pymc_hsmm.steps.scales import first_metric
 from pymc_hsmm.steps.start_values import start_values
 from pymc_hsmm.steps.state import StateStep
-from pymc_hsmm.workflow.assignment import choose_steps
+from pymc_hsmm.workflow import laplace
+from pymc_hsmm.workflow.assignment import choose_steps, tunes_quickly
+from pymc_hsmm.workflow.chains import rehearse
+from pymc_hsmm.workflow.converging import sample_until_converged
 from pymc_hsmm.workflow.request import Request, sampler_options
+
+QUICK_TUNE, QUICK_HOLD = 125, 10  # iterations, when no step has a scale to learn
 
 
 def _marginal_starts(reading: ChainModel, options: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -61,8 +68,56 @@ def _nuts_options(options: dict[str, Any]) -> dict[str, Any]:
     return nuts
 
 
+def _run(
+    model: pm.Model, readings: list[ChainModel], names: list[str], options: dict[str, Any]
+) -> Draws:
+    """Draw the variables of these `names`, for a number of draws or until they converge."""
+    if options["draws"] != "auto":
+        everything = {x.name for x in model.unobserved_RVs} == {*names} and "step" not in options
+        return pm.sample(model=model, var_names=None if everything else names, **options)
+    reading = readings[0]
+    short = [x for x in reading.model.unobserved_RVs if not any(r.reads_path(x) for r in readings)]
+    names = list(dict.fromkeys([*names, *(x.name for x in short if x in reading.parameters)]))
+    sizes = [np.size(x) for x in peek(short)]
+    watched = [
+        x.name
+        for x, size in zip(short, sizes, strict=True)
+        if x.name in names and size < max(reading.n_steps, 50)
+    ]
+
+    def aligned_scalars(idata: Draws) -> np.ndarray:
+        idata, _ = aligned(Fit(idata, reading.model, reading), None, False)
+        return scalars(Fit(idata, reading.model, reading), derived=True)[1]
+
+    alone = len(readings) == 1
+    return sample_until_converged(
+        model, names, watched, aligned_scalars if alone else None, options
+    )
+
+
+def _names_without_path(reading: ChainModel, marginal: pm.Model, request: Request) -> list[str]:
+    names, wanted = [x.name for x in marginal.unobserved_RVs], {*request.needed}
+    if wanted - {*names}:  # the paths are drawn from all the parameters
+        wanted |= {rv.name for rv in reading.parameters}
+    return [name for name in names if name in wanted]
+
+
+def _approximate(reading: ChainModel, request: Request, options: dict[str, Any]) -> Draws:
+    if unknown := sorted(options.keys() - laplace.ARGUMENTS):
+        raise ValueError(f'`{unknown[0]}` does not go with method="laplace", which runs no chains.')
+    several = not isinstance(options.get("initvals", {}), Mapping)
+    n_starts = len(options["initvals"]) if several else laplace.STARTS
+    starts = _marginal_starts(reading, options | {"chains": n_starts})
+    marginal = marginalize(reading.model, initvals=False)
+    names = _names_without_path(reading, marginal, request)
+    return laplace.laplace(reading, marginal, starts, names, options)
+
+
 def _sample_marginal(reading: ChainModel, request: Request, options: dict[str, Any]) -> Draws:
-    own = options.setdefault("nuts_sampler", "pymc") == "pymc"
+    own, auto = options.setdefault("nuts_sampler", "pymc") == "pymc", options["draws"] == "auto"
+    if auto and not own:
+        raise ValueError('Another `nuts_sampler` needs a number of draws, not "auto".')
+    options.setdefault("tune", TUNE // 2)
     if own or "initvals" in options:
         starts = _marginal_starts(reading, options)
         options["initvals"] = starts if own else starts[0]
@@ -72,18 +127,13 @@ def _sample_marginal(reading: ChainModel, request: Request, options: dict[str, A
     marginal = marginalize(reading.model, initvals=not own)
     if own and "step" not in options and all(rv.dtype.startswith("f") for rv in marginal.free_RVs):
         rvs = [reading.model[rv.name] for rv in marginal.free_RVs]
-        if metric := first_metric(reading, rvs, marginal.initial_point(0), tolerance=10):
+        metric = first_metric(reading, rvs, marginal.initial_point(0), tolerance=0 if auto else 10)
+        if metric:
             nuts = _nuts_options(options) | metric
             options["step"] = pm.NUTS(
                 model=marginal, compile_kwargs=options.get("compile_kwargs"), **nuts
             )
-    names = [x.name for x in marginal.unobserved_RVs]
-    wanted = {*request.needed}
-    if wanted - {*names}:  # the paths are drawn from all the parameters
-        wanted |= {rv.name for rv in reading.parameters}
-    if not wanted >= {*names}:
-        options["var_names"] = [name for name in names if name in wanted]
-    return pm.sample(model=marginal, **options)
+    return _run(marginal, [reading], _names_without_path(reading, marginal, request), options)
 
 
 def _sample_gibbs(
@@ -98,17 +148,22 @@ def _sample_gibbs(
         raise ValueError('Another `nuts_sampler` needs method="marginal".')
     if "step" not in options:
         nuts = _nuts_options(options)
-        hold = min(150, options["tune"] // 3)
         compiling = options.get("compile_kwargs")
-        options["step"] = choose_steps(
-            model, subsample, duration_step, hold, compiling, readings, **nuts
-        )
-        for step in options["step"]:
+        steps = choose_steps(model, subsample, duration_step, 150, compiling, readings, **nuts)
+        quick = tunes_quickly(steps)
+        tune = options.setdefault("tune", QUICK_TUNE if quick else TUNE)
+        draws = DRAWS // 4 if options["draws"] == "auto" else options["draws"]
+        for step in steps:
             if isinstance(step, StateStep):
-                step.planned = options["chains"] * (options["tune"] + options["draws"])
-    elif (subsample, duration_step) != ("auto", "nuts"):
+                step.warm_start = min(step.warm_start, QUICK_HOLD if quick else tune, tune // 3)
+                step.planned = options["chains"] * (tune + draws)
+        if options["chains"] > 1 and options.get("cores") != 1:
+            rehearse(steps, model.initial_point(0))
+        options["step"] = steps
+    elif subsample != "auto" or duration_step == "metropolis":
         warn("`subsample` and `duration_step` have no effect beside your own `step`.")
-    return pm.sample(model=model, var_names=request.needed, **options)
+    options.setdefault("tune", TUNE)
+    return _run(model, readings, request.needed, options)
 
 
 def _without(idata: Draws, names: set[str]) -> Draws:
@@ -123,29 +178,30 @@ def sample_unannounced(
     *,
     method: Method = "gibbs",
     subsample: float | str = "auto",
-    duration_step: DurationUpdate = "nuts",
+    duration_step: DurationUpdate = "auto",
     store_paths: bool | None = None,
     check: bool = True,
     **pm_sample_kwargs: Any,
 ) -> Draws:
     """Do the work of `sample`, for callers that know when the paths are left out."""
     if method not in METHODS or duration_step not in DURATION_UPDATES:
-        raise ValueError(
-            '`method` is "gibbs" or "marginal"; `duration_step` "nuts" or "metropolis".'
-        )
+        raise ValueError(f"`method` is one of {METHODS}; `duration_step` of {DURATION_UPDATES}.")
     require_rate(subsample)
-    options = sampler_options(pm_sample_kwargs)
+    options = sampler_options(pm_sample_kwargs, approximate := method == "laplace")
     given, model = model, with_chain(model)
-    marginal = method == "marginal" or model is not given
+    marginal = method != "gibbs" or model is not given
     if marginal and subsample not in ("auto", 1):
-        raise ValueError('method="marginal" uses all the data, so it cannot `subsample`.')
+        name = method if approximate else "marginal"
+        raise ValueError(f'method="{name}" uses all the data, so it cannot `subsample`.')
     readings = (
         [ChainModel(model)] if marginal else [ChainModel(model, x) for x in find_chains(model)]
     )
     reading = readings[0]
-    request = Request.take(options, readings, store_paths)
+    request = Request.take(options, readings, bool(store_paths) if approximate else store_paths)
     try:
-        if marginal:
+        if approximate:
+            idata = _approximate(reading, request, options)
+        elif marginal:
             idata = _sample_marginal(reading, request, options)
         else:
             idata = _sample_gibbs(readings, request, subsample, duration_step, options)
@@ -186,7 +242,7 @@ def sample(
     *,
     method: Method = "gibbs",
     subsample: float | str = "auto",
-    duration_step: DurationUpdate = "nuts",
+    duration_step: DurationUpdate = "auto",
     store_paths: bool | None = None,
     check: bool = True,
     **pm_sample_kwargs: Any,
@@ -195,19 +251,24 @@ def sample(
 
     Parameters
     ----------
-    method : "gibbs" or "marginal"
-        Alternate between path and parameters, or run NUTS with the path summed out.
+    method : "gibbs", "marginal" or "laplace"
+        Alternate between path and parameters; run NUTS with the path summed out; or, for a first
+        look, draw from a Normal around the best of several modes of that marginal posterior.
     subsample : float or "auto"
         `EmissionStep`'s rate. 1 gives the model's exact posterior, as "marginal" always does.
-    duration_step : "nuts" or "metropolis"
-        The update of the duration coefficients in a Gibbs sweep. The paper's is Metropolis.
+    duration_step : "auto", "nuts" or "metropolis"
+        The update of the duration coefficients in a Gibbs sweep. "auto" is `DurationStep` where
+        that is exact and NUTS was given no options, or else NUTS. The paper's is Metropolis.
     store_paths : bool, optional
-        By default paths are stored while they take under 200 MB. Without them, our functions
+        By default paths are stored while they take under 200 MB, but not by "laplace". Without them, our functions
         draw them again, but PyMC's do not, and a `FitWarning` says so.
     check : bool
         Run `check`, and give a `FitWarning` for each verdict that fails.
     **pm_sample_kwargs
         For `pm.sample`. The defaults are 4 chains of 1,000 tuning steps and 2,000 draws.
+        With `draws="auto"`, chains go on until every parameter has an R-hat of at most 1.01 and
+        a bulk ESS of at least 400; at `max_draws` (5,000) they stop, with a `FitWarning`. Ctrl-C
+        keeps the draws so far.
     """
     model = pm.modelcontext(model)
     idata = sample_unannounced(

@@ -1,0 +1,87 @@
+"""From the flags of `pymc-hsmm fit` to what is read, built and sampled."""
+
+import secrets
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from pymc_hsmm.cli.inspect import reading_options
+from pymc_hsmm.cli.model_flags import emission_of, model_tables
+from pymc_hsmm.data.formula import Formula, formula_columns
+from pymc_hsmm.data.options import MAX_DRAWS, right_censored_by_default
+
+_AS_GIVEN = [
+    "jumps", "group", "known_states", "state_names", "standardize", "discount",
+    "shift", "left_censored", "right_censored",
+]  # fmt: skip
+
+
+def _label_columns(y: list[str], emission: str | dict[str, str], step: str | None) -> list[str]:
+    """Return the observed columns that may hold text."""
+    if emission == "normal":
+        return []  # without loading PyMC
+    from pymc_hsmm.families import FAMILIES
+
+    names = emission if isinstance(emission, dict) else dict.fromkeys(y, emission)
+    if unknown := [name for name in names.values() if name not in FAMILIES]:
+        raise ValueError(f"--emission must be among {', '.join(FAMILIES)}; not {unknown[0]!r}.")
+    if step is not None and any(FAMILIES[name].circular for name in names.values()):
+        raise ValueError("--step takes the largest reading of each step, which angles do not have.")
+    return [column for column, name in names.items() if FAMILIES[name].coded]
+
+
+def settings_of(arguments: Namespace) -> dict[str, Any]:
+    """Resolve the defaults, so that the stored model does not depend on the version."""
+    families = {"durations": "negbinomial", "priors": "weak", "emission": "normal"}
+    sampler: dict[str, Any] = {"subsample": "auto", "draws": "auto", "tune": None}
+    arguments = Namespace(**vars(arguments) | {"emission": emission_of(arguments)})
+    if arguments.paper:
+        families |= {"durations": "poisson", "priors": "paper"}
+        sampler = {"subsample": 0.3, "draws": 20000, "tune": 4000}
+        for name, value in families.items():
+            if getattr(arguments, name) not in (None, value):
+                raise ValueError(f"--paper means --{name} {value}; leave out one of the two.")
+    for defaults in (families, sampler):
+        defaults |= {k: v for k in defaults if (v := getattr(arguments, k)) is not None}
+    if sampler["subsample"] not in ("auto", 1) and (families["emission"], arguments.method) != (
+        "normal",
+        "gibbs",
+    ):
+        raise ValueError(
+            "Subsampling needs --emission normal and --method gibbs. Add --subsample 1."
+        )
+    if arguments.state_names and len(arguments.states) > 1:
+        raise ValueError("--state-names needs a single number of --states.")
+
+    model: dict[str, Any] = {name: getattr(arguments, name) for name in _AS_GIVEN} | families
+    model |= model_tables(arguments)
+    if not arguments.y and not isinstance(model["emission"], dict):
+        raise ValueError("Name the observed columns with --y, or as in --emission step=gamma.")
+    model["y"] = arguments.y or list(model["emission"])
+    covariates = []
+    for given in filter(None, map(model.get, ("duration", "hazard", "jumps", "mean"))):
+        for text in given.values() if isinstance(given, dict) else [given]:
+            covariates += Formula(text, formula_columns(text)).columns
+    keys = list(dict.fromkeys(filter(None, (arguments.sequence, arguments.group))))
+    labels = _label_columns(model["y"], model["emission"], arguments.step)
+    read = {"y": [name for name in model["y"] if name not in labels]}
+    read |= {"covariates": list(dict.fromkeys(covariates)), "sequence": keys}
+    read |= {"columns": [*labels, *filter(None, [arguments.known_states])]}
+    model["sequence"] = arguments.sequence if arguments.split_gap is None else "sequence"
+    if model["right_censored"] is None:
+        model["right_censored"] = right_censored_by_default(
+            model["durations"], model["priors"], model["hazard"]
+        )
+    sampler |= {"method": arguments.method, "chains": arguments.chains}
+    sampler["duration_step"] = "metropolis" if arguments.paper else "auto"
+    if sampler["draws"] == "auto" and arguments.method != "laplace":
+        sampler["max_draws"] = arguments.max_draws or MAX_DRAWS
+    elif arguments.max_draws is not None:
+        raise ValueError("--max-draws is the ceiling of --draws auto, when sampling.")
+    return {
+        "file": Path(arguments.file).name,
+        "seed": secrets.randbits(31) if arguments.seed is None else arguments.seed,
+        "read": read | reading_options(arguments),
+        "model": model,
+        "sample": sampler,
+    }

@@ -1,0 +1,101 @@
+"""One site of `fit --each`: its job, which may run on another machine, and its folder."""
+
+import hashlib
+import json
+import re
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pymc_hsmm.cli.fit import fit_into
+from pymc_hsmm.cli.main import in_flags
+from pymc_hsmm.data.folders import DERIVED, SETTINGS, new_folder
+from pymc_hsmm.data.reader import Part
+
+_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # no folder's name on Windows
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()
+
+
+def folder_names(labels: list[str]) -> dict[str, str]:
+    """Name a folder for each label: the label itself, where every file system keeps it apart."""
+    names, taken = {}, set()
+    for label in labels:
+        plain = re.sub(r"[^\w-]+", "_", label).strip("_-")[:40]
+        safe = plain == label and not _DEVICES.fullmatch(plain) and plain.casefold() not in taken
+        names[label] = plain if safe else f"{plain or 'site'}-{digest(label)[:6]}"
+        taken.add(names[label].casefold())
+    return names
+
+
+class Outcome(NamedTuple):
+    """The exit status of a fit, the files that it wrote, and its warnings or its error."""
+
+    status: int
+    files: dict[str, bytes]
+    notes: list[str]
+
+
+class Site(NamedTuple):
+    """`settings["site"]` holds the `label`, and a `fingerprint` of the rows and the flags."""
+
+    part: Part
+    settings: dict[str, Any]
+    counts: list[int]
+
+    def fit(self) -> Outcome:
+        """Do the work. The files come back as bytes, since a worker may not share our disk."""
+        import matplotlib
+
+        from pymc_hsmm.workflow.many import alone
+
+        matplotlib.use("Agg")
+        with alone(), tempfile.TemporaryDirectory() as scratch:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("ignore")
+                warnings.filterwarnings("always", "(?!.*BLAS)", UserWarning)
+                try:
+                    status = fit_into(Path(scratch), self.part, self.settings, self.counts, 1, len)
+                except ValueError as error:
+                    return Outcome(2, {}, [in_flags(error)])
+            files = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+        return Outcome(status, files, list(dict.fromkeys(in_flags(x.message) for x in caught)))
+
+    def earlier(self, folder: Path) -> str:
+        """Tell whether the folder holds this very fit "done", an "unfinished" one, or "other"."""
+        try:
+            stored = json.loads((folder / SETTINGS).read_text(encoding="utf-8"))
+            if stored["site"] != self.settings["site"]:
+                return "other"
+            whole = not stored["interrupted"] and (folder / "report.html").is_file()
+        except (OSError, ValueError, KeyError, TypeError):
+            return "other" if folder.exists() and any(folder.glob("*")) else "unfinished"
+        return "done" if whole else "unfinished"
+
+
+def store(outcome: Outcome, folder: Path) -> None:
+    """Write a site's folder, whole or not at all."""
+    with new_folder(folder, True, SETTINGS, DERIVED) as scratch:
+        for name, content in outcome.files.items():
+            (scratch / Path(name).name).write_bytes(content)
+
+
+def findings(folder: Path) -> dict[str, Any]:
+    """Return a finished site's row of the table."""
+    checks, summary, stays = (
+        pd.read_csv(folder / f"{name}.csv", keep_default_na=False, na_values=[""])
+        for name in ("checks", "summary", "stays")
+    )
+    row = {"failed_checks": " ".join(checks["check"][~checks["passed"]])}
+    row |= {"steps": stays["length"].sum(), "r_hat": summary["r_hat"].max()}
+    row |= {"last_state": stays["state"].iloc[-1], "since": stays["start"].iloc[-1]}
+    shown = summary[summary["table"].isin(["emissions", "stays", "effects"])]
+    for name, table, *numbers in shown[["name", "table", "mean", "lower", "upper"]].to_numpy():
+        if table != "stays" or name.startswith(("share_of_time", "mean_length")):
+            row |= dict(zip([name, f"{name} lower", f"{name} upper"], numbers, strict=True))
+    return row

@@ -1,0 +1,212 @@
+"""The log density of the duration coefficients given the stays, with its slope and curvature.
+
+The parameters come as u = (1, theta, exp(theta)). Only the log density must be exact: the other
+two shape proposals. `slot` gives each entry of u its place in the block that is being updated, or
+-1, and `stays` holds the rows of `find_stays`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_hsmm.kernels import negbinomial
+from pymc_hsmm.kernels.jit import inlined, inner
+from pymc_hsmm.kernels.negbinomial import COMPLETE, LEFT_CENSORED, RIGHT_CENSORED
+
+_NUDGE = 1e-4
+
+
+class Predictor(NamedTuple):
+    """The sum over the last axis of coef * u[first] * u[second], as (rows, state, term)."""
+
+    coef: Any
+    first: Any
+    second: Any
+
+
+class Regression(NamedTuple):
+    """log mu, log alpha and the priors.
+
+    Each column of `prior` holds a, m, b, c and k of the log density
+    -a (theta - m)^2 / 2 + b theta - c exp(k theta).
+    """
+
+    rate: Predictor
+    shape: Predictor
+    prior: Any
+
+
+class Local(NamedTuple):
+    """The `slope` and the lower triangle of the `curvature`, and room to work them out."""
+
+    slope: Any
+    curvature: Any
+    rows: Any  # (3, block): the derivatives of log mu and of log alpha, and a sum of such
+    odds: Any  # (3, age): the log odds against ending, and their two derivatives
+
+
+@inlined
+def _predicted(p: Predictor, u: np.ndarray, t: int, j: int) -> float:
+    row, at = min(t, p.coef.shape[0] - 1), min(t, p.first.shape[0] - 1)
+    total = 0.0
+    for m in range(p.coef.shape[2]):
+        total += p.coef[row, j, m] * u[p.first[at, j, m]] * u[p.second[at, j, m]]
+    return total
+
+
+@inner
+def _add_derivatives(
+    p: Predictor, u: np.ndarray, slot: np.ndarray, t: int, j: int, rows: np.ndarray, to: int
+) -> None:
+    row, at, n = min(t, p.coef.shape[0] - 1), min(t, p.first.shape[0] - 1), u.size // 2
+    for m in range(p.coef.shape[2]):
+        a, b, coef = p.first[at, j, m], p.second[at, j, m], p.coef[row, j, m]
+        if slot[a] >= 0:
+            rows[to, slot[a]] += coef * u[b] * (u[a] if a > n else 1.0)
+        if slot[b] >= 0:
+            rows[to, slot[b]] += coef * u[a] * (u[b] if b > n else 1.0)
+
+
+@inlined
+def _blend(rows: np.ndarray, size: int, of_rate: float, of_shape: float) -> None:
+    for k in range(size):
+        rows[2, k] = of_rate * rows[0, k] + of_shape * rows[1, k]
+
+
+@inner
+def _credit(local: Local, size: int, score: float, weight: float) -> None:
+    """Add an observation whose predictor has the derivatives in `rows[2]`."""
+    for k in range(size):
+        local.slope[k] += score * local.rows[2, k]
+        scaled = weight * local.rows[2, k]
+        for m in range(k + 1):
+            local.curvature[k, m] += scaled * local.rows[2, m]
+
+
+@inner
+def _score(log_mu: float, phi: float, d: int, censoring: int) -> tuple[float, float, float]:
+    terms = negbinomial.scalar_rate_terms(log_mu, phi)
+    return negbinomial.stay_score(terms, phi, d, censoring, np.bool_(True))
+
+
+@inner
+def _plain_stay(
+    local: Local, size: int, log_mu: float, phi: float, d: int, censoring: int
+) -> float:
+    value, by_mu, by_alpha = _score(log_mu, phi, d, censoring)
+    tilt = 0.0  # how log alpha moves the mean stay, relative to log mu
+    if censoring == COMPLETE:  # Fisher's information
+        terms = negbinomial.scalar_rate_terms(log_mu, phi)
+        log_mean, mean_mu, mean_alpha = negbinomial.log_mean(terms, phi)
+        weight = math.exp(log_mean) * mean_mu / (1.0 + terms[0] * phi)
+        tilt = mean_alpha / mean_mu if mean_mu > 1e-9 else 0.0
+    else:
+        weight = (by_mu - _score(log_mu + _NUDGE, phi, d, censoring)[1]) / _NUDGE
+    _blend(local.rows, size, 1.0, tilt)
+    _credit(local, size, by_mu, weight if weight > 0.0 else 0.0)
+    rest = by_alpha - tilt * by_mu
+    _blend(local.rows, size, 0.0, 1.0)
+    _credit(local, size, rest, rest * rest)
+    return value
+
+
+@inlined
+def _softplus(x: float) -> tuple[float, float]:
+    """Return log(1 + exp(x)) and its derivative."""
+    small = math.exp(-abs(x))
+    return max(x, 0.0) + math.log1p(small), (1.0 if x > 0.0 else small) / (1.0 + small)
+
+
+@inner
+def _fill_odds(odds: np.ndarray, log_mu: float, phi: float, oldest: int, left: int) -> None:
+    """Work from old ages to young. With `left`, the law is that of a left-censored stay.
+
+    Each odds is the next age's, plus 1, times the ratio of the two ages' probabilities.
+    """
+    mu, _, log_x, _ = negbinomial.scalar_rate_terms(log_mu, phi)
+    q = mu * phi / (1.0 + mu * phi)
+    for code in range(0, left + 1, LEFT_CENSORED):
+        rest = _score(log_mu, phi, oldest + 1, code | RIGHT_CENSORED)
+        here = _score(log_mu, phi, oldest + 1, code)
+        later, by_mu, by_alpha = rest[0] - here[0], rest[1] - here[1], rest[2] - here[2]
+        for age in range(oldest, 0, -1):
+            if code:  # the ratio is the plain law's chance of going on
+                drop, share = _softplus(-odds[0, age])
+                later -= drop
+                by_mu += share * odds[1, age]
+                by_alpha += share * odds[2, age]
+            else:
+                later += log_x + math.log((1.0 + age * phi) / (age + 1.0))
+                by_mu += 1.0 - q
+                by_alpha += q - age * phi / (1.0 + age * phi)
+            odds[0, age], odds[1, age], odds[2, age] = later, by_mu, by_alpha
+            later, share = _softplus(later)
+            by_mu *= share
+            by_alpha *= share
+
+
+@inner
+def _shifted_stay(
+    shift: Predictor, u: np.ndarray, slot: np.ndarray, local: Local, size: int, stay: Any
+) -> float:
+    """Each step is a logistic regression of whether the stay ends."""
+    start, j, d, censoring = stay
+    total = 0.0
+    for age in range(1, d if censoring & RIGHT_CENSORED else d + 1):
+        logit = _predicted(shift, u, start + age, j) - local.odds[0, age]
+        sign = -1.0 if age == d else 1.0
+        loss, error = _softplus(sign * logit)
+        total -= loss
+        if error > 1e-12:
+            _blend(local.rows, size, -local.odds[1, age], -local.odds[2, age])
+            _add_derivatives(shift, u, slot, start + age, j, local.rows, np.int64(2))
+            _credit(local, size, -sign * error, error * (1.0 - error))
+    return total
+
+
+@inner
+def log_density(
+    model: Regression,
+    shift: Predictor | None,
+    u: np.ndarray,
+    slot: np.ndarray,
+    members: np.ndarray,
+    stays: np.ndarray,
+    chosen: np.ndarray,
+    local: Local,
+) -> float:
+    """Score the `members` of theta on the `chosen` stays, and fill `local`.
+
+    Without a hazard's `shift`, its code is not even compiled.
+    """
+    size, total = members.size, 0.0
+    for k in range(size):
+        i, prior = members[k], model.prior
+        away, power = u[1 + i] - prior[1, i], prior[4, i]
+        wall = prior[3, i] * math.exp(power * u[1 + i])
+        total += prior[2, i] * u[1 + i] - 0.5 * prior[0, i] * away * away - wall
+        local.slope[k] = prior[2, i] - prior[0, i] * away - power * wall
+        for m in range(k):
+            local.curvature[k, m] = 0.0
+        local.curvature[k, k] = prior[0, i] + power * (power * wall + 0.25 * prior[2, i]) + 1e-8
+    filled = (np.nan, 0.0, 0, 0)
+    for i in chosen:
+        start, j, d, censoring = stays[0, i], stays[1, i], stays[2, i], stays[4, i]
+        log_mu = _predicted(model.rate, u, start, j)
+        phi = negbinomial.dispersion(_predicted(model.shape, u, start, j))
+        if math.isnan(log_mu + phi):
+            return -np.inf
+        for k in range(size):
+            local.rows[0, k] = local.rows[1, k] = 0.0
+        _add_derivatives(model.rate, u, slot, start, j, local.rows, np.int64(0))
+        _add_derivatives(model.shape, u, slot, start, j, local.rows, np.int64(1))
+        if shift is None:
+            total += _plain_stay(local, size, log_mu, phi, d, censoring)
+        else:
+            left = censoring & LEFT_CENSORED
+            if log_mu != filled[0] or phi != filled[1] or left != filled[2] or d > filled[3]:
+                _fill_odds(local.odds, log_mu, phi, d, left)
+                filled = (log_mu, phi, left, d)
+            total += _shifted_stay(shift, u, slot, local, size, (start, j, d, censoring))
+    return total if total > -np.inf else -np.inf

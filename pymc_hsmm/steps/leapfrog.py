@@ -1,0 +1,143 @@
+"""Emission parameters without a conjugate prior: a short Hamiltonian path, shaped by curvature.
+
+Given the states their posterior is nearly Normal. With its own curvature as the metric, two
+leapfrog steps cross it, which takes three calls of the compiled logp and next to no Python.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_function
+from pymc.pytensorf import rewrite_pregrad
+from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_hsmm.distributions.expressions import substitute
+from pymc_hsmm.graph.truth import Point
+from pymc_hsmm.steps.base import ChainStep, Stats
+from pymc_hsmm.steps.climbing import Density, climb, curvature, inverse_root
+from pymc_hsmm.steps.scales import scales_of
+
+MAX_SIZE = 48  # numbers; beyond that, measuring the curvature costs more than it gives
+ACCEPTANCE = 0.8
+LENGTH = 1.5  # of a path, in standard deviations: a quarter turn forgets the start
+MAX_LEAPS = 24
+MEASURE_EVERY, MEMORY = 15, 6  # tuning iterations between measurements, and how many are averaged
+DIVERGED = 1000.0
+
+
+@dataclass_state
+class LeapfrogStepState(StepMethodState):
+    tune: bool
+    iteration: int
+    leap: float
+    precision: np.ndarray
+    root: np.ndarray
+
+
+class LeapfrogStep(ChainStep):
+    """Update continuous variables by the terms of the model's own logp that they reach."""
+
+    name = "hsmm_leapfrog"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "emission_acceptance": (np.float64, []),
+        "diverging": (bool, []),
+    }
+    _state_class = LeapfrogStepState
+
+    def __init__(self, vars: Sequence[TensorVariable], **kwargs: Any) -> None:
+        super().__init__(vars, **kwargs)
+        self.begin_chain()
+
+    def prepare(self) -> set[Variable]:
+        reading, factors = self.reading, self.reading.sampled_factors
+        point = reading.space.point({})
+        self.shapes = [point[name].shape for name in self.var_names]
+        self.ends = np.cumsum([0, *(point[name].size for name in self.var_names)])
+        flat = pt.vector("flat__", shape=(self.ends[-1],))
+        pieces = [
+            pt.specify_shape(x, shape).astype(value.dtype)
+            for x, shape, value in zip(self._split(flat), self.shapes, self.vars, strict=True)
+        ]
+        logp = pt.sum([factors.terms[x].sum() for x in factors.reading(self.rvs)])
+        [logp] = substitute([logp], dict(zip(self.vars, pieces, strict=True)))
+        logp = rewrite_pregrad(logp)
+        used = set(ancestors([logp]))
+        self.others = [x for x in self.model.value_vars if x in used]
+        options = {"on_unused_input": "ignore"} | self.compile_kwargs
+        self.logp = compile_function([flat, *self.others], [logp, pt.grad(logp, flat)], **options)
+        self.logp.trust_input = True
+        self.scales = scales_of(reading, self.rvs, point)
+        # On the log or logit scale, or on a circle, no posterior is much wider than 3.
+        bounded = [self.model.rvs_to_transforms[rv] is not None for rv in self.rvs]
+        self.least = np.diag(
+            np.where(np.repeat(bounded, np.diff(self.ends)), 0.1, 1e-6) / self.scales**2
+        )
+        return set()
+
+    def _split(self, flat: Any) -> list[Any]:
+        spans = zip(self.ends[:-1], self.ends[1:], self.shapes, strict=True)
+        return [flat[begin:end].reshape(shape) for begin, end, shape in spans]
+
+    def begin_chain(self) -> None:
+        self.tune, self.iteration, self.leap = True, 0, LENGTH / 2
+        self.precision, self.root = np.diag(self.scales**-2), np.diag(0.01 * self.scales)
+
+    def _measure(self, density: Density, x: np.ndarray) -> None:
+        found = curvature(density, x, np.linalg.norm(self.root, axis=1))
+        if np.isfinite(found).all():
+            weight = 1 / min(1 + self.iteration // MEASURE_EVERY, MEMORY)
+            self.precision = (1 - weight) * self.precision + weight * (found + self.least)
+            self.root = inverse_root(self.precision)
+
+    def update(self, point: Point) -> tuple[Point, Stats]:
+        others = [np.asarray(point[x.name], x.dtype) for x in self.others]
+        x = np.concatenate([np.ravel(point[name]) for name in self.var_names], dtype=float)
+
+        def density(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = self.logp(x, *others)
+            return float(value), slope
+
+        with np.errstate(all="ignore"):
+            if self.iteration == 0:
+                x = climb(density, x, self.scales) if self.tune else x
+                self._measure(density, x)  # again below, with steps of the right size
+            if self.iteration % MEASURE_EVERY == 0 and (self.tune or self.iteration == 0):
+                self._measure(density, x)
+            n_leaps = min(int(np.ceil(LENGTH / self.leap - 0.25)), MAX_LEAPS)
+            # Now and then a much shorter path, in case the states have changed a lot since tuning.
+            cautious = self.rng.random() < 0.05
+            leap = self.leap * (
+                10 ** self.rng.uniform(-2, 0) if cautious else self.rng.uniform(0.8, 1.1)
+            )
+            proposal, error = self._path(density, x, leap, n_leaps)
+        chance = np.exp(min(-error, 0))
+        if self.rng.random() < chance:
+            x = proposal
+        self.iteration += 1
+        if self.tune and not cautious:
+            gain = (chance - ACCEPTANCE) / np.sqrt(self.iteration + 3)
+            self.leap = min(self.leap * np.exp(gain), LENGTH / 2)
+        stats = {"emission_acceptance": chance, "diverging": error > DIVERGED and not self.tune}
+        return point | dict(zip(self.var_names, self._split(x), strict=True)), [stats]
+
+    def _path(
+        self, density: Density, x: np.ndarray, leap: float, n_leaps: int
+    ) -> tuple[np.ndarray, float]:
+        """Return where a path ends, and how much energy it has gained."""
+        momentum, (logp, slope) = self.rng.standard_normal(x.size), density(x)
+        before, root = momentum @ momentum / 2 - logp, leap * self.root
+        for _ in range(n_leaps):
+            momentum = momentum + slope @ root / 2
+            x = x + root @ momentum
+            logp, slope = density(x)
+            if not np.isfinite(logp):
+                return x, np.inf
+            momentum = momentum + slope @ root / 2
+        error = momentum @ momentum / 2 - logp - before
+        return x, np.inf if np.isnan(error) else error
