@@ -20,7 +20,7 @@ from pytensor.tensor.rewriting import math as rewrites
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
-QUICK = Mode(linker="py", optimizer="fast_compile")  # for a few hundred calls: nothing to compile
+QUICK = Mode(linker="py", optimizer="fast_compile")  # for what a `Program` cannot run
 if not PYMC_6:  # its logsumexp underflows unless it is rewritten
     QUICK = QUICK.register((in2out(rewrites.local_log_sum_exp), 0.5))
 

@@ -1,4 +1,6 @@
+import gc
 import os
+import zlib
 from collections import Counter
 from pathlib import Path
 
@@ -9,17 +11,24 @@ from pytensor.compile import Mode
 
 matplotlib.use("Agg")
 pytensor.config.traceback__limit = 0  # recording where each node was made doubles the time
+gc.set_threshold(200_000, 20)  # graphs are many small objects, which the collector keeps visiting
+
+
+def pytest_addoption(parser):
+    parser.addoption("--half", choices=["0", "1"], help="run only this half of the tests")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Of the cases of a `mostly_slow` test, every fifth is among the quick tests."""
+def pytest_collection_modifyitems(config, items):
+    """Of the cases of a `mostly_slow` test, every eighth is among the quick tests."""
     counts = Counter()
     for item in items:
         if item.get_closest_marker("mostly_slow"):
-            if counts[item.function] % 5:
+            if counts[item.function] % 8:
                 item.add_marker("slow")
             counts[item.function] += 1
+    if (half := config.getoption("half")) is not None:
+        items[:] = [item for item in items if zlib.crc32(item.nodeid.encode()) % 2 == int(half)]
 
 
 @pytest.fixture(autouse=True)

@@ -47,6 +47,7 @@ def test_example_runs(path, monkeypatch, request):
     shallow = {"max_treedepth": 2, "early_max_treedepth": 2}
     monkeypatch.setenv("PYMC_HSMM_QUICK", "1")
     monkeypatch.setattr(pm, "sample", lambda **options: sample(**options | small))
+    monkeypatch.setattr("pymc_hsmm.workflow.request.MAX_DRAWS", 10)
     monkeypatch.setattr(
         pm.NUTS, "__init__", lambda *args, **options: nuts(*args, **options | shallow)
     )

@@ -1,16 +1,21 @@
 """The covariates of the stays, in their own units and as the model holds them."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.scalar as ps
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_hsmm._compat import GATHERS
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.distributions.designs import design_of
+from pymc_hsmm.distributions.expressions import made_by
 from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.resizing import Moment, covariates_of_stays
 
@@ -18,6 +23,23 @@ Conditions = Mapping[Hashable, Any]
 Setting = dict[TensorVariable, np.ndarray]  # one row of each array
 
 _DESIGNS = {Moment.ENTRY: "X", Moment.DURING: "H"}
+
+
+def picks(x: TensorVariable, outputs: Sequence[TensorVariable]) -> bool:
+    """Tell whether whole numbers serve as an index or a condition, and not as an amount."""
+    whole = {x}
+    for node in toposort(outputs):
+        used = [i for i, part in enumerate(node.inputs) if part in whole]
+        if (isinstance(node.op, GATHERS) and any(used)) or (
+            used
+            and made_by(
+                node.outputs[0], ps.LogicalComparison | ps.Switch | ps.BinaryBitOp | ps.UnaryBitOp
+            )
+        ):
+            return True
+        if used and not made_by(node.outputs[0], Shape | Shape_i):
+            whole |= {y for y in node.outputs if not getattr(y, "dtype", "f").startswith("f")}
+    return False
 
 
 class Covariates:
@@ -42,7 +64,8 @@ class Covariates:
             self.arrays = {
                 x: values
                 for x, values in read.items()
-                if values.ndim == 2 or (values.ndim == 1 and values.dtype.kind == "f")
+                if values.ndim == 2
+                or (values.ndim == 1 and (values.dtype.kind == "f" or not picks(x, parts.params)))
             }
         self.designs = {x: design_of(x, values) for x, values in self.arrays.items()}
         as_built = any(x.name == self.name and d is not None for x, d in self.designs.items())

@@ -1,23 +1,18 @@
 """The fitted law of durations, at given steps or under given conditions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_hsmm._compat import GATHERS
-from pymc_hsmm.analysis.covariates import Conditions, Covariates, Setting
+from pymc_hsmm.analysis.covariates import Conditions, Covariates, Setting, picks
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.data.names import find_column
-from pymc_hsmm.distributions.expressions import made_by
 from pymc_hsmm.distributions.laws.base import Params
 from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.evaluate import Function
@@ -32,23 +27,6 @@ Quantity = Callable[[Params, int, TensorVariable, TensorVariable], TensorVariabl
 def _endless(durations: np.ndarray) -> np.ndarray:
     """Report the kernels' largest rate, that of an absorbing state, as infinite."""
     return np.where(durations > np.exp(LOG_MU_LIMIT - 1), np.inf, durations)
-
-
-def _picks(x: TensorVariable, outputs: Sequence[TensorVariable]) -> bool:
-    """Tell whether whole numbers serve as an index or a condition, and not as an amount."""
-    whole = {x}
-    for node in toposort(outputs):
-        used = [i for i, part in enumerate(node.inputs) if part in whole]
-        if (isinstance(node.op, GATHERS) and any(used)) or (
-            used
-            and made_by(
-                node.outputs[0], ps.LogicalComparison | ps.Switch | ps.BinaryBitOp | ps.UnaryBitOp
-            )
-        ):
-            return True
-        if used and not made_by(node.outputs[0], Shape | Shape_i):
-            whole |= {y for y in node.outputs if not getattr(y, "dtype", "f").startswith("f")}
-    return False
 
 
 class DurationLaw:
@@ -127,7 +105,7 @@ class DurationLaw:
                 return values
             if fit.description is not None and x.name == "group_index":
                 typical = np.array(-1, values.dtype)  # the population
-            elif values.dtype.kind == "f" or not _picks(x, parts.params):
+            elif values.dtype.kind == "f" or not picks(x, parts.params):
                 typical = values.mean(axis=0)
             else:
                 typical = values[-1]

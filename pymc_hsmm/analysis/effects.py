@@ -52,6 +52,8 @@ def in_words(label: pd.Series, mean: float, log_ratio: float) -> str:
     term, caveat = label["term"], label["caveat"]
     if np.isnan(mean):
         return ""
+    if log_ratio == 0:
+        return f"{term} has no effect"
     if label["measure"] == PERCENT:
         direction = "longer" if mean >= 0 else "shorter"
         return f"stays last {abs(mean):.3g}% {direction} per unit of {term}{caveat}"

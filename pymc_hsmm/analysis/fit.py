@@ -52,6 +52,8 @@ class Fit:
     def __init__(
         self, idata: Draws, model: pm.Model | None = None, reading: ChainModel | None = None
     ) -> None:
+        if model is not None and not isinstance(model, pm.Model):
+            raise TypeError(f"`model` is a {type(model).__name__}. Give data by keyword: data=...")
         self.idata = idata
         draws = group(idata)
         self.model = with_chain(model_for(idata) if model is None else model)

@@ -3,7 +3,7 @@
 Durations are in steps. `new_data` and `data` are as in `forecast`.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,26 +16,46 @@ from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.analysis.forecast import require_horizon
 from pymc_hsmm.analysis.later import Data, extended, looking_ahead
+from pymc_hsmm.errors import warn
+from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.resizing import Moment
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.chain import draw_path, smooth
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.paths import PathDraw
-from pymc_hsmm.kernels.tables import Tables, seen_from
+from pymc_hsmm.kernels.tables import NO_SHIFT, Tables, seen_from
 
 _SAMPLES = 20_000  # of the time left, spread over the parameter draws
 _LONGEST = 2**40  # steps; a stay that outlasts this is reported as endless
-_AHEAD = 1024  # steps, or the length of the longest sequence, for which cycles and windows go on
+_AHEAD, _FURTHEST = 512, 2**17  # steps for which cycles and windows go on: at first, and at most
+_NEGLIGIBLE = 0.002  # the chance that the stay outlasts those
 
 
-def _as_far_as_it_matters(fit: Fit, new_data: Data | None, data: Data | None) -> tuple[Fit, int]:
-    """Carry a fit over the steps that can move the stay under way; also return the first."""
-    parts = fit.reading.parts
-    if parts.law.split(parts.params)[Moment.DURING]:
-        return looking_ahead(fit, new_data, data, max(_AHEAD, int(fit.reading.lengths.max())))
-    if new_data is None and data is None and parts.censoring & RIGHT_CENSORED:
-        return fit, fit.n_steps
-    return looking_ahead(fit, new_data, data, 0)
+def _looks(fit: Fit, new_data: Data | None, data: Data | None) -> Iterator[tuple[Fit, int]]:
+    """Carry a fit ever further ahead, each time with its first unobserved step."""
+    ahead, reached = _AHEAD, 0
+    while ahead <= _FURTHEST:
+        longer, now = looking_ahead(fit, new_data, data, ahead)
+        if longer.n_steps == reached:  # the calendar ends
+            break
+        yield longer, now
+        ahead, reached = 4 * ahead, longer.n_steps
+    warn(
+        f"The stay may outlast the {reached - now:,} steps for which the covariates' cycles are "
+        "followed. Their last values are held from there, which may distort the answer."
+    )
+
+
+def _n_moving(rows: np.ndarray) -> int:
+    """Count the rows up to the first of those that all equal the last."""
+    differs = ~np.isclose(rows, rows[-1], rtol=1e-9).reshape(len(rows), -1).all(axis=1)
+    return 2 + int(np.flatnonzero(differs).max(initial=-1))
+
+
+def _settled(tables: Tables, now: int) -> bool:
+    """Tell whether the covariates have stopped changing, well before the last step."""
+    arrays = [x[now:] for x in (tables.log_jump, tables.shift.T) if len(x) > now]
+    return all(_n_moving(x) <= len(x) - min(_AHEAD, len(x)) // 2 for x in arrays)
 
 
 def _current_stay(fit: Fit, values: Draw, now: int) -> tuple[np.ndarray, Tables]:
@@ -114,15 +134,25 @@ def time_left(
     `data` holds any number of rows of future covariates, the last of which is then held. They
     matter only if covariates act during a stay.
     """
-    fit, now = _as_far_as_it_matters(Fit.of(idata, model), new_data, data)
-    rng = np.random.default_rng(random_seed)
-    law, draws = DurationLaw(fit), list(fit.draws(max_draws))
-    n = -(-_SAMPLES // len(draws))
-    begin, samples = fit.n_steps - fit.reading.lengths[-1], []
-    for values in draws:
-        weights, _ = _current_stay(fit, values, now)
-        samples.append(draw_time_left(law, values, weights, begin, n, rng))
-    state, age, left = np.hstack(samples)
+    past, rng = Fit.of(idata, model), np.random.default_rng(random_seed)
+    parts = past.reading.parts
+    if parts.law.split(parts.params)[Moment.DURING]:
+        looks: Iterable[tuple[Fit, int]] = _looks(past, new_data, data)
+    elif new_data is None and data is None and parts.censoring & RIGHT_CENSORED:
+        looks = [(past, past.n_steps)]
+    else:
+        looks = [looking_ahead(past, new_data, data, 0)]
+    for fit, now in looks:
+        law, draws = DurationLaw(fit), list(fit.draws(max_draws))
+        n = -(-_SAMPLES // len(draws))
+        begin, samples = fit.n_steps - fit.reading.lengths[-1], []
+        for values in draws:
+            weights, tables = _current_stay(fit, values, now)
+            samples.append(draw_time_left(law, values, weights, begin, n, rng))
+        state, age, left = np.hstack(samples)
+        beyond = (left >= fit.n_steps - now) & (left < _LONGEST - 1)
+        if beyond.mean() < _NEGLIGIBLE or _settled(tables._replace(log_jump=np.zeros(0)), now):
+            break
     rows = {}
     for name, chosen in [
         ("overall", state >= 0),
@@ -150,24 +180,40 @@ def next_state(
 ) -> pd.DataFrame:
     """Return the probability that each state follows the current one: `mean`, `lower`, `upper`.
 
-    A time-varying `P` is taken at the step where the stay ends, as far as the future covariates
-    `data` reach, and beyond that at their last values.
+    A time-varying `P` is taken at the step where the stay ends. Beyond the future covariates
+    `data` their last values are held, while cycles and windows go on.
     """
-    fit, now = looking_ahead(Fit.of(idata, model), new_data, data, 1)
-    law, begin, chances = DurationLaw(fit), fit.n_steps - fit.reading.lengths[-1], []
-    for values in fit.draws(max_draws):
-        weights, tables = _current_stay(fit, values, now)
-        jumps = np.exp(tables.log_jump[now:] if len(tables.log_jump) > 1 else tables.log_jump)
-        alive = np.zeros((fit.n_states, len(jumps) + 1))  # just before each of those steps
-        alive[:, 0] = weights.sum(axis=1)
-        if len(jumps) > 1:
-            states, starts = np.nonzero(weights > 1e-9)
-            d = (now - begin - starts)[:, None] + np.arange(len(jumps))
-            log = _log_survival(law, values, begin, starts[:, None], states[:, None], d)
-            shares = weights[states, starts, None] * np.exp(log[:, 1:] - log[:, :1])
-            np.add.at(alive[:, 1:-1], states, shares)
-        chances.append(np.einsum("jt,tjk->k", -np.diff(alive), jumps))
+    past = Fit.of(idata, model)
+    steady = past.reading.parts.P.type.broadcastable[0]
+    for fit, now in (
+        [looking_ahead(past, new_data, data, 1)] if steady else _looks(past, new_data, data)
+    ):
+        law, chances, beyond = DurationLaw(fit), [], []
+        for values in fit.draws(max_draws):
+            weights, tables = _current_stay(fit, values, now)
+            jumps = np.exp(tables.log_jump if steady else tables.log_jump[now:])
+            alive = _alive(law, values, weights, now, _n_moving(jumps))
+            ending = -np.diff(alive, append=0)
+            chances.append(np.einsum("jt,tjk->k", ending, jumps[: alive.shape[1]]))
+            beyond.append(alive[~absorbing(tables), -1].sum())
+        if np.mean(beyond) < _NEGLIGIBLE or _settled(tables._replace(shift=NO_SHIFT), now):
+            break
     return pd.DataFrame(interval(chances, prob), fit.states)
+
+
+def _alive(law: DurationLaw, values: Draw, weights: np.ndarray, now: int, n: int) -> np.ndarray:
+    """Return the chance of each state's stay lasting to just before each of up to n steps."""
+    states, starts = np.nonzero(weights > 1e-9)
+    begin, alive = now - weights.shape[1], weights.sum(axis=1, keepdims=True)
+    log_survival = partial(_log_survival, law, values, begin, starts[:, None], states[:, None])
+    ages = (weights.shape[1] - starts)[:, None]
+    while alive.shape[1] < n and alive[:, -1].sum() > 1e-7:
+        steps = np.arange(alive.shape[1], min(2 * alive.shape[1] + 64, n))
+        log = log_survival(ages + np.r_[0, steps])
+        more = np.zeros((len(alive), steps.size))
+        np.add.at(more, states, weights[states, starts, None] * np.exp(log[:, 1:] - log[:, :1]))
+        alive = np.hstack([alive, more])
+    return alive
 
 
 def reach_probability(

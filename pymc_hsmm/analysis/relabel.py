@@ -13,12 +13,18 @@ from pymc_hsmm.analysis.symmetry import Move, Symmetry
 from pymc_hsmm.errors import warn
 
 
+def _occupancy(fit: Fit, chain: int) -> np.ndarray:
+    """Return how often a chain puts each step in each state, as (state, time)."""
+    if fit.paths is None and fit.reading.observed_path is None:
+        draws = fit.draws(5 * fit.n_chains, [chain])
+        return np.mean([fit.expectations(values)[0].emission for values in draws], axis=0)
+    paths = np.array([fit.path(values) for values in fit.draws(50 * fit.n_chains, [chain])])
+    return np.array([(paths == j).mean(axis=0) for j in range(fit.n_states)])
+
+
 def _by_occupancy(fit: Fit) -> tuple[list[list[np.ndarray]], bool]:
     """Match chains by when they use each state, then order states by the first column's level."""
-    shares = [
-        np.mean([fit.expectations(v)[0].emission for v in fit.draws(5 * fit.n_chains, [c])], axis=0)
-        for c in range(fit.n_chains)
-    ]
+    shares = [_occupancy(fit, chain) for chain in range(fit.n_chains)]
     matches = [linear_sum_assignment(shares[0] @ s.T, maximize=True)[1] for s in shares]
     pooled = np.mean([s[match] for s, match in zip(shares, matches, strict=True)], axis=0)
     first = [x.observation.family.level(x.values) for x in columns_of(fit)[:1]]

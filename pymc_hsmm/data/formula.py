@@ -175,6 +175,12 @@ class Formula:
         self._dtypes: list[pd.Series] = []
         self._step: pd.Timedelta | None = None
 
+    @property
+    def moves_by_itself(self) -> bool:
+        """Whether a term goes on changing while the columns are held: a cycle, window or lag."""
+        called = "|".join([*_WINDOWS, "lag", "daily", "yearly"])
+        return bool(re.search(rf"\b({called})\s*\(", self.text))
+
     def _marked(self, factor: Factor) -> Factor:
         marker = _Marker()
         code = ast.unparse(marker.visit(ast.parse(factor.expr, mode="eval")))

@@ -126,6 +126,12 @@ def responses_of(
             raise ValueError(f"`censored` cannot apply to {columns[0]!r}, which is {kind}.")
         if not (lower < upper).all():
             raise ValueError(f"The `censored` limits of {list(columns)} must rise, not {limits}.")
+        for limit in np.r_[lower, upper][np.isfinite(np.r_[lower, upper])]:
+            if family.outside(np.array(limit)):
+                raise ValueError(
+                    f"The `censored` limit {limit:g} is no value of {label} emissions, which need "
+                    f"{family.needs}."
+                )
         name = "_".join(map(safe_name, columns)) if by_column else "y"
         levels = _levels(frame, columns) if family.coded else ()
         prefix = f"{name}_" if by_column else ""

@@ -59,6 +59,11 @@ class Settings:
             raise ValueError(f"`y` needs one or more different columns, not {list(self.y)}.")
         for column in self.y:
             _require_among("emission", self.family(column), options.EMISSIONS)
+        for name in ("duration", "hazard", "jumps", "mean"):
+            given = getattr(self, name)
+            texts = given.values() if isinstance(given, Mapping) else [given or ""]
+            if not all(isinstance(text, str) for text in texts):
+                raise TypeError(f'`{name}` needs a formula such as "wind + rain", not {given!r}.')
         for name in ("emission", "mean", "censored"):
             by_column = getattr(self, name)
             if isinstance(by_column, Mapping) and (

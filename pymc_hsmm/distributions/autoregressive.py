@@ -21,21 +21,43 @@ def _opens(lengths: TensorLike, n_steps: Any) -> Any:
     return pt.zeros((n_steps,), "int64")[lengths.cumsum() - lengths].set(1)[0].set(1)
 
 
+def _drift(slopes: TensorVariable, covariates: TensorVariable, last: TensorVariable) -> Any:
+    """Return how far the covariates have moved each step's mean since the step `last`."""
+    now = covariates.dimshuffle(0, *"x" * (last.ndim - 1), 1)
+    return (slopes * (now - covariates[last])).sum(axis=-1)
+
+
 class AutoregressiveNormalRV(SymbolicRandomVariable):
     name = "autoregressive_normal"
     _print_name = ("AutoregressiveNormal", "\\operatorname{AutoregressiveNormal}")
 
     @classmethod
     def given(
-        cls, values: Any, mu: TensorLike, sigma: TensorLike, rho: TensorLike, lengths: TensorLike
+        cls,
+        values: Any,
+        mu: TensorLike,
+        sigma: TensorLike,
+        rho: TensorLike,
+        lengths: TensorLike,
+        *trend: TensorVariable,
     ) -> Any:
-        """Draw the NaN entries of `values` forwards, and keep the rest."""
+        """Draw the NaN entries of `values` forwards, and keep the rest.
+
+        `trend` is the slopes (time, ..., covariate) and the covariates (time, covariate) that are
+        part of `mu`. They act at once, and only the noise around them is carried over.
+        """
         rng = normalize_rng_param(None)
-        outer = [values, mu, sigma, rho, lengths]
+        outer = [values, mu, sigma, rho, lengths, *trend]
         inner = [x.type() for x in outer]
-        flat = [x.reshape((inner[0].shape[0], -1)) for x in pt.broadcast_arrays(*inner[:4])]
+        n_steps, arrays = inner[0].shape[0], inner[:4]
+        opens = _opens(inner[4], n_steps)
+        if trend:
+            column = (slice(None),) + (None,) * (values.ndim - 1)
+            drift = _drift(*inner[5:], pt.maximum(pt.arange(n_steps) - 1, 0)[column])
+            arrays[1] = inner[1] + (1 - opens[column]) * drift * inner[3] / (1 - inner[3])
+        flat = [x.reshape((n_steps, -1)) for x in pt.broadcast_arrays(*arrays)]
         next_rng, noise = draw_from(pt.random.normal, size=flat[0].shape, rng=rng)
-        draws = ops.autoregress(*flat[1:], noise, flat[0], _opens(inner[4], flat[0].shape[0]))
+        draws = ops.autoregress(*flat[1:], noise, flat[0], opens)
         axes = [",".join(f"a{i}_{k}" for k in range(x.ndim)) for i, x in enumerate(outer)]
         op = cls(
             inputs=[rng, *inner],
@@ -46,7 +68,7 @@ class AutoregressiveNormalRV(SymbolicRandomVariable):
 
 
 def _conditional(
-    value: Any, mu: TensorLike, sigma: TensorLike, rho: TensorLike, lengths: TensorLike
+    value: Any, mu: TensorLike, sigma: TensorLike, rho: TensorLike, lengths: TensorLike, *trend: Any
 ) -> tuple[Any, Any]:
     """Return each step's Normal given the last value seen, and the values without their NaN."""
     column = (slice(None),) + (None,) * (value.ndim - 1)
@@ -60,7 +82,8 @@ def _conditional(
     linked = (n_seen > 0) & pt.eq(sequence[last], sequence[column])
     gap = pt.switch(linked, step[column] - last, 1)
     pull = linked * pt.switch(pt.eq(gap, 1), rho, rho ** pt.maximum(gap, 2))
-    mean = mu + pull * (pt.take_along_axis(filled, last, axis=0) - mu)
+    before = mu - _drift(*trend, last) if trend else mu
+    mean = mu + pull * (pt.take_along_axis(filled, last, axis=0) - before)
     return pm.Normal.dist(mean, sigma * pt.sqrt(1 - pull**2)), filled
 
 

@@ -162,7 +162,7 @@ def safe_log(probability: Any) -> Any:
     return pt.switch(zero, -np.inf, pt.log(pt.switch(zero, 1.0, probability)))
 
 
-def _is_row_lookup(x: Any) -> bool:
+def is_row_lookup(x: Any) -> bool:
     """Tell whether x is `table[index]`, with a vector of integers."""
     table, *indices = x.owner.inputs
     return [(getattr(i, "ndim", 0), getattr(i, "dtype", "")[:3]) for i in indices] == [
@@ -197,7 +197,7 @@ def take_rows(x: Any, rows: Any, axis: int = 0) -> Any:
             return pt.alloc(take(pt.atleast_Nd(inputs[0], n=x.ndim), axis), *shape)
         if isinstance(op, Sum) and op.axis is not None and axis < min(op.axis):
             return op(take(inputs[0], axis))
-        if isinstance(op, GATHERS) and axis == 0 and _is_row_lookup(x):
+        if isinstance(op, GATHERS) and axis == 0 and is_row_lookup(x):
             return inputs[0][take(inputs[1], 0)]
         return x[(slice(None),) * axis + (rows,)]
 

@@ -49,6 +49,8 @@ class KernelOp(DifferentiableOp):
 
     def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
         kernel, dtypes = _resolve(self.path, self.takes)
+        if "flat." in self.path:  # it only passes arrays on, and Python spares compiling that
+            kernel = kernel.py_func
         result = kernel(*map(contiguous, inputs, dtypes))
         for cell, value in zip(storage, result if len(storage) > 1 else [result], strict=True):
             cell[0] = value

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
@@ -124,6 +125,17 @@ class Block:
         rows = matrix.dimshuffle(0, *"x" * len(channel), 1)
         effect = (_scaled(slope, unit)[self.states] * rows).sum(axis=-1)
         return effect if column is None else effect[:, None] * np.eye(len(self.columns))[column]
+
+    def trend(self) -> tuple[TensorVariable, TensorVariable]:
+        """Return the slopes that `location` has declared, at each step, and their covariates."""
+        model, slopes = pm.modelcontext(None), []
+        for x in self.covariates:
+            slope = model[f"{x.prefix}slope"][self.states]
+            if x.column is not None:
+                slope = slope[:, None, :] * np.eye(len(self.columns))[x.column][:, None]
+            slopes.append(slope)
+        matrices = [x.matrix for x in self.covariates]
+        return pt.concatenate(slopes, axis=-1), pt.concatenate(matrices, axis=-1)
 
     def real_mean(self) -> TensorVariable:
         """Declare `mu` on the real line, and return the mean of each step."""

@@ -48,7 +48,7 @@ def spread_of(y: np.ndarray) -> Spread:
     # If a state has a hundredth of the steps, this many of the changes are as small as its own.
     quiet = np.sort(changes)[min(max(2, changes.size // 100), changes.size - 1)]
     gaps, commonest = np.diff(values), counts.argmax()
-    resolution = min(np.median(gaps), gaps[max(commonest - 1, 0) : commonest + 1].min())
+    resolution = min(np.median(gaps), gaps[max(commonest - 1, 0) : commonest + 1].min(), quiet)
     # Narrower than this, a Normal would give one rounded value a probability above 1.
     floor = resolution / np.sqrt(2 * np.pi)
     if stuck := stuck_stretch(y):

@@ -1,6 +1,7 @@
 """From parameter values to the kernels' arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,11 +9,15 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import find_rng_nodes
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.ifelse import IfElse
+from pytensor.scan.op import Scan
 
 from pymc_hsmm._compat import QUICK
-from pymc_hsmm.distributions.expressions import stored_value, substitute
+from pymc_hsmm.distributions.expressions import made_by, stored_value, substitute
 from pymc_hsmm.distributions.jump_matrix import require_probabilities
+from pymc_hsmm.distributions.program import Program
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.kernels.backward import TABLE_TOO_SHORT
 from pymc_hsmm.kernels.paths import PathDraw
@@ -27,9 +32,9 @@ FIRST_REACH = 64
 class Function:
     """Expressions of a ChainModel, as a function of values by name.
 
-    For a sampler the values are a point, with transformed names such as `sigma2_log__`, and the
-    function is compiled. Otherwise they are a posterior draw, and it is interpreted, which for a
-    few hundred draws is done sooner.
+    For a sampler the values are a point, with transformed names such as `sigma2_log__`, and
+    `sampler` holds its `compile_kwargs`. Otherwise they are a posterior draw. It runs as a
+    `Program`, unless those ask for a back end or an operation needs one.
     """
 
     def __init__(
@@ -38,24 +43,33 @@ class Function:
         outputs = [pt.as_tensor(x) for x in outputs]
         if sampler is not None:
             outputs = reading.model.replace_rvs_by_values(reading.in_model(outputs))
-        inputs = [
+        self.inputs = [
             x
             for x in ancestors(outputs)
             if x.owner is None and x.name and hasattr(x, "dtype") and stored_value(x) is None
         ]
-        self.inputs = [(x.name, x.dtype) for x in inputs]
-        options = {"mode": QUICK} if sampler is None else dict(sampler)
-        self.function = compile_function(
-            inputs,
-            [pytensor.Out(x, borrow=sampler is not None) for x in outputs],
-            on_unused_input="ignore",
-            **options,
-        )
-        self.function.trust_input = True
+        self.function = evaluator(self.inputs, outputs, sampler)
 
     def __call__(self, values: Values) -> list[np.ndarray]:
-        with np.errstate(all="ignore"):
-            return self.function(*(np.asarray(values[name], dtype) for name, dtype in self.inputs))
+        return self.function(*[np.asarray(values[x.name], x.dtype) for x in self.inputs])
+
+
+def _run(program: Program, inputs: Sequence[Variable], *arrays: np.ndarray) -> list[np.ndarray]:
+    return program(dict(zip(inputs, arrays, strict=True)))
+
+
+def evaluator(
+    inputs: Sequence[Variable],
+    outputs: Sequence[Variable],
+    options: Mapping[str, Any] | None = None,
+) -> Callable[..., list[np.ndarray]]:
+    """Return a function of the inputs' arrays, which must have their types already."""
+    if not options and not any(made_by(x, Scan | IfElse) for x in ancestors(outputs)):
+        return partial(_run, Program(outputs), inputs)
+    options = {"on_unused_input": "ignore", **(options or {"mode": QUICK})}
+    function = compile_function(list(inputs), list(outputs), **options)
+    function.trust_input = True
+    return function
 
 
 class RandomFunction:

@@ -145,7 +145,7 @@ def _observe(
     family = observation.family
 
     def resized(x: TensorVariable) -> TensorVariable:
-        return resize.aligned(x, x.ndim - dist.ndim)
+        return resize.aligned(x, min(x.ndim - dist.ndim, 0))
 
     rv = family.over_steps(dist, resized, values.shape, layout.lengths, len(resize.reading.lengths))
     rv = resize.distribution(dist, axis) if rv is None else rv

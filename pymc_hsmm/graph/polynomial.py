@@ -18,7 +18,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_hsmm.distributions.expressions import perform
+from pymc_hsmm.distributions.expressions import made_by, perform
 from pymc_hsmm.graph.locality import MOVES, VIEWS, Trace
 
 MAX_TERMS = 128
@@ -95,8 +95,8 @@ class _Algebra:
             return _Symbol(self.terms(inputs[0]), True)
         if isinstance(op, ps.Log):
             return _Symbol(self.logarithm(inputs[0]))
-        if isinstance(op, ps.Identity | ps.Cast) and node.outputs[0].dtype == "float64":
-            return self.symbols[inputs[0]]
+        if isinstance(op, ps.Identity | ps.Cast | ps.Second) and node.outputs[0].dtype == "float64":
+            return self.symbols[inputs[-1]]
         if isinstance(op, ps.Mul) and all(map(self.is_positive, inputs)):
             return _Symbol([t for x in inputs for t in self.logarithm(x)], True)
         sums = list(map(self.terms, inputs))
@@ -174,6 +174,8 @@ def regressions(
         count += array.size
     for node in trace.nodes:
         sources = node.inputs[:1] if isinstance(node.op, VIEWS) else node.inputs
+        if made_by(node.outputs[0], ps.Second):  # as in `zeros_like`, the first gives a shape only
+            sources = node.inputs[1:]
         if isinstance(node.op, Shape | Shape_i) or not any(x in algebra.symbols for x in sources):
             continue
         terms, raised = algebra.apply(node)

@@ -158,7 +158,7 @@ def _sum_plainly(work: Tile, law: Durations, emission: Any, step: int, n_idle: i
         row = max(step + k, 0) if work.jump.shape[0] > 1 else 0
         for j in range(n_states if k > n_idle else 0):
             after = work.jump[row, j, 0] * plain[0, _START, k]
-            after += work.jump[row, j, 1] * plain[1, _START, k]
+            after += work.jump[row, j, 1] * plain[1, _START, k]  # the caller vouches for two
             for i in range(2, n_states):
                 after += work.jump[row, j, i] * plain[i, _START, k]
             plain[j, _AFTER, max(k - 1, 0)] = after
@@ -179,5 +179,6 @@ def add_near_ends(
 
     On entry `work` holds the stays that leave the tile, and `after` of its last step.
     """
-    if maximise or law.varying_table or not _sum_plainly(work, law, emission, step, n_idle):
+    in_logs = maximise or law.varying_table or work.top.shape[0] < 2
+    if in_logs or not _sum_plainly(work, law, emission, step, n_idle):
         _sum_in_logs(work, law, emission, step, n_idle, maximise)

@@ -17,6 +17,12 @@ from pymc_hsmm.models.assembly import model_of
 
 def _by_column(emission: Mapping[Any, str]) -> dict[Hashable, str]:
     """Spell out a tuple of columns that share a family."""
+    joint = [key for key, family in emission.items() if family == "mvnormal"]
+    if len(joint) > 1 and any(isinstance(key, tuple) for key in joint):
+        raise ValueError(
+            f"All mvnormal columns form one correlated block, so {joint[0]!r} cannot stand apart "
+            f"from {joint[1]!r}. Name them in one tuple."
+        )
     return {
         column: family
         for key, family in emission.items()

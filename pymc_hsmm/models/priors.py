@@ -38,8 +38,8 @@ def parsed(text: str) -> TensorVariable | np.ndarray:
         return law.dist(*(np.array(ast.literal_eval(x), float) for x in node.args), **named)
     except (SyntaxError, KeyError, TypeError, ValueError) as error:
         raise ValueError(
-            f"Cannot read the prior {text!r} ({error}). Give numbers, or as in Normal(0, 5) one "
-            f"of {', '.join(LAWS)}."
+            f"Cannot read the prior {text!r} ({error}). Give numbers, or as in Normal(0, 5) or "
+            f"StudentT(nu=3, mu=0, sigma=5) one of {', '.join(LAWS)}."
         ) from None
 
 
@@ -48,7 +48,10 @@ def to_json(prior: Any) -> Any:
     if not isinstance(prior, TensorVariable):
         return prior if isinstance(prior, str) else np.asarray(prior, float).tolist()
     op = prior.owner.op
-    name = next((name for name, law in LAWS.items() if type(op) is law.rv_type), None)
+    if type(op).__name__ == "LogitNormal":  # PyMC makes a new type of Op for each
+        return "LogitNormal({}, {})".format(*(x.tolist() for x in peek(prior.owner.inputs[1:3])))
+    kinds = {getattr(law, "rv_type", None): name for name, law in LAWS.items()}
+    name = kinds.get(type(op))
     if name is None:
         raise ValueError(f"Cannot store the prior {op}. Those that can be are {', '.join(LAWS)}.")
     return {"law": name, "params": [x.tolist() for x in peek(list(op.dist_params(prior.owner)))]}

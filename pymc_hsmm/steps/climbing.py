@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.blocking import RaveledVars
+from scipy.optimize import minimize
 
 _ROUNDS, _MOVES = 30, 20
 _GROW, _SHRINK = 1.2, 0.5
+_ASCENTS = 8
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log density, and its gradient
 
@@ -24,11 +26,33 @@ def curvature(density: Density, x: np.ndarray, sds: np.ndarray) -> np.ndarray:
     return (rows + rows.T) / 2
 
 
-def inverse_root(precision: np.ndarray) -> np.ndarray:
+def inverse_root(precision: np.ndarray, least: float = 1e-6) -> np.ndarray:
     """Return R with R R' = inverse(precision). A direction that curves upwards is turned over."""
     sds = np.maximum(np.abs(np.diag(precision)), 1e-200) ** -0.5
     values, vectors = np.linalg.eigh(precision * sds * sds[:, None])
-    return sds[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
+    return sds[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), least))
+
+
+def ascend(density: Density, x: np.ndarray, root: np.ndarray | None = None) -> np.ndarray:
+    """Return a mode, by L-BFGS in coordinates that the curvature makes round.
+
+    `root` is a guess at the `inverse_root`. It is measured again when progress is slow.
+    """
+
+    def cost(z: np.ndarray, x: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, slope = density(x + root @ z)
+        return -logp, -slope @ root
+
+    root, top = np.eye(x.size) if root is None else root, density(x)[0]
+    for attempt in range(_ASCENTS):
+        options = {"gtol": 0.03, "ftol": 0.0, "maxiter": x.size + 15, "maxcor": 30}
+        best = minimize(cost, 0 * x, (x, root), "L-BFGS-B", True, options=options)
+        x, gain, top = x + root @ best.x, -best.fun - top, -best.fun
+        if np.abs(best.jac).max() <= 0.03 or (attempt and not gain > 0.01):
+            break
+        found = curvature(density, x, np.linalg.norm(root, axis=1))
+        root = inverse_root(found, least=1e-3) if np.isfinite(found).all() else root
+    return x
 
 
 def climb(function: Density, x: np.ndarray, scales: np.ndarray) -> np.ndarray:

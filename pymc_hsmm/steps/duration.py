@@ -159,7 +159,7 @@ class DurationStep(ChainStep):
             return point, [{"duration_acceptance": np.nan}]
         theta = self._theta(point)
         # A move costs little with plain stays, and a pass over the series with a hazard.
-        n_moves = 2 if self.design.predictors[2:] else 4
+        n_moves = 2 if self.design.predictors[2:] else 8
         strides = np.array([np.ones(self.stride.size), self.stride] * (n_moves // 2))
         chances = self._run(point, theta, strides)[1:]
         if self.pool is not None:

@@ -59,7 +59,7 @@ class LeapfrogStep(ChainStep):
         point = reading.space.point({})
         self.shapes = [point[name].shape for name in self.var_names]
         self.ends = np.cumsum([0, *(point[name].size for name in self.var_names)])
-        flat = pt.vector("flat__", shape=(self.ends[-1],))
+        flat = pt.vector("flat__", shape=(int(self.ends[-1]),))
         pieces = [
             pt.specify_shape(x, shape).astype(value.dtype)
             for x, shape, value in zip(self._split(flat), self.shapes, self.vars, strict=True)
@@ -81,7 +81,7 @@ class LeapfrogStep(ChainStep):
         return set()
 
     def _split(self, flat: Any) -> list[Any]:
-        spans = zip(self.ends[:-1], self.ends[1:], self.shapes, strict=True)
+        spans = zip(self.ends[:-1].tolist(), self.ends[1:].tolist(), self.shapes, strict=True)
         return [flat[begin:end].reshape(shape) for begin, end, shape in spans]
 
     def begin_chain(self) -> None:

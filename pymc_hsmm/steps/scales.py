@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 from pymc.logprob.transforms import CircularTransform
-from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialDiagAdaptState
+from pymc.step_methods.state import dataclass_state
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.families.vonmises import wrapped
@@ -24,6 +25,11 @@ def scales_of(reading: ChainModel, rvs: Sequence[TensorVariable], point: Point) 
     return np.concatenate(pieces)
 
 
+@dataclass_state
+class _MetricState(QuadPotentialDiagAdaptState):
+    _last: np.ndarray
+
+
 class _Metric(QuadPotentialDiagAdapt):
     """Takes each variance as the geometric mean of |change of value / change of gradient|.
 
@@ -32,6 +38,8 @@ class _Metric(QuadPotentialDiagAdapt):
     """
 
     directions: np.ndarray
+    _last = np.zeros(0)
+    _state_class = _MetricState
 
     def update(self, sample: np.ndarray, grad: np.ndarray, tune: bool) -> None:
         if not tune:
@@ -45,7 +53,7 @@ class _Metric(QuadPotentialDiagAdapt):
             self._var[:] *= np.exp(weight * np.where(np.isfinite(error), error, 0))
             self._stds[:] = np.sqrt(self._var)
             self._inv_stds[:] = 1 / self._stds
-        self._last: np.ndarray = np.array([sample, grad])
+        self._last = np.array([sample, grad])
         self._n_samples += 1
 
 

@@ -1,15 +1,15 @@
 """Start values for samplers that have no path to hold."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
-from scipy.optimize import minimize
 
-from pymc_hsmm._compat import QUICK
-from pymc_hsmm.graph.evaluate import TableFunction
+from pymc_hsmm.graph.evaluate import TableFunction, evaluator
 from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.steps.climbing import ascend
 from pymc_hsmm.steps.scales import scales_of
 from pymc_hsmm.steps.warm_start import neutral_tables, warm_path
 
@@ -27,10 +27,8 @@ def start_values(
         return [{} for _ in seeds]
     start, values = model.initial_point(0), [model.rvs_to_values[rv] for rv in rvs]
     logp = sum(reading.sampled_factors.terms[x].sum() for x in reading.scored)
-    options = {"inputs": model.value_vars, "mode": QUICK, "on_unused_input": "ignore"}
-    objective = model.compile_fn([logp, *pt.grad(logp, values)], **options)
-    natural = model.compile_fn(model.replace_rvs_by_values(rvs), **options)
-    emission = TableFunction(reading, {"mode": QUICK})(start, 1).emission
+    objective = evaluator(model.value_vars, [logp, *pt.grad(logp, values)])
+    emission = TableFunction(reading, {})(start, 1).emission
     flat = DictToArrayBijection.map({value.name: start[value.name] for value in values})
     scales = scales_of(reading, rvs, start)
 
@@ -40,12 +38,12 @@ def start_values(
         )
         return point | {reading.chain.name: path}
 
-    def cost(x: np.ndarray, path: np.ndarray) -> tuple[float, np.ndarray]:
-        value, *slopes = objective(unflatten(x, path))
+    def density(path: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, *slopes = objective(*reading.space.bind(unflatten(x, path)).values())
         gradient = np.concatenate([slope.ravel() for slope in slopes])
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return 1e30, np.zeros_like(x)
-        return -value, -gradient * scales
+            return -1e30, np.zeros_like(x)
+        return value, gradient * scales
 
     results: list[dict[str, np.ndarray]] = []
     for seed, path in zip(seeds, paths or [None] * len(seeds), strict=True):
@@ -55,7 +53,8 @@ def start_values(
             results.append({})
             continue
         with np.errstate(all="ignore"):
-            best = minimize(cost, 0 * scales, (path,), "L-BFGS-B", True, options={"maxiter": 300})
-        fitted = zip(rvs, natural(unflatten(best.x, path)), strict=True)
-        results.append({rv.name: x for rv, x in fitted if model.rvs_to_initial_values[rv] is None})
+            best = ascend(partial(density, path), 0 * scales)
+        fitted = reading.space.draw(unflatten(best, path))
+        open_ = [rv.name for rv in rvs if model.rvs_to_initial_values[rv] is None]
+        results.append({name: fitted[name] for name in open_})
     return results

@@ -25,6 +25,7 @@ from pymc_hsmm.steps.base import ChainStep, Stats
 from pymc_hsmm.steps.imputation import Imputer
 from pymc_hsmm.steps.warm_start import neutral_tables, placeholder_path, warm_path
 
+LONG = 6000  # entries of the emission table
 SLOW_SECONDS = 1.0  # per draw: 4 chains of 2,000 then take over two hours of processor time
 SLOW_HOURS = 1.5  # for a whole run, where its length is known
 SLOW_RUN = 3  # draws in a row: a single slow one may be compilation or garbage collection
@@ -70,6 +71,7 @@ class StateStep(ChainStep):
     ) -> None:
         # A bare pm.sample() runs NUTS first, which forgets `initvals`; but it tells us the start.
         self.start = kwargs.get("initial_point")
+        self.brief = kwargs.pop("_brief", False)
         super().__init__(vars, **kwargs)
         self.vars += [self.model.rvs_to_values[rv] for rv in self.reading.missing]
         self.warm_start = warm_start if self.reading.parameters else 0
@@ -88,7 +90,10 @@ class StateStep(ChainStep):
 
     def prepare(self) -> set[Variable]:
         reading, parts = self.reading, self.reading.parts
-        self.tables = TableFunction(reading, self.compile_kwargs)
+        # Compiling takes seconds, and saves a tenth of a draw on a long series.
+        pays = reading.n_steps * reading.n_states > LONG and not self.brief
+        options = self.compile_kwargs or ({"mode": None} if pays else {})
+        self.tables = TableFunction(reading, options)
         self.impute = Imputer(reading, reading.missing, self.compile_kwargs)
         self.neutral = neutral_tables(reading)
         self.placeholder = placeholder_path(reading)

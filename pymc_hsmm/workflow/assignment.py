@@ -142,12 +142,14 @@ def choose_steps(
     warm_start: int = 150,
     compile_kwargs: dict[str, Any] | None = None,
     readings: list[ChainModel] | None = None,
+    brief: bool = False,
     **nuts_options: Any,
 ) -> list[BlockedStep]:
     """Return the steps of Algorithm 1, conjugate wherever the model allows.
 
     The other continuous variables, those of the chain and those of the emissions apart, take our
     compiled steps where these apply and NUTS has no options; or else NUTS. PyMC assigns the rest.
+    A `brief` run is not worth compiling the emission table for.
     """
     readings = readings or [ChainModel(model, chain) for chain in find_chains(model)]
     claimed = {x for r in readings for x in (r.chain, *r.missing)}
@@ -164,7 +166,9 @@ def choose_steps(
             partial(TransitionStep, **own), partial(transition_role, reading), left
         )
         if reading.observed_path is None:
-            states.append(StateStep([reading.chain], warm_start, initial_point=point, **own))
+            states.append(
+                StateStep([reading.chain], warm_start, initial_point=point, _brief=brief, **own)
+            )
         make = partial(_emission_step, reading, subsample, own)
         after += _conjugate(make, partial(_require_normal, reading), left)
     if not after and subsample not in ("auto", 1):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
@@ -12,12 +13,16 @@ from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.forecast import require_horizon
 from pymc_hsmm.analysis.later import Data, extended
+from pymc_hsmm.data.continuation import continuation
+from pymc_hsmm.data.description import Description
+from pymc_hsmm.data.settings import ROLES
+from pymc_hsmm.distributions.expressions import safe_log, substitute
 from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.chain import draw_path, smooth
-from pymc_hsmm.kernels.tables import seen_from
+from pymc_hsmm.kernels.tables import Tables, seen_from
 
 _PATHS = 8  # per parameter draw and origin, for emissions that look back
 
@@ -52,6 +57,54 @@ class _Recall:
         return logsumexp(terms, axis=0) - np.log(len(paths))
 
 
+def _held_laws(past: Fit, data: Data, seen: np.ndarray, ahead: int) -> Function | None:
+    """Return the laws that `forecast` would use after so many rows of `data`, one after another.
+
+    That is needed only where cycles or windows go on. Otherwise the origin's own row is held.
+    """
+    own, reading = past.description, past.reading
+    if own is None or not isinstance(data, pd.DataFrame):
+        return None
+    lagged = [name for name in ROLES if name in own.formulas]
+    if not any(own.formulas[name].moves_by_itself for name in lagged):
+        return None
+    futures = [
+        continuation(own, data.iloc[:n], None, ahead).rows if n else _first(own, data, ahead)
+        for n in seen
+    ]
+    held = {
+        past.model[name]: pytensor.shared(np.concatenate([rows[name][-ahead:] for rows in futures]))
+        for name in (*lagged, "group_index")
+        if name in past.model.named_vars
+    }
+    parts = reading.parts
+    law = parts.law.arrays(parts.params, parts.n_states, 1)
+    shift = pt.as_tensor(parts.law.shift(parts.params, parts.n_states))
+    return Function(reading, substitute([safe_log(parts.P), law.log_mu, shift], held))
+
+
+def _first(own: Description, data: pd.DataFrame, ahead: int) -> dict[str, np.ndarray]:
+    """At the first origin no row is seen, so a row with held values says whose they are."""
+    keys = [key for key in own.settings.keys if key in data]
+    labels = None
+    if keys:
+        number = continuation(own, data.iloc[:1], None, 0).followed
+        last = own.frame.iloc[[np.cumsum(own.lengths)[number] - 1]]
+        labels = last[list(dict.fromkeys([*keys, *own.covariates]))].reset_index(drop=True)
+    return continuation(own, None, labels, ahead).rows
+
+
+def _with_laws(seen: Tables, laws: list[np.ndarray], rows: slice) -> Tables:
+    """Put those rows in the place of the last steps'."""
+    log_jump, log_mu, shift = seen.log_jump.copy(), seen.log_mu.copy(), seen.shift.copy()
+    for own, held in zip(
+        (log_jump, log_mu.T, shift.T), (laws[0], laws[1].T, laws[2].T), strict=True
+    ):
+        if len(own) > 1:
+            own[rows.start - rows.stop :] = held[rows]
+    return seen._replace(log_jump=log_jump, log_mu=log_mu, shift=shift)
+
+
 def backtest(
     idata: Draws,
     data: Data,
@@ -74,7 +127,7 @@ def backtest(
         Steps between origins.
     known_covariates : bool
         Let forecasts use the covariates to come. By default the stays and jumps keep those of the
-        origin.
+        origin, while a formula's cycles and windows go on, as in `forecast`.
 
     Returns
     -------
@@ -102,6 +155,7 @@ def backtest(
     if origins.size == 0:
         raise ValueError(f"`data` needs at least {ahead} rows, the longest horizon.")
     series, recall = fit.reading.series(), _Recall(fit)
+    held = None if known_covariates else _held_laws(past, data, origins - past.n_steps, ahead)
 
     draws = list(fit.draws(max_draws))
     scores = np.empty((len(draws), len(origins), len(horizons)))
@@ -109,8 +163,11 @@ def backtest(
         fit.decode(values, 0)  # names the step, if the later data are impossible
         tables = fit.tables(values)
         recall.prepare(values, tables.emission)
-        for row, origin in zip(block, origins, strict=True):
+        laws = None if held is None else held(values)
+        for i, (row, origin) in enumerate(zip(block, origins, strict=True)):
             seen = seen_from(tables, origin, origin + ahead, not known_covariates)
+            if laws is not None:
+                seen = _with_laws(seen, laws, slice(i * ahead, (i + 1) * ahead))
             if not recall.variables:
                 chances = smooth(seen).emission[:, horizons - ahead - 1]
                 row[:] = logsumexp(tables.emission[:, origin + horizons - 1], 0, chances)

@@ -19,6 +19,7 @@ from tqdm.auto import tqdm
 from pymc_hsmm._compat import Draws, begin_chain, labelled_draws
 from pymc_hsmm.analysis.parameters import diagnostics
 from pymc_hsmm.errors import NoDrawsError, warn
+from pymc_hsmm.graph.evaluate import evaluator
 from pymc_hsmm.workflow.chains import Chain, Chains
 
 R_HAT, ESS = 1.01, 400
@@ -90,8 +91,10 @@ class _Run:
             begin_chain(step, rng, self.tune, options["max_draws"])
             chains.append(Chain(point, step.sampling_state))
         kept = model.replace_rvs_by_values([x for x in model.unobserved_RVs if x.name in names])
-        first = NDArray(model=model, vars=kept, test_point=points[0])
-        shared = {"fn": first.fn, "var_shapes": first.var_shapes, "var_dtypes": first.var_dtypes}
+        function = evaluator(model.value_vars, kept, options.get("compile_kwargs"))
+        first = dict(zip((x.name for x in kept), function(*points[0].values()), strict=True))
+        shared = {"fn": function, "var_shapes": {name: x.shape for name, x in first.items()}}
+        shared["var_dtypes"] = {name: x.dtype for name, x in first.items()}
         self.traces = [NDArray(model=model, vars=kept, **shared) for _ in chains]
         cores = options.get("cores") or min(4, os.cpu_count() or 1)
         self.chains = Chains(step, chains, self.tune, cores, options.get("mp_ctx"))

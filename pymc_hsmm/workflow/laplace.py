@@ -7,22 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph.replace import vectorize_graph
-from scipy.optimize import minimize
 
-from pymc_hsmm._compat import QUICK, Draws, group, with_groups
+from pymc_hsmm._compat import Draws, group, with_groups
 from pymc_hsmm.analysis.fit import APPROXIMATION, DOUBTS
 from pymc_hsmm.distributions.expressions import Interpreter, value_ancestors
 from pymc_hsmm.errors import UnsupportedModelError, warn
+from pymc_hsmm.graph.evaluate import evaluator
 from pymc_hsmm.graph.reading import ChainModel
-from pymc_hsmm.steps.climbing import curvature, inverse_root
+from pymc_hsmm.steps.climbing import ascend, curvature, inverse_root
 from pymc_hsmm.steps.scales import scales_of
 
 ARGUMENTS = {
     "draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet", "initvals",
     "idata_kwargs", "compute_convergence_checks", "return_inferencedata",
 }  # fmt: skip
-STARTS = 4
+STARTS = 3
 SAME, RIVAL = 0.05, 5.0  # differences of log density between two modes
 EDGE = 8.0  # on the log or logit scale, this far from the mode is as good as the bound
 N_TRIALS = 16
@@ -34,7 +35,7 @@ class _Mode(NamedTuple):
 
 
 class _Posterior:
-    """The marginal model, over one vector. It is interpreted: that is done before a compiler is."""
+    """The marginal model, over one vector."""
 
     def __init__(self, reading: ChainModel, marginal: pm.Model) -> None:
         self.marginal, self.start = marginal, reading.space.point({})
@@ -47,8 +48,7 @@ class _Posterior:
         logp = pt.sum([term.sum() for term in terms.values()])
         likelihood = pt.sum([t.sum() for x, t in terms.items() if x not in marginal.free_RVs])
         outputs = [logp, likelihood, *pt.grad(logp, self.values)]
-        options = {"mode": QUICK, "on_unused_input": "ignore", "point_fn": False}
-        self.function = marginal.compile_fn(outputs, inputs=self.values, **options)
+        self.function = evaluator(self.values, outputs)
 
     def split(self, x: np.ndarray) -> list[np.ndarray]:
         pieces = zip(np.split(x, self.ends[:-1], axis=-1), self.shapes, strict=True)
@@ -64,15 +64,18 @@ class _Posterior:
         return float(self.function(*self.split(x))[1])
 
     def mode(self, x: np.ndarray, root: np.ndarray) -> _Mode:
-        """Climb from x, in coordinates that `root` makes round."""
+        x = ascend(self, x, root)
+        return _Mode(self(x)[0], x)
 
-        def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
-            logp, slope = self(x + root @ z)
-            return -logp, -slope @ root
-
-        options = {"gtol": 0.02, "ftol": 1e-13, "maxiter": 400, "maxcor": 30}
-        best = minimize(cost, np.zeros(x.size), jac=True, method="L-BFGS-B", options=options)
-        return _Mode(-best.fun, x + root @ best.x)
+    def peak(self, x: np.ndarray, root: np.ndarray) -> tuple[_Mode, np.ndarray]:
+        """Return a mode and its curvature, once Newton's step is a small share of an sd."""
+        for _ in range(4):
+            mode = self.mode(x, root)
+            precision = curvature(self, mode.x, np.linalg.norm(root, axis=1))
+            x, root = mode.x, inverse_root(precision)
+            if np.abs(self(x)[1] @ root).max() < 0.1:
+                break
+        return mode, precision
 
     def draws(self, x: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
         """Return the named variables at (draw, number) vectors."""
@@ -134,7 +137,7 @@ def laplace(
     names: Sequence[str],
     options: Mapping[str, Any],
 ) -> Draws:
-    """Return draws of the named variables, in the shape of `pm.sample`'s, and warn of doubts."""
+    """Return draws of the named variables, in the shape of `pm.sample`'s, with any doubts."""
     if whole := [rv.name for rv in reading.parameters if not rv.dtype.startswith("float")]:
         raise UnsupportedModelError(f'method="laplace" cannot take `{whole[0]}`: it is discrete.')
     if not reading.parameters:
@@ -154,28 +157,32 @@ def laplace(
         root = inverse_root(
             curvature(posterior, vectors[0], 1e-3 * scales) + np.diag(0.1 / scales**2)
         )
-        modes = sorted((posterior.mode(x, root) for x in vectors), key=lambda mode: -mode.logp)
-        for _ in range(4):  # until Newton's step is a small share of a standard deviation
-            precision = curvature(posterior, modes[0].x, np.linalg.norm(root, axis=1))
-            root = inverse_root(precision)
-            if np.abs(posterior(modes[0].x)[1] @ root).max() < 0.1:
-                break
-            modes[0] = posterior.mode(modes[0].x, root)
+        best, precision = posterior.peak(vectors[0], root)
+        modes = [best, *(posterior.mode(x, inverse_root(precision, 1e-3)) for x in vectors[1:])]
+        modes.sort(key=lambda mode: -mode.logp)
+        if modes[0].logp > best.logp + SAME:
+            best, precision = posterior.peak(modes[0].x, inverse_root(precision, 1e-3))
+        modes[0], root = best, inverse_root(precision)
         doubts = _doubts(posterior, reading, modes, precision, rng)
         shape = options["chains"], options["draws"]
         noise = rng.standard_normal((shape[0] * shape[1], len(root)))
         arrays = posterior.draws(modes[0].x + noise @ root.T, names)
 
-    flat = pm.to_inference_data(prior=arrays, model=marginal, **options["idata_kwargs"])
-    draws = group(flat, "prior").isel(chain=0, drop=True).drop_vars("draw")
-    draws = draws.coarsen(draw=shape[1]).construct(draw=("chain", "draw"), keep_attrs=True)
-    draws = draws.assign_coords(chain=range(shape[0]), draw=range(shape[1])).copy(deep=True)
+    first = {name: x[:1] for name, x in arrays.items()}
+    flat = pm.to_inference_data(prior=first, model=marginal, **options["idata_kwargs"])
+    labels = group(flat, "prior")
+    draws = xr.Dataset(
+        {
+            name: (x.dims, np.array(arrays[name].reshape(*shape, *x.shape[2:])))
+            for name, x in labels.items()
+        },
+        {**labels.coords, "chain": np.arange(shape[0]), "draw": np.arange(shape[1])},
+        labels.attrs,
+    )
     draws.attrs |= {APPROXIMATION: "laplace", DOUBTS: " ".join(doubts)}
     draws.attrs["sampling_time"] = time.perf_counter() - began
     warn(
         'method="laplace" is approximate: its draws are Normal around one mode. Take it for a first '
         "look, and sample before you report."
     )
-    if doubts:
-        warn(f"This approximation is in doubt. {' '.join(doubts)} Sample with the default method.")
     return with_groups(flat, posterior=draws, prior=None)

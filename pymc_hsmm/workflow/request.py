@@ -99,7 +99,8 @@ class Request:
         for x in variables:
             if len(dims := (conversion.get("dims") or {}).get(x.name, ())) > x.ndim:
                 raise ValueError(f"`{x.name}` has {x.ndim} axes, too few for the dims {dims}.")
-        pm.to_inference_data(prior=trial, model=model, **conversion)
+        if conversion:
+            pm.to_inference_data(prior=trial, model=model, **conversion)
         return cls(kept, [x.name for x in variables], likelihood, prior)
 
 

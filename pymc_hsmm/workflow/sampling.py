@@ -1,6 +1,8 @@
 """Sampling from end to end."""
 
-from collections.abc import Mapping
+import contextlib
+import gc
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ import pymc as pm
 
 from pymc_hsmm._compat import Draws, group, group_names, kept_no_draws, with_groups
 from pymc_hsmm.analysis import checks
-from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.fit import DOUBTS, Fit
 from pymc_hsmm.analysis.link import attach
 from pymc_hsmm.analysis.parameters import scalars
 from pymc_hsmm.analysis.relabel import aligned
@@ -149,10 +151,13 @@ def _sample_gibbs(
     if "step" not in options:
         nuts = _nuts_options(options)
         compiling = options.get("compile_kwargs")
-        steps = choose_steps(model, subsample, duration_step, 150, compiling, readings, **nuts)
+        auto = options["draws"] == "auto"
+        steps = choose_steps(
+            model, subsample, duration_step, 150, compiling, readings, auto, **nuts
+        )
         quick = tunes_quickly(steps)
         tune = options.setdefault("tune", QUICK_TUNE if quick else TUNE)
-        draws = DRAWS // 4 if options["draws"] == "auto" else options["draws"]
+        draws = DRAWS // 4 if auto else options["draws"]
         for step in steps:
             if isinstance(step, StateStep):
                 step.warm_start = min(step.warm_start, QUICK_HOLD if quick else tune, tune // 3)
@@ -171,6 +176,17 @@ def _without(idata: Draws, names: set[str]) -> Draws:
     return with_groups(
         idata, **{g: group(idata, g).drop_vars(names, errors="ignore") for g in groups}
     )
+
+
+@contextlib.contextmanager
+def _few_collections() -> Iterator[None]:
+    """Graphs are many small objects. Python's collector would take a fifth of a short fit."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(thresholds[0] and max(thresholds[0], 100_000))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def sample_unannounced(
@@ -231,6 +247,8 @@ def sample_unannounced(
         if check:
             for row in checks.failed(idata, Fit(idata, model, reading) if readable else None):
                 warn(row)
+        elif doubts := group(idata).attrs.get(DOUBTS):
+            warn(doubts)
         idata = _without(idata, {x.name for x in model.unobserved_RVs} - set(request.kept))
     except (Exception, KeyboardInterrupt) as error:  # hours of sampling must not be lost here
         warn(f"The draws are returned as they are; aligning or checking them failed: {error!r}")
@@ -271,15 +289,16 @@ def sample(
         keeps the draws so far.
     """
     model = pm.modelcontext(model)
-    idata = sample_unannounced(
-        model,
-        method=method,
-        subsample=subsample,
-        duration_step=duration_step,
-        store_paths=store_paths,
-        check=check,
-        **pm_sample_kwargs,
-    )
+    with _few_collections():
+        idata = sample_unannounced(
+            model,
+            method=method,
+            subsample=subsample,
+            duration_step=duration_step,
+            store_paths=store_paths,
+            check=check,
+            **pm_sample_kwargs,
+        )
     chains = [rv for rv in model.free_RVs if is_chain(rv)]
     if any(rv.name not in group(idata) for rv in chains):
         warn(

@@ -320,3 +320,53 @@ def test_the_marginal_route_takes_a_hazard():
     model = hsmm.build_model(stormy(60), "y", n_states=2, hazard="wind", left_censored=True)
     idata = hsmm.sample(model, method="marginal", **BRIEF)
     assert (hsmm.viterbi(idata) == (stormy(60)["y"] > 1.5).to_numpy()).mean() > 0.8
+
+
+def waves(n_fitted, n):
+    """The lagged, standardised sine of `daily()`."""
+    lagged = np.r_[0, np.sin(2 * np.pi * np.arange(n - 1) / 24)]
+    return (lagged - lagged[:n_fitted].mean()) / lagged[:n_fitted].std(ddof=1)
+
+
+def test_a_cycle_goes_on_through_a_very_long_stay():
+    priors = FIXED | {"beta": 8.0, "alpha": 1, "beta_hazard": [[2.0, 0], [0, 0]]}
+    model = hsmm.build_model(lake(), "y", n_states=2, hazard="daily()", priors=priors)
+    pmf = pmf_of(expit(-8 + 2 * waves(40, 30_040)[40:]))
+    found = hsmm.time_left(draws(), model, random_seed=0).loc["overall"]
+    assert found["mean"] == pytest.approx(pmf @ np.arange(pmf.size), rel=0.03)
+    assert found["upper"] == pytest.approx(np.searchsorted(pmf.cumsum(), 0.95), rel=0.05)
+
+
+def test_the_next_state_follows_a_cycle():
+    gamma = np.zeros((3, 3, 2))
+    gamma[0, 2, 0] = 3
+    priors = FIXED | {"init": [0.4, 0.3, 0.3], "P": (1 - np.eye(3)) / 2, "mu": [0, 4, 8]}
+    priors |= {"alpha": ALPHA[0], "beta": np.log(RATE[0]), "gamma": gamma}
+    model = hsmm.build_model(lake(), "y", jumps="daily()", priors=priors)
+    expected = pmf_of(leaving(0, 6 + np.arange(300), 0)) @ expit(3 * waves(40, 340)[40:])
+    assert hsmm.next_state(draws(), model)["mean"][2] == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("labels", [{}, {"sequence": "site"}], ids=str)
+def test_a_backtest_holds_the_weather_but_not_the_clock_or_a_window(labels):
+    data = lake(70).assign(site="a")
+    data.loc[data.index[39:], "wind"] = 20.0  # so the true future is the held one
+    slopes = [[1.0, 1, -1], [-1, 0.5, 1]]
+    model = windy(data[:40], "mean(wind, 6) + daily()", slopes, **labels)
+    options = {"horizons": [1, 6, 12], "every": 7, "progressbar": False}
+    held, known = (
+        hsmm.backtest(draws(), data[40:], model, known_covariates=flag, **options)
+        for flag in (False, True)
+    )
+    pd.testing.assert_frame_equal(held, known)
+
+
+def test_a_covariate_of_whole_numbers_has_an_effect():
+    with pm.Model() as model:
+        shift = pm.Data("rain", np.array([0, 1, 0, 0, 1]))[:, None] * SLOPE
+        stay = pm.Geometric.dist(0.1)
+        states = hsmm.SemiMarkovChain("states", FIXED["P"], stay, hazard_shift=shift)
+        pm.Normal("y", states, 1, observed=np.zeros(5))
+    found = hsmm.exit_times(draws(), model, {"rain": 1})["mean"]
+    np.testing.assert_allclose(found, 1 / expit(logit(0.1) + SLOPE))

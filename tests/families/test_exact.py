@@ -1,5 +1,7 @@
 """With every parameter fixed, a ready-made model must score as the enumeration of its paths."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -12,7 +14,10 @@ from laws import CASES
 from oracles import Reference, zero_truncated
 from pymc_hsmm._compat import with_groups
 from pymc_hsmm.data.options import EMISSIONS
+from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.families import FAMILIES
+from pymc_hsmm.families.spreads import spread_of
+from pymc_hsmm.models.priors import LAWS, from_json, parsed, to_json
 
 PATH = np.array([0, 0, 1, 1, 1, 0, 1])
 STATES = np.arange(2)
@@ -209,3 +214,62 @@ def test_what_cannot_be_is_refused_by_name(options, message):
     )
     with pytest.raises(ValueError, match=message):
         hsmm.build_model(data, **options)
+
+
+@pytest.mark.parametrize("y", ["a", ["a", "b"]], ids=str)
+@pytest.mark.mostly_slow
+def test_covariates_act_at_once_under_autoregressive_noise(y):
+    rng, n = np.random.default_rng(4), 12
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "x"])
+    data.loc[[3, 4, 8], "a"] = np.nan
+    mean = 5 + 2 * (data["x"] - data["x"][:9].mean()).to_numpy() / data["x"][:9].std()
+    cov, many = 0.25 * 0.8 ** abs(np.arange(n) - np.arange(n)[:, None]), not isinstance(y, str)
+    data["a"] += mean
+
+    def exact(steps):
+        total = 0
+        for name, centre in [("a", mean), ("b", np.full(n, 5.0))][: 1 + many]:
+            at = [t for t in steps if not np.isnan(data[name][t])]
+            total += stats.multivariate_normal.logpdf(data[name][at], centre[at], cov[at][:, at])
+        return total
+
+    priors = {"mu": 5, "sigma2": 0.25, "rho": 0.8, "a_slope" if many else "slope": 2}
+    options = {"emission": "ar1", "mean": {"a": "x"}, "priors": priors}
+    model = hsmm.build_model(data[:9], y, n_states=1, **options)
+    assert hsmm.score(NOTHING, data, model).item() == pytest.approx(exact(range(n)))
+    later = {"horizons": [1, 3], "known_covariates": True, "progressbar": False}
+    expected = [exact([*range(9), t]) - exact(range(9)) for t in (9, 11)]
+    np.testing.assert_allclose(hsmm.backtest(NOTHING, data[9:], model, **later).iloc[0], expected)
+    draws = hsmm.forecast(no_parameters(400), 3, model, data[["x"]][9:], random_seed=0)["y"]
+    found = draws.mean(("chain", "draw")).values.reshape(3, -1)[:, 0]
+    noise = 0.8 ** np.arange(2, 5) * (data["a"][7] - mean[7])
+    np.testing.assert_allclose(found, mean[9:] + noise, atol=0.1)
+
+
+@pytest.mark.parametrize("name", sorted(LAWS.keys() - {"Dirichlet", "JumpMatrix"}))
+def test_every_law_that_a_prior_may_have_is_stored(name):
+    named = {"StudentT": {"mu": 0.3, "sigma": 2}, "HalfStudentT": {"sigma": 2}}.get(name, {})
+    single = name in ("Exponential", "HalfCauchy", "HalfNormal") or named
+    prior = LAWS[name].dist(*[0.4, 3.0][: 1 if single else 2], **named)
+    stored = from_json(json.loads(json.dumps(to_json(prior))))
+    again = parsed(stored) if isinstance(stored, str) else stored
+    assert peek(pm.logp(again, 0.7)) == pytest.approx(peek(pm.logp(prior, 0.7)))
+
+
+def test_a_stuck_stretch_leaves_a_quiet_state_its_spread():
+    for rng in np.random.default_rng(0).spawn(20):
+        quiet = rng.normal(1, 0.02, 70)
+        assert spread_of(np.r_[rng.normal(50, 10, 200), [50.0] * 30, quiet]).floor < quiet.std()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"emission": {("a", "b"): "mvnormal", ("c", "d"): "mvnormal"}}, "one correlated block"),
+        ({"emission": {"a": "poisson"}, "censored": {"a": 1.5}}, "limit 1.5 is no value"),
+        ({"y": "a", "duration": ["b"]}, "needs a formula"),
+    ],
+)
+def test_what_would_mean_something_else_is_refused(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        hsmm.build_model(pd.DataFrame(np.arange(20).reshape(5, 4), columns=[*"abcd"]), **options)

@@ -14,6 +14,7 @@ from pymc_hsmm.kernels.backward import INVALID
 from pymc_hsmm.kernels.filtering import predict_states
 from pymc_hsmm.kernels.paths import draw_path
 from pymc_hsmm.kernels.smoothing import smooth
+from pymc_hsmm.kernels.tables import as_tables
 from pymc_hsmm.kernels.walk import walk
 
 OPTIONS = [
@@ -209,3 +210,15 @@ def test_the_papers_size_equals_an_uncapped_recursion(alpha):
     reference.stay = stay
     loglik = draw_path(tables_of(reference, rates, alpha), False, 0)[1].sum()
     assert loglik == pytest.approx(reference.plain_loglik(), abs=1e-7)
+
+
+@pytest.mark.parametrize("n_steps", [33, 64, 96])
+def test_a_single_state_reads_nothing_of_a_second(n_steps):
+    """Memory that was just freed is handed out again, so it is first filled with rubbish."""
+    empty, law = np.zeros((0, 0, 0)), stats.poisson(np.exp(2))
+    arrays = np.zeros((1, n_steps)), [0.0], np.full((1, 1, 1), -np.inf), [n_steps], [[2.0]]
+    tables = as_tables(*arrays, [np.inf], empty, empty, np.zeros((0, 0)), 1, np.zeros((0, 0)))
+    for rubbish in (0.5, 2.0, 1e3):
+        [np.full(size, rubbish) for size in range(1, 400) for _ in range(3)].clear()
+        expected = law.logsf(n_steps - 1) - law.logsf(0)
+        assert draw_path(tables, False, 0).loglik[0] == pytest.approx(expected)

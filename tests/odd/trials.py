@@ -158,6 +158,15 @@ def _check_nuts(truth, step):
     assert set(step.step(first)[0]) == set(first)
 
 
+def _check_duration(truth, step):
+    first, other = truth.likely(), truth.random_point()
+    points = first, first | {x.name: other[x.name] for x in step.vars}
+    no_moves = np.zeros((0, step.stride.size))
+    found = [step._run(point, step._theta(point), no_moves).sum() for point in points]
+    np.testing.assert_allclose(np.diff(found), np.diff(list(map(truth.logp, points))), atol=1e-5)
+    assert np.isfinite(truth.logp(step.step(first)[0]))
+
+
 def _check_path(truth, step):
     step.tune = False
     before = truth.natural(truth.likely())
@@ -170,12 +179,14 @@ def _check_path(truth, step):
 
 
 def steps(truth):
-    for step in choose_steps(truth.model, 1.0, rng=0):
+    for step in choose_steps(truth.model, 1.0, truth.update):
         step.rng = np.random.default_rng(0)
         if isinstance(step, hsmm.StateStep):
             _check_path(truth, step)
         elif isinstance(step, pm.NUTS):
             _check_nuts(truth, step)
+        elif isinstance(step, hsmm.DurationStep):
+            _check_duration(truth, step)
         else:
             _check_conjugate(truth, step)
 
@@ -195,6 +206,7 @@ def trial(seed):
         truth = Truth(odd)
         if not np.isfinite(truth.joint).any():
             return "impossible"
+        truth.update = "nuts" if seed % 2 else "auto"
         try:
             test(truth)
         except Exception as error:

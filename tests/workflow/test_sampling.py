@@ -137,7 +137,9 @@ def test_other_tools_run_on_the_marginal_model():
 def test_two_states_leave_nothing_of_P_in_the_duration_step():
     y = np.repeat([4.0, -4, 4, -4], 15) + np.random.default_rng(0).normal(size=60)
     model = hsmm.build_model(pd.DataFrame({"y": y}), "y", n_states=2)
-    idata = hsmm.sample(model, draws=10, tune=30, chains=1, check=False, **QUIET)
+    idata = hsmm.sample(
+        model, draws=10, tune=30, chains=1, check=False, duration_step="nuts", **QUIET
+    )
     np.testing.assert_array_equal(hsmm.viterbi(idata), y > 0)
 
 
