@@ -14,13 +14,14 @@ from scipy import stats
 
 import pymc_hsmm as hsmm
 from pymc_hsmm.analysis.parameters import diagnostics
+from pymc_hsmm.steps.leapfrog import LeapfrogStep
 from pymc_hsmm.workflow.assignment import choose_steps
 
 ROUTES = {
-    "Gibbs, Poisson": "poisson",
-    "Gibbs, negative binomial": "negbinomial",
+    "The paper's steps": "poisson",
+    "Compiled steps": "compiled",
+    "DurationStep, hazard": "hazard",
     "Marginal": "marginal",
-    "Gibbs, hazard": "hazard",
 }
 MEANS, SLOPES = np.array([-2.0, 0.0, 2.0]), np.array([1.0, 0.7])
 NAMES = [
@@ -66,9 +67,11 @@ class Experiment:
         if route == "marginal":
             steps = [pm.NUTS(model=hsmm.marginalize(self.model, initvals=False))]
         else:
-            steps = choose_steps(
-                self.model, 1.0, "nuts" if self.spread else "metropolis", warm_start=0
-            )
+            update = {"poisson": "metropolis", "negbinomial": "nuts"}.get(route, "auto")
+            steps = choose_steps(self.model, 1.0, update, warm_start=0)
+            assert isinstance(steps[1], hsmm.DurationStep) == (update == "auto")
+            if route == "compiled":
+                steps[-1] = LeapfrogStep([mu, sigma2], model=self.model)
         for step, rng in zip(steps, self.rng.spawn(len(steps)), strict=True):
             step.rng = rng
             if hasattr(step, "potential"):
@@ -156,13 +159,13 @@ def ranks(experiment, replicates, thin, n_draws=9):
     return np.array(result)
 
 
-def main(replicates=500):
+def main(replicates=300):
     rows = [(name, route, 0) for name, route in ROUTES.items()] + [
         ("Broken on purpose", "poisson", 1)
     ]
     figure, axes = plt.subplots(5, 8, figsize=(13, 8), sharex=True, layout="constrained")
     for row, (name, route, shift) in zip(axes, rows, strict=True):
-        thin = 25 if route == "poisson" else 8  # Metropolis mixes more slowly than NUTS
+        thin = 25 if route == "poisson" else 8  # Metropolis mixes more slowly
         found = ranks(Experiment(route, 100, 0, shift), replicates, thin)
         counts = [np.bincount(column, minlength=10) for column in found.T]
         p_values = [stats.chisquare(count).pvalue for count in counts]

@@ -210,8 +210,8 @@ def _divergences(idata: Draws) -> Verdict:
         return True, "The fit records no step that could diverge.", remedy
     diverged = flags.any([dim for dim in flags.dims if dim not in ("chain", "draw")])
     if n := int(diverged.sum()):
-        text = f"The sampler diverged in {n:,} of {diverged.size:,} draws, so it may have missed a part "
-        return False, text + "of the posterior.", remedy
+        text = f"The sampler diverged in {n:,} of {diverged.size:,} draws, so it may have missed "
+        return False, text + "a part of the posterior.", remedy
     return True, "The sampler had no divergence.", remedy
 
 

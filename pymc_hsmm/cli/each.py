@@ -104,9 +104,7 @@ def fit_each(arguments: Namespace, settings: dict[str, Any]) -> int:
             print(f"{label}: failed. {row['notes']}", file=sys.stderr)
     waiting = {label: site for label, site in sites.items() if rows[label]["status"] == "waiting"}
     n_done = sum(row["status"] == "done" for row in rows.values())
-    print(
-        f"{len(sites)} sites: {n_done} done already, {len(waiting)} to fit. Seed {settings['seed']}."
-    )
+    print(f"{len(sites)} sites: {n_done} done already, {len(waiting)} to fit.")
     out.mkdir(parents=True, exist_ok=True)
     _write_table(out, rows)
     cores = max(min(arguments.cores or os.cpu_count() or 1, len(waiting)), 1)

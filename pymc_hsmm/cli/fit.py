@@ -57,9 +57,8 @@ def fit_into(
 ) -> int:
     """Read, sample, fill an empty folder, and return the exit status. Only `print` gets bars."""
     frame, comparison = hsmm.read_series(source, **settings["read"]), None
-    say(
-        f"Read {len(frame):,} steps, {frame.index[0]} to {frame.index[-1]}. Seed {settings['seed']}."
-    )
+    span = f"{frame.index[0]} to {frame.index[-1]}"
+    say(f"Read {len(frame):,} steps, {span}. Seed {settings['seed']}.")
     # These load PyMC, so they come after the quick checks.
     from pymc_hsmm.analysis.fit import Fit
     from pymc_hsmm.cli.report import verdict_lines, write_report

@@ -27,7 +27,9 @@ def folder_names(labels: list[str]) -> dict[str, str]:
     names, taken = {}, set()
     for label in labels:
         plain = re.sub(r"[^\w-]+", "_", label).strip("_-")[:40]
-        safe = plain == label and not _DEVICES.fullmatch(plain) and plain.casefold() not in taken
+        safe = (
+            "" != plain == label and not _DEVICES.fullmatch(plain) and plain.casefold() not in taken
+        )
         names[label] = plain if safe else f"{plain or 'site'}-{digest(label)[:6]}"
         taken.add(names[label].casefold())
     return names

@@ -1,7 +1,7 @@
 """PyTensor expressions as a list of NumPy calls, ready in a few milliseconds.
 
 PyTensor takes seconds to compile a graph, and its own Python back end spends far longer on a node
-than NumPy does. Nothing is rewritten here. Equal nodes are evaluated once, and constants in advance.
+than NumPy does. Nothing is rewritten here, but equal nodes and constants are evaluated once.
 """
 
 from collections.abc import Iterable, Mapping
@@ -32,6 +32,17 @@ def _outputs(node: Apply, *arrays: Any) -> list[Any]:
 
 def _item(position: int, values: list[Any]) -> Any:
     return values[position]
+
+
+def is_plain(outputs: Iterable[Variable]) -> bool:
+    """Tell whether a `Program` can run these: it has no loops, and no branches that it skips."""
+    ops = [node.op for node in toposort(list(outputs))]
+    return all(
+        is_plain(op.inner_outputs)
+        if isinstance(op, OpFromGraph)
+        else type(op).__name__ not in ("Scan", "IfElse")
+        for op in ops
+    )
 
 
 class Program:

@@ -11,13 +11,11 @@ from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import find_rng_nodes
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.ifelse import IfElse
-from pytensor.scan.op import Scan
 
 from pymc_hsmm._compat import QUICK
-from pymc_hsmm.distributions.expressions import made_by, stored_value, substitute
+from pymc_hsmm.distributions.expressions import stored_value, substitute
 from pymc_hsmm.distributions.jump_matrix import require_probabilities
-from pymc_hsmm.distributions.program import Program
+from pymc_hsmm.distributions.program import Program, is_plain
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.kernels.backward import TABLE_TOO_SHORT
 from pymc_hsmm.kernels.paths import PathDraw
@@ -64,7 +62,7 @@ def evaluator(
     options: Mapping[str, Any] | None = None,
 ) -> Callable[..., list[np.ndarray]]:
     """Return a function of the inputs' arrays, which must have their types already."""
-    if not options and not any(made_by(x, Scan | IfElse) for x in ancestors(outputs)):
+    if not options and is_plain(outputs):
         return partial(_run, Program(outputs), inputs)
     options = {"on_unused_input": "ignore", **(options or {"mode": QUICK})}
     function = compile_function(list(inputs), list(outputs), **options)

@@ -175,8 +175,9 @@ def sample_until_converged(
     idata["posterior"].attrs[STOPPED] = stopped
     if stopped == "ceiling":
         warn(
-            f"The fit has not converged at the ceiling of {ceiling:,} draws a chain: {found}, where "
-            f"at most {R_HAT} and at least {ESS} are needed. See the other checks, or raise `max_draws`."
+            f"The fit has not converged at the ceiling of {ceiling:,} draws a chain: {found}, "
+            f"where at most {R_HAT} and at least {ESS} are needed. See the other checks, or raise "
+            "`max_draws`."
         )
     elif stopped == "interrupted":
         size = idata["posterior"].sizes["draw"]

@@ -278,8 +278,8 @@ def sample(
         The update of the duration coefficients in a Gibbs sweep. "auto" is `DurationStep` where
         that is exact and NUTS was given no options, or else NUTS. The paper's is Metropolis.
     store_paths : bool, optional
-        By default paths are stored while they take under 200 MB, but not by "laplace". Without them, our functions
-        draw them again, but PyMC's do not, and a `FitWarning` says so.
+        By default paths are stored while they take under 200 MB, but not by "laplace". Without
+        them, our functions draw them again, but PyMC's do not, and a `FitWarning` says so.
     check : bool
         Run `check`, and give a `FitWarning` for each verdict that fails.
     **pm_sample_kwargs

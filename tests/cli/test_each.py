@@ -12,9 +12,8 @@ import pymc_hsmm as hsmm
 from pymc_hsmm.cli.main import main
 from pymc_hsmm.cli.site import folder_names
 
-FLAGS = (
-    ["fit", "sites.txt", "--each", "Site", "--y", "y", "--states", "2", "--draws", "15", "--tune", "15", "--chains", "1", "--seed", "0"]
-)
+LINE = "fit sites.txt --each Site --y y --states 2 --draws 15 --tune 15 --chains 1 --seed 0"
+FLAGS = LINE.split()
 LEVELS = {"NA": 10, "../up": 50}
 
 

@@ -27,7 +27,8 @@ def two_levels(y=Y, **options):
 
 def test_it_stops_once_the_chains_agree_even_if_they_number_the_states_differently():
     starts = [{"states": PATH}, {"states": 1 - PATH}]
-    idata = hsmm.sample(two_levels(), initvals=starts, **AUTO)
+    y = Y + 10 * PATH  # so that the path is certain
+    idata = hsmm.sample(two_levels(y), initvals=starts, **AUTO)
     draws = group(idata)[["mu", "sigma2", "beta", "alpha", "init"]]
     assert max(float(x.max()) for x in az.rhat(draws).values()) <= 1.01
     assert min(float(x.min()) for x in az.ess(draws).values()) >= 400
@@ -35,7 +36,7 @@ def test_it_stops_once_the_chains_agree_even_if_they_number_the_states_different
     assert idata.posterior.attrs["stopped"] == "converged"
     assert idata.sample_stats["duration_acceptance"].shape == (2, draws.sizes["draw"])
     np.testing.assert_allclose(
-        draws["mu"].mean("draw"), [[Y[j == PATH].mean() for j in (0, 1)]] * 2, atol=0.02
+        draws["mu"].mean("draw"), [[y[j == PATH].mean() for j in (0, 1)]] * 2, atol=0.02
     )
 
 
@@ -56,7 +57,7 @@ def test_ctrl_c_keeps_every_chain():
         if draw.chain == 1 and len(trace) == 60:
             raise KeyboardInterrupt
 
-    with pytest.warns(hsmm.FitWarning, match="interrupted.*40 draws a chain are kept"):
+    with pytest.warns(hsmm.FitWarning, match=r"interrupted.*40 draws a chain are kept"):
         idata = hsmm.sample(two_levels(), tune=20, callback=impatient, **AUTO)
     assert idata.posterior["states"].shape == (2, 40, len(Y))
     assert (hsmm.viterbi(idata) == PATH).mean() > 0.98
@@ -79,7 +80,7 @@ def test_what_does_not_apply_is_refused(options):
     with pm.Model() as model:
         states = hsmm.SemiMarkovChain("states", 1 - np.eye(2), pm.Geometric.dist(0.1), shape=5)
         pm.Normal("y", pm.Normal("mu", shape=2)[states], observed=Y[:5])
-    with pytest.raises(ValueError, match="draws|subsample|does not go with"):
+    with pytest.raises(ValueError, match=r"draws|subsample|does not go with"):
         hsmm.sample(model, **AUTO | options)
 
 
