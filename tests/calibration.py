@@ -1,6 +1,7 @@
 """Joint-distribution tests of the samplers, against a simulator that shares no code with them.
 
 python tests/calibration.py [replicates]    # simulation-based calibration, with rank plots
+python tests/calibration.py stopping        # coverage when sampling stops by itself
 """
 
 import sys
@@ -16,6 +17,8 @@ import pymc_hsmm as hsmm
 from pymc_hsmm.analysis.parameters import diagnostics
 from pymc_hsmm.steps.leapfrog import LeapfrogStep
 from pymc_hsmm.workflow.assignment import choose_steps
+from pymc_hsmm.workflow.converging import sample_until_converged
+from pymc_hsmm.workflow.sampling import QUICK_HOLD, QUICK_TUNE
 
 ROUTES = {
     "The paper's steps": "poisson",
@@ -159,6 +162,26 @@ def ranks(experiment, replicates, thin, n_draws=9):
     return np.array(result)
 
 
+def stopping(replicates=100):
+    """Print how often the 90% intervals of draws="auto", from a cold start, cover the truth."""
+    experiment, covered, lengths = Experiment("compiled", 100, 1), [], []
+    model = experiment.model
+    steps = choose_steps(model, 1.0, warm_start=QUICK_HOLD)
+    options = {"step": steps, "tune": QUICK_TUNE, "chains": 4, "max_draws": 5000, "cores": 1}
+    names = ["mu", "sigma2", "beta", "alpha"]
+    for seed in range(replicates):
+        truth = experiment.simulate(experiment.prior())
+        truth |= {name: np.exp(truth[f"{name}_log__"]) for name in ("sigma2", "alpha")}
+        options |= {"random_seed": seed, "progressbar": False}
+        draws = sample_until_converged(model, names, [*names], None, options).posterior
+        bounds = [draws[name].quantile([0.05, 0.95], ("chain", "draw")).values for name in names]
+        inside = [(a < truth[n]) & (truth[n] < b) for n, (a, b) in zip(names, bounds, strict=True)]
+        covered.append(np.concatenate(inside, axis=None))
+        lengths.append(draws.sizes["draw"])
+    error = stats.sem(np.mean(covered, axis=1))
+    print(f"{np.mean(covered):.1%} ± {error:.1%} covered; draws", np.quantile(lengths, [0, 0.5, 1]))
+
+
 def main(replicates=300):
     rows = [(name, route, 0) for name, route in ROUTES.items()] + [
         ("Broken on purpose", "poisson", 1)
@@ -182,4 +205,4 @@ def main(replicates=300):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    stopping() if sys.argv[1:] == ["stopping"] else main(*map(int, sys.argv[1:]))

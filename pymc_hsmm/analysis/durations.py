@@ -178,9 +178,10 @@ class DurationLaw:
         """Return the chance of leaving in average conditions, as (draw, age, state)."""
         fit, n = self.fit, 2 if self._reads_own_row else self.fit.n_steps
         d = np.array([ages, ages + 1]).ravel()
-        stays = np.full(d.size, n // 2), np.arange(d.size) % fit.n_states, d
+        starts, states = np.full(d.size, n // 2), np.arange(d.size) % fit.n_states
+        stays = pt.constant(starts), pt.constant(states), pt.constant(d)
         params = self._params_at([self.setting({})] * n)
-        log = self.parts.law.log_survival(params, fit.n_states, *map(pt.constant, stays), False)
+        log = self.parts.law.log_survival(params, fit.n_states, *stays, False)
         function = Function(fit.reading, [log.reshape((2, *ages.shape))])
         with np.errstate(invalid="ignore"):
             steps = np.diff([function(values)[0] for values in fit.draws(max_draws)], axis=1)

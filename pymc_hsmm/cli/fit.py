@@ -71,7 +71,7 @@ def fit_into(
         interrupted = comparison["error"].str.startswith("KeyboardInterrupt").any()
     else:
         n, model = counts[0], hsmm.build_model(frame, n_states=counts[0], **settings["model"])
-        options = {"random_seed": settings["seed"], "cores": cores, "quiet": say is not print}
+        options = {"random_seed": settings["seed"], "cores": cores, "progressbar": say is print}
         try:
             idata = sample_unannounced(model, check=False, **options, **settings["sample"])
         except NoDrawsError:

@@ -1,5 +1,6 @@
 """Normal emissions with AR(1) noise."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,9 @@ def _opens(lengths: TensorLike, n_steps: Any) -> Any:
     return pt.zeros((n_steps,), "int64")[lengths.cumsum() - lengths].set(1)[0].set(1)
 
 
-def _drift(slopes: TensorVariable, covariates: TensorVariable, last: TensorVariable) -> Any:
+def _drift(trend: Sequence[TensorVariable], last: TensorVariable) -> Any:
     """Return how far the covariates have moved each step's mean since the step `last`."""
+    slopes, covariates = trend
     now = covariates.dimshuffle(0, *"x" * (last.ndim - 1), 1)
     return (slopes * (now - covariates[last])).sum(axis=-1)
 
@@ -53,7 +55,7 @@ class AutoregressiveNormalRV(SymbolicRandomVariable):
         opens = _opens(inner[4], n_steps)
         if trend:
             column = (slice(None),) + (None,) * (values.ndim - 1)
-            drift = _drift(*inner[5:], pt.maximum(pt.arange(n_steps) - 1, 0)[column])
+            drift = _drift(inner[5:], pt.maximum(pt.arange(n_steps) - 1, 0)[column])
             arrays[1] = inner[1] + (1 - opens[column]) * drift * inner[3] / (1 - inner[3])
         flat = [x.reshape((n_steps, -1)) for x in pt.broadcast_arrays(*arrays)]
         next_rng, noise = draw_from(pt.random.normal, size=flat[0].shape, rng=rng)
@@ -82,7 +84,7 @@ def _conditional(
     linked = (n_seen > 0) & pt.eq(sequence[last], sequence[column])
     gap = pt.switch(linked, step[column] - last, 1)
     pull = linked * pt.switch(pt.eq(gap, 1), rho, rho ** pt.maximum(gap, 2))
-    before = mu - _drift(*trend, last) if trend else mu
+    before = mu - _drift(trend, last) if trend else mu
     mean = mu + pull * (pt.take_along_axis(filled, last, axis=0) - before)
     return pm.Normal.dist(mean, sigma * pt.sqrt(1 - pull**2)), filled
 

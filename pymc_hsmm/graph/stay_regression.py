@@ -44,7 +44,7 @@ def prior_of(reading: ChainModel, rv: TensorVariable) -> list[TensorVariable | f
     """Return the rows of `Regression.prior`, on the sampler's scale, or raise."""
     transform = reading.model.rvs_to_transforms[rv]
     logged = transform is log_transform
-    known = (laws.NormalRV, FlatRV) if transform is None else ()
+    known: tuple[type, ...] = (laws.NormalRV, FlatRV) if transform is None else ()
     if logged:
         known = (
             laws.LogNormalRV,

@@ -88,7 +88,9 @@ def _grid(values: np.ndarray) -> tuple[np.ndarray, bool]:
     levels = np.unique(values)
     if levels.dtype.kind in "fiu" and len(levels) > _POINTS:
         low, high = np.quantile(values, [0.01, 0.99])
-        return np.linspace(*((low, high) if high > low else levels[[0, -1]]), _POINTS), True
+        if high == low:
+            low, high = levels[0], levels[-1]
+        return np.linspace(low, high, _POINTS), True
     return levels, False
 
 

@@ -49,11 +49,15 @@ class DurationStep(ChainStep):
 
     Notes
     -----
-    Sampler stat: `duration_acceptance`, the mean chance with which a move was accepted.
+    Sampler stats: `duration_acceptance`, the mean chance with which a move was accepted, and
+    `diverging`, which is always False and serves code that expects NUTS in this place.
     """
 
     name = "hsmm_duration"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"duration_acceptance": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "duration_acceptance": (np.float64, []),
+        "diverging": (bool, []),
+    }
     _state_class = DurationStepState
 
     def __init__(self, vars: Sequence[TensorVariable], **kwargs: Any) -> None:
@@ -93,7 +97,7 @@ class DurationStep(ChainStep):
         def path_of(rng: np.random.Generator) -> np.ndarray:
             return draw_path(neutral, False, int(rng.integers(2**32))).path
 
-        for each in np.flatnonzero((self.blocks.owners >= 0).any(axis=(1, 2))):
+        for each in np.flatnonzero((self.blocks.owners >= 0).any(axis=(1, 2))).tolist():
             verify_conditional(STEP, reading, self.rvs, path_of, partial(self._test_values, each))
         return value_ancestors([*reading.parts.params, *self.layout_of_path()])
 
@@ -113,7 +117,8 @@ class DurationStep(ChainStep):
         stays = find_stays(self.path(point), reading.lengths, np.array(reading.parts.censoring))
         if stays[1].min() < 0 or stays[1].max() >= reading.n_states:
             raise ValueError(f"`{reading.chain.name}` holds a label that is not one of its states.")
-        rate, shape, shift = (*self.design.predictors, None)[:3]
+        rate, shape, *during = self.design.predictors
+        shift = during[0] if during else None
         if shift is not None:  # the odds of the longest stay serve the others
             stays = np.ascontiguousarray(stays[:, np.argsort(-stays[2], kind="stable")])
         with np.errstate(over="ignore"):
@@ -156,7 +161,7 @@ class DurationStep(ChainStep):
         self.iteration += 1
         if self.iteration == 1 and self.tune and np.array_equal(self.path(point), self.placeholder):
             # Fitting this meaningless path would erase the user's `initvals`.
-            return point, [{"duration_acceptance": np.nan}]
+            return point, [{"duration_acceptance": np.nan, "diverging": False}]
         theta = self._theta(point)
         # A move costs little with plain stays, and a pass over the series with a hazard.
         n_moves = 2 if self.design.predictors[2:] else 8
@@ -167,4 +172,6 @@ class DurationStep(ChainStep):
         if self.tune:
             error = (chances[1::2].mean(axis=0) - ACCEPTANCE) / np.sqrt(self.iteration + 3)
             self.stride = np.clip(self.stride * np.exp(2 * error), 1e-3, 1.0)
-        return self._with(point, theta), [{"duration_acceptance": chances.mean()}]
+        return self._with(point, theta), [
+            {"duration_acceptance": chances.mean(), "diverging": False}
+        ]

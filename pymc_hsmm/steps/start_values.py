@@ -43,7 +43,7 @@ def start_values(
         gradient = np.concatenate([slope.ravel() for slope in slopes])
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return -1e30, np.zeros_like(x)
-        return value, gradient * scales
+        return float(value), gradient * scales
 
     results: list[dict[str, np.ndarray]] = []
     for seed, path in zip(seeds, paths or [None] * len(seeds), strict=True):

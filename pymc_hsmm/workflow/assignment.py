@@ -130,9 +130,10 @@ def _duration_step(reading: ChainModel, rvs: Variables, options: dict[str, Any])
         return []
 
 
-def tunes_quickly(steps: Sequence[BlockedStep]) -> bool:
-    """Tell whether all the steps are ours, which go straight to the mode."""
-    return all(isinstance(step, ChainStep) for step in steps)
+def tunes_quickly(model: pm.Model, steps: Sequence[BlockedStep]) -> bool:
+    """Tell whether every variable takes one of our steps, which go straight to the mode."""
+    ours = {x for step in steps if isinstance(step, ChainStep) for x in step.vars}
+    return ours == set(model.value_vars)
 
 
 def choose_steps(

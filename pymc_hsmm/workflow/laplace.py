@@ -182,7 +182,7 @@ def laplace(
     draws.attrs |= {APPROXIMATION: "laplace", DOUBTS: " ".join(doubts)}
     draws.attrs["sampling_time"] = time.perf_counter() - began
     warn(
-        'method="laplace" is approximate: its draws are Normal around one mode. Take it for a first '
-        "look, and sample before you report."
+        'method="laplace" is approximate: its draws are Normal around one mode. Take it for a '
+        "first look, and sample before you report."
     )
     return with_groups(flat, posterior=draws, prior=None)

@@ -155,7 +155,7 @@ def _sample_gibbs(
         steps = choose_steps(
             model, subsample, duration_step, 150, compiling, readings, auto, **nuts
         )
-        quick = tunes_quickly(steps)
+        quick = tunes_quickly(model, steps)
         tune = options.setdefault("tune", QUICK_TUNE if quick else TUNE)
         draws = DRAWS // 4 if auto else options["draws"]
         for step in steps:

@@ -1,6 +1,6 @@
 """Print the performance figures of docs/performance.md.
 
-    python tests/benchmarks/run.py [sweeps] [others] [hazard] [setup] [ess] [paper] [season] [plots]
+    python tests/benchmarks/run.py [sweeps] [others] [hazard] [setup] [ess] [paper] [plots]
 
 Every timing alternates with what it is compared to, so a busy machine slows both alike.
 """
@@ -8,7 +8,6 @@ Every timing alternates with what it is compared to, so a busy machine slows bot
 import io
 import logging
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -225,12 +224,6 @@ def paper():
     _efficiency("The paper's 24,000 iterations", model, tune=4000, draws=20000, **options)
 
 
-def season():
-    model = hsmm.build_model(cases.lake(stretch=60).data, "y", cases.FORMULA, 3, "poisson")
-    _efficiency("The minute season, 4 chains of 1,000 + 1,000", model, tune=1000, draws=1000)
-    show("  peak memory", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, "GB", 2)
-
-
 def plots():
     lake = cases.lake(stretch=60)
     model = cases.at_truth(lake)
@@ -256,7 +249,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print(f"PyMC {pm.__version__}")
-    everything = ["season", "sweeps", "others", "hazard", "setup", "ess", "paper", "plots"]
+    everything = ["sweeps", "others", "hazard", "setup", "ess", "paper", "plots"]
     for section in sys.argv[1:] or everything:
         if section != "--":
             globals()[section]()

@@ -120,7 +120,7 @@ def moments():
             ("during", {"hazard": formula}),
         ]:
             model = hsmm.build_model(data[:split], "y", n_states=n_states, **options)
-            idata = hsmm.sample(model, tune=500, draws=1000, chains=2, **QUIET)
+            idata = hsmm.sample(model, tune=200, draws=800, chains=2, **QUIET)
             scores[moment] = hsmm.score(idata, data[split:], lengths=lengths)
             gain = scores[moment] - scores["none"]
             r_hat = np.nanmax(diagnostics(scalars(Fit(idata, model))[1])["r_hat"])
