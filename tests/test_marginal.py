@@ -56,6 +56,7 @@ def test_a_kernels_error_passes_through_the_numba_back_end():
         stays([0, 1])
 
 
+@pytest.mark.slow
 def test_six_sharp_channels():
     rng = np.random.default_rng(0)
     means = rng.normal(size=(3, 6))

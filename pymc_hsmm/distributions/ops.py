@@ -16,6 +16,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from pymc_hsmm import kernels
 from pymc_hsmm._compat import DifferentiableOp
+from pymc_hsmm.kernels.interrupts import uninterrupted
 from pymc_hsmm.kernels.linking import by_address
 from pymc_hsmm.kernels.tables import contiguous
 
@@ -47,6 +48,7 @@ class KernelOp(DifferentiableOp):
         ]
         return Apply(self, tensors, outputs)
 
+    @uninterrupted
     def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
         kernel, dtypes = _resolve(self.path, self.takes)
         if "flat." in self.path:  # it only passes arrays on, and Python spares compiling that

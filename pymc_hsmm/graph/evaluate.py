@@ -9,8 +9,10 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import find_rng_nodes
+from pytensor.compile.mode import get_default_mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.link.basic import PerformLinker
 
 from pymc_hsmm._compat import QUICK
 from pymc_hsmm.distributions.expressions import stored_value, substitute
@@ -25,6 +27,7 @@ from pymc_hsmm.kernels.tables import Tables, as_tables
 Values = Mapping[str, Any]
 Result = TypeVar("Result", PathDraw, Expectations)
 FIRST_REACH = 64
+COMPILED = {"mode": None}
 
 
 class Function:
@@ -61,8 +64,13 @@ def evaluator(
     outputs: Sequence[Variable],
     options: Mapping[str, Any] | None = None,
 ) -> Callable[..., list[np.ndarray]]:
-    """Return a function of the inputs' arrays, which must have their types already."""
-    if not options and is_plain(outputs):
+    """Return a function of the inputs' arrays, which must have their types already.
+
+    With `COMPILED` as the `options` it takes PyTensor's default back end, unless that is Python.
+    """
+    linker = get_default_mode().linker
+    slow = isinstance(linker, PerformLinker) or not getattr(linker, "c_thunks", True)
+    if (not options or (options == COMPILED and slow)) and is_plain(outputs):
         return partial(_run, Program(outputs), inputs)
     options = {"on_unused_input": "ignore", **(options or {"mode": QUICK})}
     function = compile_function(list(inputs), list(outputs), **options)

@@ -6,16 +6,19 @@ from pymc_hsmm.kernels import filtering, paths, smoothing
 from pymc_hsmm.kernels.hazard import filtering as shifted_filtering
 from pymc_hsmm.kernels.hazard import paths as shifted_paths
 from pymc_hsmm.kernels.hazard import smoothing as shifted_smoothing
+from pymc_hsmm.kernels.interrupts import uninterrupted
 from pymc_hsmm.kernels.paths import PathDraw
 from pymc_hsmm.kernels.smoothing import Expectations
 from pymc_hsmm.kernels.tables import Tables
 
 
+@uninterrupted
 def draw_path(tables: Tables, maximise: bool, seed: int) -> PathDraw:
     """Draw all states and durations in one block, or with `maximise` find the best path."""
     return (shifted_paths if tables.shift.size else paths).draw_path(tables, maximise, seed)
 
 
+@uninterrupted
 def smooth(tables: Tables, gradient: bool = False) -> Expectations:
     """Run forward-backward. Without `gradient`, the derivatives in the law may be left out."""
     if tables.shift.size:
@@ -23,6 +26,7 @@ def smooth(tables: Tables, gradient: bool = False) -> Expectations:
     return smoothing.smooth(tables)
 
 
+@uninterrupted
 def predict_states(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
     """Return log P(state at t | y[:t]) as (state, time), and log p(y[t] | y[:t]) as (time,)."""
     return (shifted_filtering if tables.shift.size else filtering).predict_states(tables)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_hsmm.kernels.interrupts import uninterrupted
 from pymc_hsmm.kernels.jit import compiled
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.tables import check_lengths
@@ -23,6 +24,7 @@ class Stays(NamedTuple):
     censoring: Any
 
     @classmethod
+    @uninterrupted
     def of(cls, path: np.ndarray, lengths: np.ndarray, censoring: int = 0) -> "Stays":
         """List the stays of a path."""
         return cls(*find_stays(path, lengths, np.array(censoring)))

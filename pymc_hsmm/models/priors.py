@@ -11,6 +11,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_hsmm._compat import draw_from
 from pymc_hsmm.distributions.direction import Direction
@@ -61,7 +62,15 @@ def from_json(stored: Any) -> Any:
     """Undo `to_json`."""
     if not isinstance(stored, dict):
         return stored
-    return LAWS[stored["law"]].rv_op(*(pt.constant(np.array(x, float)) for x in stored["params"]))
+    return _made(LAWS[stored["law"]].rv_op, [np.array(x, float) for x in stored["params"]])
+
+
+def _made(op: Any, params: Sequence[np.ndarray], size: tuple[int] | None = None) -> TensorVariable:
+    """Apply a random Op, or the function that builds a composite one, to its own parameters."""
+    constants = map(pt.constant, params)
+    if isinstance(op, RandomVariable):
+        return draw_from(op, *constants, rng=normalize_rng_param(None), size=size)[1]
+    return op(*constants) if size is None else op(*constants, size=size)
 
 
 def _sized(dist: TensorVariable, shape: Sequence[Any]) -> TensorVariable:
@@ -163,11 +172,7 @@ class Priors:
             for at in np.argwhere(active)
         ]
         model.add_coord(f"{name}_term", labels)
-        constants, size = map(pt.constant, params), (len(labels),)
-        if hasattr(op, "rv_op"):
-            law = op.rv_op(*constants, size=size)
-        else:
-            _, law = draw_from(op, *constants, rng=normalize_rng_param(None), size=size)
+        law = _made(getattr(op, "rv_op", op), params, (len(labels),))
         free = model.register_rv(law, f"{name}_free", dims=(f"{name}_term",))
         place = np.where(active, active.cumsum().reshape(active.shape), 0)
         values = pt.concatenate([np.array([otherwise]), free])[place.ravel()].reshape(active.shape)

@@ -16,6 +16,7 @@ from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.graph.watch import DataWatch
+from pymc_hsmm.kernels.interrupts import uninterrupted
 
 Stats = list[dict[str, Any]]
 
@@ -63,6 +64,7 @@ class ChainStep(ChainSetup, BlockedStep):
     def update(self, point: Point) -> tuple[Point, Stats]:
         """Draw the step's variables."""
 
+    @uninterrupted
     def step(self, point: Point) -> tuple[Point, Stats]:
         if self.watch.changed(self.rests_on):
             self._build(self.read())

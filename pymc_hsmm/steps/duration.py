@@ -16,7 +16,7 @@ from pymc_hsmm.graph.conjugacy import refusal, verify_conditional
 from pymc_hsmm.graph.stay_regression import MAX_BLOCK, STEP, blocks_of, design_of, prior_of
 from pymc_hsmm.graph.truth import Draw, Point
 from pymc_hsmm.kernels import newton
-from pymc_hsmm.kernels.paths import draw_path
+from pymc_hsmm.kernels.chain import draw_path
 from pymc_hsmm.kernels.regression import Local, Regression
 from pymc_hsmm.kernels.stays import find_stays
 from pymc_hsmm.steps.base import ChainStep, Stats

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -18,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions.expressions import substitute
+from pymc_hsmm.graph.evaluate import COMPILED, evaluator
 from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.steps.base import ChainStep, Stats
 from pymc_hsmm.steps.climbing import Density, climb, curvature, inverse_root
@@ -69,9 +69,8 @@ class LeapfrogStep(ChainStep):
         logp = rewrite_pregrad(logp)
         used = set(ancestors([logp]))
         self.others = [x for x in self.model.value_vars if x in used]
-        options = {"on_unused_input": "ignore"} | self.compile_kwargs
-        self.logp = compile_function([flat, *self.others], [logp, pt.grad(logp, flat)], **options)
-        self.logp.trust_input = True
+        options = self.compile_kwargs or COMPILED
+        self.logp = evaluator([flat, *self.others], [logp, pt.grad(logp, flat)], options)
         self.scales = scales_of(reading, self.rvs, point)
         # On the log or logit scale, or on a circle, no posterior is much wider than 3.
         bounded = [self.model.rvs_to_transforms[rv] is not None for rv in self.rvs]

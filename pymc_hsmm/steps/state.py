@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from pymc_hsmm.distributions.chain import is_chain
 from pymc_hsmm.distributions.expressions import value_ancestors
 from pymc_hsmm.errors import FitWarning, UnsupportedModelError
-from pymc_hsmm.graph.evaluate import FIRST_REACH, TableFunction, impossible_steps
+from pymc_hsmm.graph.evaluate import COMPILED, FIRST_REACH, TableFunction, impossible_steps
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.kernels.chain import draw_path
@@ -92,7 +92,7 @@ class StateStep(ChainStep):
         reading, parts = self.reading, self.reading.parts
         # Compiling takes seconds, and saves a tenth of a draw on a long series.
         pays = reading.n_steps * reading.n_states > LONG and not self.brief
-        options = self.compile_kwargs or ({"mode": None} if pays else {})
+        options = self.compile_kwargs or (COMPILED if pays else {})
         self.tables = TableFunction(reading, options)
         self.impute = Imputer(reading, reading.missing, self.compile_kwargs)
         self.neutral = neutral_tables(reading)

@@ -12,7 +12,7 @@ from pymc_hsmm.distributions.expressions import value_ancestors
 from pymc_hsmm.distributions.jump_matrix import SMALLEST, normalized
 from pymc_hsmm.graph.conjugacy import prior_parameters, transition_role, verify_conditional
 from pymc_hsmm.graph.truth import Draw, Point
-from pymc_hsmm.kernels.paths import draw_path
+from pymc_hsmm.kernels.chain import draw_path
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.steps.base import ChainStep, Stats
 from pymc_hsmm.steps.warm_start import neutral_tables

@@ -14,8 +14,9 @@ from pymc_hsmm.distributions.expressions import stored_value
 from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
+from pymc_hsmm.kernels.chain import draw_path
 from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
-from pymc_hsmm.kernels.paths import PathDraw, draw_path
+from pymc_hsmm.kernels.paths import PathDraw
 from pymc_hsmm.kernels.tables import Tables, as_tables
 from pymc_hsmm.steps.normal_update import matching_rate, within_stay_correlation
 

@@ -15,6 +15,7 @@ import cloudpickle
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
 from pymc_hsmm.graph.truth import Point
+from pymc_hsmm.kernels.interrupts import uninterrupted
 from pymc_hsmm.steps.base import Stats
 from pymc_hsmm.steps.state import StateStep
 
@@ -47,11 +48,11 @@ def _advance(
     step: CompoundStep, chain: Chain, tune: int, until: int
 ) -> tuple[Chain, list[Iteration]]:
     step.sampling_state = chain.state
-    point, iterations = chain.point, []
+    point, iterations, sweep = chain.point, [], uninterrupted(step.step)
     for i in range(chain.done, min(chain.done + STRETCH, until)):
         if i == tune:
             step.stop_tuning()
-        point, stats = step.step(point)
+        point, stats = sweep(point)
         iterations.append((point, stats))
     return Chain(point, step.sampling_state, chain.done + len(iterations)), iterations
 

@@ -104,6 +104,7 @@ def test_future_covariates_leave_the_stay_under_way_alone():
     assert (one["states"][..., 1] != other["states"][..., 1]).any()
 
 
+@pytest.mark.slow
 def test_new_observations_update_without_a_refit():
     model, _ = tiny.build("negbinomial")
     idata, new = tiny.point_mass(model), {"X": FUTURE, "y": np.array([-0.9, 0.3])}

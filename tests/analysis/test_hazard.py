@@ -113,6 +113,7 @@ def test_exit_times_odds_ratios_and_plots_are_in_the_covariates_units():
     assert mean[3] == pytest.approx(pmf @ ages)
 
 
+@pytest.mark.slow
 def test_a_spike_at_row_3_changes_only_the_switch_into_step_4():
     data = pd.DataFrame({"y": np.r_[np.zeros(1), np.full(7, np.nan)], "spike": np.eye(8)[3]})
     options = {"priors": FIXED | {"beta_hazard": 1.0, "init": [1, 0]}, "durations": "geometric"}
@@ -142,7 +143,7 @@ def longer(y, **options):
 
 
 @pytest.mark.parametrize("left_censored", [True, False])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_forecasts_and_scores_equal_enumeration(left_censored):
     model, _ = tiny.build("negbinomial", hazard=True, left_censored=left_censored)
     idata = tiny.point_mass(model)
@@ -179,6 +180,7 @@ def test_the_next_state_is_that_of_the_step_where_the_stay_ends():
     np.testing.assert_allclose(mean, 10)
 
 
+@pytest.mark.slow
 def test_groups_are_pooled_and_states_may_have_their_own_formula():
     data = lake(12).assign(site=list("aaaaaabbbbbb"), rain=np.arange(12.0) % 5)
     hazard = {0: "wind", 1: "wind + rain"}
@@ -267,7 +269,6 @@ def test_the_elk_log_likelihood_is_that_of_movehmm(data_folder):
 
 
 @pytest.mark.slow
-@pytest.mark.compiled
 def test_the_elk_posterior_covers_the_published_slopes(data_folder):
     idata = hsmm.sample(elk_model(data_folder)[0], tune=400, draws=500, **RUN)
     odds = hsmm.summary(idata, max_draws=40).loc["effects"]
@@ -288,7 +289,6 @@ def stormy(n, seed=0):
 
 
 @pytest.mark.slow
-@pytest.mark.compiled
 def test_from_a_file_to_a_forecast_and_a_placebo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     data = stormy(1230)

@@ -77,6 +77,7 @@ def test_effects_are_in_the_covariates_units():
     assert hsmm.exit_times(idata, model, warm)["mean"].iloc[0] == pytest.approx(np.exp(4.5))
 
 
+@pytest.mark.slow
 def test_time_left_intervals_cover():
     """Each origin sees the truth's parameters, so 90% is the exact answer up to discreteness."""
     simulated = lakes.lake(
@@ -164,6 +165,7 @@ def test_scale_reductions():
     assert mpsrf == pytest.approx(np.sqrt(1 + 1.25 * np.var([2, 0, 0, 0], ddof=1)), rel=0.05)
 
 
+@pytest.mark.slow
 def test_plots_share_colours_and_take_axes():
     idata, _, _ = lakes.fitted()
     expected = [colour(j).lower() for j in range(3)]

@@ -32,7 +32,7 @@ def test_path_logp_and_gradient(case):
 
 
 @pytest.mark.parametrize("index", [0, 3, 5, 8, 11, 15, 13, 16, 20])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_prior_draws(index):
     model, reference = tiny.build(**tiny.CASES[index])
     given = {model[k]: v for k, v in tiny.VALUES.items() if k in model.named_vars}
@@ -62,6 +62,7 @@ def test_a_covariate_spike_touches_one_start_only():
         assert (scores[0] != scores[1]) == (start == 4)
 
 
+@pytest.mark.slow
 def test_predictions_graphviz_and_new_data():
     with pm.Model(coords={"time": range(5)}) as model:
         x = pm.Data("x", np.zeros((5, 1)), dims=("time", "one"))

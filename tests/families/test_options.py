@@ -87,7 +87,6 @@ def test_families_and_priors_are_stored(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.compiled
 def test_an_absorbing_state_is_found_and_kept():
     path = np.r_[PATH, np.full(40, 2)]
     y = np.random.default_rng(1).normal(np.array([4.0, 8, 0])[path], 0.7)  # the lowest comes last
@@ -101,7 +100,6 @@ def test_an_absorbing_state_is_found_and_kept():
 
 
 @pytest.mark.slow
-@pytest.mark.compiled
 def test_one_state_wins_where_there_are_no_regimes():
     data = pd.DataFrame({"y": np.random.default_rng(2).normal(3, 2, 300)})
     options = {"y": "y", "sample_kwargs": {"draws": 300, "tune": 50, "chains": 2}}
@@ -116,7 +114,6 @@ def test_one_state_wins_where_there_are_no_regimes():
 
 
 @pytest.mark.slow
-@pytest.mark.compiled
 def test_a_track_on_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(hsmm, "plot_effects", lambda _: 1 / 0)

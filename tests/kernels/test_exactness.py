@@ -84,7 +84,7 @@ def test_sums_without_logs_hold_at_the_edge_of_their_range(sharp, rate, alpha):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_very_long_stays_equal_the_plain_recursion(seed):
     """Rates that drift and now and then leap, so that guesses from the next tile go both ways."""
     rng, n = np.random.default_rng(seed), 1400

@@ -34,3 +34,31 @@ def test_generic_processor_without_a_cache_folder():
     result = subprocess.run(command, env=env, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     assert "40 passed" in result.stdout
+
+
+INTERRUPTED = """
+import os, signal, subprocess
+from chains import case
+from pymc_hsmm.kernels.chain import draw_path, smooth
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+tables, caught = case(0, (3000,), rate=20.0, alpha=1.0)[1], 0
+for kernel in (smooth, lambda tables: draw_path(tables, False, 0)):
+    kernel(tables)
+    for _ in range(15):
+        try:
+            subprocess.Popen(["sh", "-c", f"sleep 0.05; kill -INT {os.getpid()}"])
+            while True:
+                kernel(tables)
+        except KeyboardInterrupt:
+            caught += 1
+print(caught)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="needs the kill command")
+def test_ctrl_c_during_a_kernel_is_an_exception_and_no_crash():
+    tests = Path(__file__).parents[1]
+    done = subprocess.run([sys.executable, "-c", INTERRUPTED], cwd=tests, capture_output=True)
+    assert (done.returncode, done.stdout.strip()) == (0, b"30")

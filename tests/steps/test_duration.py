@@ -78,6 +78,7 @@ def test_rate_and_hazard(left):
     assert_moments(draws_of(model), grid, prior + path_logp(a, 0 * a + np.log(2), b, left))
 
 
+@pytest.mark.slow
 def test_pooled_groups_mix_where_the_data_fix_each_group():
     stays = np.random.default_rng(0).poisson([[12], [30]], (2, 60)) + 1
     path = np.repeat(np.arange(120) % 2, stays.ravel())

@@ -84,6 +84,7 @@ def test_divergences_are_reported():
     assert any(f"diverged in {n} of 40" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_what_is_added_to_a_marginal_model_counts():
     with hsmm.marginalize(two_levels()) as marginal:
         pm.Normal("lab", marginal["mu"][1], 0.01, observed=6.0)

@@ -25,6 +25,7 @@ def two_levels(y=Y, **options):
     return hsmm.build_model(pd.DataFrame({"y": y}), "y", n_states=2, **options)
 
 
+@pytest.mark.slow
 def test_it_stops_once_the_chains_agree_even_if_they_number_the_states_differently():
     starts = [{"states": PATH}, {"states": 1 - PATH}]
     y = Y + 10 * PATH  # so that the path is certain
@@ -40,6 +41,7 @@ def test_it_stops_once_the_chains_agree_even_if_they_number_the_states_different
     )
 
 
+@pytest.mark.slow
 def test_the_ceiling_is_announced_and_the_cores_do_not_matter():
     y, runs = np.where(np.arange(len(Y)) == 5, np.nan, Y), []
     for cores in (1, 2):
@@ -108,7 +110,7 @@ def approximate(model, **options):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_laplace_is_near_the_exact_posterior_at_any_scale(unit, tmp_path):
     idata, _ = approximate(two_levels(unit * Y), draws=1000)
     table = hsmm.summary(idata, max_draws=2)

@@ -15,6 +15,7 @@ from pymc_hsmm.cli.main import main
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format_2"
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_the_same_answers(tmp_path):
     idata, _ = fitted()
     hsmm.save_results(tmp_path / "fit", idata)

@@ -88,6 +88,7 @@ def two_levels(**options):
     return idata.posterior["mu"].mean("draw").values
 
 
+@pytest.mark.slow
 def test_a_bare_sample_works_and_initvals_win():
     np.testing.assert_allclose(two_levels(), [[-4, 4]] * 2, atol=0.6)
     np.testing.assert_allclose(
@@ -134,6 +135,7 @@ def test_other_tools_run_on_the_marginal_model():
         np.testing.assert_array_equal(hsmm.viterbi(idata, marginal), y > 0)
 
 
+@pytest.mark.slow
 def test_two_states_leave_nothing_of_P_in_the_duration_step():
     y = np.repeat([4.0, -4, 4, -4], 15) + np.random.default_rng(0).normal(size=60)
     model = hsmm.build_model(pd.DataFrame({"y": y}), "y", n_states=2)

@@ -13,6 +13,7 @@ from pymc_hsmm.distributions import ops
 from pymc_hsmm.distributions.expressions import take_rows
 from pymc_hsmm.distributions.laws.base import Law, LawArrays, Params, across_states, positions
 from pymc_hsmm.kernels import negbinomial
+from pymc_hsmm.kernels.interrupts import uninterrupted
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.stays import Stays
 
@@ -50,6 +51,7 @@ class _LogSurvival(Op):
     def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [pt.dvector()])
 
+    @uninterrupted
     def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
         log_mu, log_alpha, d, residual = inputs
         result = np.full(d.shape, np.nan)
