@@ -16,6 +16,7 @@ from scipy import stats
 import pymc_hsmm as hsmm
 from pymc_hsmm.analysis.parameters import diagnostics
 from pymc_hsmm.steps.leapfrog import LeapfrogStep
+from pymc_hsmm.steps.ridge import RidgeStep
 from pymc_hsmm.workflow.assignment import choose_steps
 from pymc_hsmm.workflow.converging import sample_until_converged
 from pymc_hsmm.workflow.sampling import QUICK_HOLD, QUICK_TUNE
@@ -75,6 +76,8 @@ class Experiment:
             assert isinstance(steps[1], hsmm.DurationStep) == (update == "auto")
             if route == "compiled":
                 steps[-1] = LeapfrogStep([mu, sigma2], model=self.model)
+                ridge = RidgeStep([mu, self.model["beta"]], steps[2], model=self.model)
+                steps.insert(2, ridge)
         for step, rng in zip(steps, self.rng.spawn(len(steps)), strict=True):
             step.rng = rng
             if hasattr(step, "potential"):
@@ -84,6 +87,10 @@ class Experiment:
         for _ in range(300):
             point = self.step(self.simulate(point))
         self.sweep.stop_tuning()
+        if route == "compiled":  # any curve must keep the posterior, so take a strongly bent one
+            across = np.eye(9)[0] / 0.4
+            ridge.ridge = np.array([across, np.r_[0.4, np.full(8, 0.1)], np.r_[0, np.full(8, 0.1)]])
+            ridge.span = np.array([-6.5, -3.5])
 
     def prior(self):
         rng = self.rng
@@ -164,7 +171,7 @@ def ranks(experiment, replicates, thin, n_draws=9):
 
 def stopping(replicates=100):
     """Print how often the 90% intervals of draws="auto", from a cold start, cover the truth."""
-    experiment, covered, lengths = Experiment("compiled", 100, 1), [], []
+    experiment, covered, lengths = Experiment("hazard", 100, 1), [], []
     model = experiment.model
     steps = choose_steps(model, 1.0, warm_start=QUICK_HOLD)
     options = {"step": steps, "tune": QUICK_TUNE, "chains": 4, "max_draws": 5000, "cores": 1}

@@ -5,6 +5,7 @@ import json
 import re
 import tempfile
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,14 +25,13 @@ def digest(text: str) -> str:
 
 def folder_names(labels: list[str]) -> dict[str, str]:
     """Name a folder for each label: the label itself, where every file system keeps it apart."""
-    names, taken = {}, set()
+    names, counts = {}, Counter(label.casefold() for label in labels)
     for label in labels:
         plain = re.sub(r"[^\w-]+", "_", label).strip("_-")[:40]
         safe = (
-            "" != plain == label and not _DEVICES.fullmatch(plain) and plain.casefold() not in taken
+            "" != plain == label and not _DEVICES.fullmatch(plain) and counts[label.casefold()] == 1
         )
         names[label] = plain if safe else f"{plain or 'site'}-{digest(label)[:6]}"
-        taken.add(names[label].casefold())
     return names
 
 

@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import re
+import warnings
 import zipfile
 import zlib
 from collections import Counter
@@ -132,6 +133,7 @@ def _tabulate(rows: list[list[Any]], wanted: list[str], notes: list[str]) -> pd.
         header[0] = header[0].lstrip("#%/ ")
     width, skipped = len(header), sum(map(bool, map(_filled, rows[:at])))
     body: dict[int, list[Any]] = {}
+    hidden: list[int] = []
     for number, row in enumerate(rows[at + 1 :], at + 2):
         if _filled(row[width:]) and not _is_comment(row):
             raise ValueError(
@@ -143,12 +145,20 @@ def _tabulate(rows: list[list[Any]], wanted: list[str], notes: list[str]) -> pd.
             and any(str(c).casefold() not in MISSING for c in row)
             and not any(map(_is_value, row))
         )
+        if _is_comment(row) and len(row) == width > 1 and any(map(_is_value, row[1:])):
+            hidden.append(number)
         if _is_comment(row) or row == rows[at] or (words and number < at + 6):
             skipped += 1
         elif len(row) > 1 or _filled(row) or width == 1:
             body[number] = [*row[:width], *[""] * (width - len(row))]
     if skipped:
         notes.append(f"Skipped {skipped} title, comment, units or repeated header line(s).")
+    if hidden:
+        notes.append(
+            f"{len(hidden)} of those hold readings, the first at line {hidden[0]}, but begin with "
+            f"one of {' '.join(_COMMENT)}. If that is part of a label, put another column first."
+        )
+        warnings.warn(f"Skipped comment lines. {notes[-1]}", stacklevel=2)
     table = pd.DataFrame(list(body.values()), list(body), header, dtype=object)
     return table.loc[
         :, [name != "" or (table.iloc[:, i] != "").any() for i, name in enumerate(header)]

@@ -104,6 +104,10 @@ class StateStep(ChainStep):
         ]
         return value_ancestors([*reading.evidence.layout, parts.lengths, parts.P, parts.init])
 
+    def compile_tables(self) -> None:
+        """Compile whatever the size, as suits families with special functions."""
+        self.tables = TableFunction(self.reading, self.compile_kwargs or COMPILED)
+
     def _make_start_possible(self, point: Point) -> None:
         """PyMC refuses to start at logp -inf, and a default path knows nothing of the data."""
         tables = self.tables(point, 1)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import CircularTransform
 from pymc.model.core import ValueGradFunction
 from pymc.step_methods.compound import BlockedStep
 from pytensor.gradient import NullTypeGradError
@@ -26,6 +27,7 @@ from pymc_hsmm.steps.climbing import ClimbingNUTS
 from pymc_hsmm.steps.duration import DurationStep
 from pymc_hsmm.steps.emission import EmissionStep
 from pymc_hsmm.steps.leapfrog import MAX_SIZE, LeapfrogStep
+from pymc_hsmm.steps.ridge import RidgeStep
 from pymc_hsmm.steps.scales import first_metric, scales_of
 from pymc_hsmm.steps.state import StateStep
 from pymc_hsmm.steps.transition import TransitionStep
@@ -130,6 +132,23 @@ def _duration_step(reading: ChainModel, rvs: Variables, options: dict[str, Any])
         return []
 
 
+def _ridge_step(
+    reading: ChainModel, states: StateStep, after: list[BlockedStep], options: dict[str, Any]
+) -> list[ChainStep]:
+    """It sees all the data, so it cannot go with a subsample. Directions would wind round."""
+    if any(getattr(step, "subsample", 1) != 1 for step in after):
+        return []
+    transforms = reading.model.rvs_to_transforms
+    rvs = [
+        rv
+        for rv in reading.parameters
+        if rv.dtype == "float64"
+        and rv not in reading.dependents
+        and not isinstance(transforms[rv], CircularTransform)
+    ]
+    return [RidgeStep(rvs, states, **options)] if rvs and reading.n_states > 1 else []
+
+
 def tunes_quickly(model: pm.Model, steps: Sequence[BlockedStep]) -> bool:
     """Tell whether every variable takes one of our steps, which go straight to the mode."""
     ours = {x for step in steps if isinstance(step, ChainStep) for x in step.vars}
@@ -159,7 +178,7 @@ def choose_steps(
     point = model.initial_point(0)
     quick = len(readings) == 1 and not nuts_options
     before: list[BlockedStep] = []
-    states: list[BlockedStep] = []
+    states: list[StateStep] = []
     after: list[BlockedStep] = []
     for reading in readings:
         own: dict[str, Any] = common | {"_reading": reading}
@@ -202,4 +221,7 @@ def choose_steps(
                         **nuts_options,
                     )
                 )
+    if states and any(isinstance(step, LeapfrogStep) for step in after):
+        states[0].compile_tables()
+        before += _ridge_step(readings[0], states[0], after, own)
     return [*before, *states, *after]

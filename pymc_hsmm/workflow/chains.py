@@ -50,6 +50,9 @@ def _advance(
     step.sampling_state = chain.state
     point, iterations, sweep = chain.point, [], uninterrupted(step.step)
     for i in range(chain.done, min(chain.done + STRETCH, until)):
+        if i == chain.done < tune:  # tuning may have been taken up again
+            for method in step.methods:
+                method.tune = True
         if i == tune:
             step.stop_tuning()
         point, stats = sweep(point)

@@ -24,6 +24,7 @@ from pymc_hsmm.workflow.chains import Chain, Chains
 
 R_HAT, ESS = 1.01, 400
 FIRST_LOOK = 800  # draws of all chains together
+CREEPING, RETUNE = 0.05, 500  # effective draws per draw; iterations
 STOPPED = "stopped"  # the posterior's attribute: "converged", "ceiling" or "interrupted"
 
 ARGUMENTS = {
@@ -99,6 +100,10 @@ class _Run:
         cores = options.get("cores") or min(4, os.cpu_count() or 1)
         self.chains = Chains(step, chains, self.tune, cores, options.get("mp_ctx"))
 
+    def tune_again(self) -> None:
+        """Count what has been drawn as tuning, and go on tuning for long enough to find a ridge."""
+        self.tune = self.chains.tune = len(self.traces[0]) + RETUNE
+
     def extend(self, n_draws: int, bar: tqdm) -> None:
         """Run on until each chain has this many draws after tuning."""
         until, callback = self.tune + n_draws, self.options.get("callback")
@@ -148,11 +153,13 @@ def sample_until_converged(
     watched: Sequence[str],
     aligned_scalars: Callable[[Draws], np.ndarray] | None,
     options: Mapping[str, Any],
+    may_retune: bool = False,
 ) -> Draws:
     """Draw the variables of these `names` until the `watched` ones have converged.
 
     `aligned_scalars` gives the draws that `check` would judge. That takes longer, so it is asked
-    only to confirm, or when chains may have numbered the states differently.
+    only to confirm, or when chains may have numbered the states differently. With
+    `may_retune`, chains that creep at the first look are tuned for longer.
     """
     if unknown := sorted(options.keys() - ARGUMENTS):
         raise ValueError(f'`{unknown[0]}` does not go with draws="auto". Give a number of draws.')
@@ -167,6 +174,11 @@ def sample_until_converged(
                 if aligned_scalars and (found.reached or found.r_hat > 1.3):
                     found = Agreement.of(aligned_scalars(run.draws()))
                 bar.set_postfix_str(str(found))
+                if may_retune and found.ess < CREEPING * FIRST_LOOK and n_draws < ceiling:
+                    run.tune_again()
+                    may_retune = False
+                    continue
+                may_retune = False
                 stopped = "converged" if found.reached else "ceiling" * (n_draws == ceiling)
                 n_draws = min(25 * int(np.ceil(n_draws * found.growth / 25)), ceiling)
         except KeyboardInterrupt:

@@ -22,6 +22,7 @@ from pymc_hsmm.errors import NoDrawsError, warn
 from pymc_hsmm.graph.reading import ChainModel, find_chains
 from pymc_hsmm.marginal import marginalize, with_chain
 from pymc_hsmm.steps.emission import require_rate
+from pymc_hsmm.steps.ridge import RidgeStep
 from pymc_hsmm.steps.scales import first_metric
 from pymc_hsmm.steps.start_values import start_values
 from pymc_hsmm.steps.state import StateStep
@@ -71,7 +72,11 @@ def _nuts_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _run(
-    model: pm.Model, readings: list[ChainModel], names: list[str], options: dict[str, Any]
+    model: pm.Model,
+    readings: list[ChainModel],
+    names: list[str],
+    options: dict[str, Any],
+    may_retune: bool = False,
 ) -> Draws:
     """Draw the variables of these `names`, for a number of draws or until they converge."""
     if options["draws"] != "auto":
@@ -93,7 +98,7 @@ def _run(
 
     alone = len(readings) == 1
     return sample_until_converged(
-        model, names, watched, aligned_scalars if alone else None, options
+        model, names, watched, aligned_scalars if alone else None, options, may_retune
     )
 
 
@@ -148,6 +153,7 @@ def _sample_gibbs(
     model = readings[0].model
     if options.get("nuts_sampler", "pymc") != "pymc":
         raise ValueError('Another `nuts_sampler` needs method="marginal".')
+    may_retune = quick = False
     if "step" not in options:
         nuts = _nuts_options(options)
         compiling = options.get("compile_kwargs")
@@ -156,6 +162,7 @@ def _sample_gibbs(
             model, subsample, duration_step, 150, compiling, readings, auto, **nuts
         )
         quick = tunes_quickly(model, steps)
+        may_retune = "tune" not in options and any(isinstance(x, RidgeStep) for x in steps)
         tune = options.setdefault("tune", QUICK_TUNE if quick else TUNE)
         draws = DRAWS // 4 if auto else options["draws"]
         for step in steps:
@@ -168,7 +175,7 @@ def _sample_gibbs(
     elif subsample != "auto" or duration_step == "metropolis":
         warn("`subsample` and `duration_step` have no effect beside your own `step`.")
     options.setdefault("tune", TUNE)
-    return _run(model, readings, request.needed, options)
+    return _run(model, readings, request.needed, options, may_retune and quick)
 
 
 def _without(idata: Draws, names: set[str]) -> Draws:

@@ -41,7 +41,8 @@ def table(folder="results"):
 def test_every_label_gets_a_folder_of_its_own():
     labels = ["north", "North", "a/b", "a b", "..", "CON", "sites.csv", "", "é" * 300, "7"]
     names = folder_names(labels)
-    assert (names["north"], names["7"]) == ("north", "7")
+    assert names["7"] == "7"
+    assert names == folder_names(labels[::-1])
     assert len({name.casefold() for name in names.values()}) == len(labels)
     assert all(name.replace("-", "").replace("_", "").isalnum() for name in names.values())
 
