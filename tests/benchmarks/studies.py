@@ -95,7 +95,8 @@ def elk():
     water = (tracks["water"] - tracks["water"].mean()) / tracks["water"].std()
     tracks["ahead"] = water.groupby(tracks["elk"]).shift(-1).fillna(0)  # moveHMM has no lag
     for more in ({}, {"durations": "geometric", "hazard": "ahead"}):
-        idata = hsmm.sample(hsmm.build_model(tracks, **options, **more), **QUIET)
+        size = {"draws": "auto"} if more else {}
+        idata = hsmm.sample(hsmm.build_model(tracks, **options, **more), **size, **QUIET)
         table = hsmm.summary(idata).drop(["jumps", "stays"], level="table")
         print(table[["mean", "lower", "upper", "r_hat", "ess_bulk"]].round(4).to_string())
         print(hsmm.check(idata)["verdict"].tolist(), flush=True)
@@ -120,7 +121,7 @@ def moments():
             ("during", {"hazard": formula}),
         ]:
             model = hsmm.build_model(data[:split], "y", n_states=n_states, **options)
-            idata = hsmm.sample(model, tune=200, draws=800, chains=2, **QUIET)
+            idata = hsmm.sample(model, tune=100, draws=500, chains=2, **QUIET)
             scores[moment] = hsmm.score(idata, data[split:], lengths=lengths)
             gain = scores[moment] - scores["none"]
             r_hat = np.nanmax(diagnostics(scalars(Fit(idata, model))[1])["r_hat"])

@@ -209,4 +209,4 @@ def test_real_exports(data_folder):
 def test_readings_behind_a_comment_mark_are_announced(tmp_path):
     (tmp_path / "sites.csv").write_text("site,y\nA,1\nA,2\n#2,3\n#2,4\n")
     with pytest.warns(UserWarning, match="2 of those hold readings, the first at line 4"):
-        assert read_series(tmp_path / "sites.csv", y="y")["y"].tolist() == [1, 2]
+        assert hsmm.read_series(tmp_path / "sites.csv", y="y")["y"].tolist() == [1, 2]
