@@ -40,7 +40,7 @@ def is_plain(outputs: Iterable[Variable]) -> bool:
     return all(
         is_plain(op.inner_outputs)
         if isinstance(op, OpFromGraph)
-        else type(op).__name__ not in ("Scan", "IfElse")
+        else type(getattr(op, "scalar_op", op)).__name__ not in ("Scan", "ScalarLoop", "IfElse")
         for op in ops
     )
 

@@ -72,7 +72,7 @@ def evaluator(
     slow = isinstance(linker, PerformLinker) or not getattr(linker, "c_thunks", True)
     if (not options or (options == COMPILED and slow)) and is_plain(outputs):
         return partial(_run, Program(outputs), inputs)
-    options = {"on_unused_input": "ignore", **(options or {"mode": QUICK})}
+    options = {"on_unused_input": "ignore", **(options or ({"mode": QUICK} if slow else COMPILED))}
     function = compile_function(list(inputs), list(outputs), **options)
     function.trust_input = True
     return function

@@ -269,6 +269,7 @@ def test_the_elk_log_likelihood_is_that_of_movehmm(data_folder):
 
 
 @pytest.mark.slow
+@pytest.mark.compiled
 def test_the_elk_posterior_covers_the_published_slopes(data_folder):
     idata = hsmm.sample(elk_model(data_folder)[0], tune=400, draws=500, **RUN)
     odds = hsmm.summary(idata, max_draws=40).loc["effects"]

@@ -92,14 +92,10 @@ def comparison():
 def elk():
     tracks = pd.read_csv(cases.real("elk.csv"))
     options = {"emission": {"step": "gamma", "angle": "vonmises"}, "sequence": "elk", "n_states": 2}
-    water = (tracks["water"] - tracks["water"].mean()) / tracks["water"].std()
-    tracks["ahead"] = water.groupby(tracks["elk"]).shift(-1).fillna(0)  # moveHMM has no lag
-    for more in ({}, {"durations": "geometric", "hazard": "ahead"}):
-        size = {"draws": "auto"} if more else {}
-        idata = hsmm.sample(hsmm.build_model(tracks, **options, **more), **size, **QUIET)
-        table = hsmm.summary(idata).drop(["jumps", "stays"], level="table")
-        print(table[["mean", "lower", "upper", "r_hat", "ess_bulk"]].round(4).to_string())
-        print(hsmm.check(idata)["verdict"].tolist(), flush=True)
+    idata = hsmm.sample(hsmm.build_model(tracks, **options), **QUIET)
+    table = hsmm.summary(idata).drop(["stays"], level="table")
+    print(table[["mean", "lower", "upper", "r_hat", "ess_bulk"]].round(4).to_string())
+    print(*hsmm.check(idata)["verdict"], sep="\n", flush=True)
 
 
 def moments():

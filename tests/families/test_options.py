@@ -114,6 +114,7 @@ def test_one_state_wins_where_there_are_no_regimes():
 
 
 @pytest.mark.slow
+@pytest.mark.compiled
 def test_a_track_on_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(hsmm, "plot_effects", lambda _: 1 / 0)
