@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.transforms import CircularTransform
 from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -72,11 +71,9 @@ class LeapfrogStep(ChainStep):
         self.others = [x for x in self.model.value_vars if x in used]
         options = self.compile_kwargs or COMPILED
         self.logp = evaluator([flat, *self.others], [logp, pt.grad(logp, flat)], options)
-        transforms = [self.model.rvs_to_transforms[rv] for rv in self.rvs]
-        self.has_direction = any(isinstance(x, CircularTransform) for x in transforms)
         self.scales = scales_of(reading, self.rvs, point)
         # On the log or logit scale, or on a circle, no posterior is much wider than 3.
-        bounded = [transform is not None for transform in transforms]
+        bounded = [self.model.rvs_to_transforms[rv] is not None for rv in self.rvs]
         self.least = np.diag(
             np.where(np.repeat(bounded, np.diff(self.ends)), 0.1, 1e-6) / self.scales**2
         )
@@ -112,8 +109,6 @@ class LeapfrogStep(ChainStep):
             if self.iteration % MEASURE_EVERY == 0 and (self.tune or self.iteration == 0):
                 self._measure(density, x)
             n_leaps = min(int(np.ceil(LENGTH / self.leap - 0.25)), MAX_LEAPS)
-            if self.has_direction and self.rng.random() < 0.3:  # a weak one has a long, flat tail
-                n_leaps *= 5
             # Now and then a much shorter path, in case the states have changed a lot since tuning.
             cautious = self.rng.random() < 0.05
             leap = self.leap * (

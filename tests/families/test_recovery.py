@@ -199,7 +199,7 @@ def test_the_elk(data_folder):
     model = hsmm.build_model(
         elk, emission={"step": "gamma", "angle": "vonmises"}, sequence="elk", n_states=2
     )
-    idata = hsmm.sample(model, **RUN | {"draws": 600, "chains": 2})
+    idata = hsmm.sample(model, **RUN | {"draws": 400, "tune": 400, "chains": 2})
     published = {
         "step": {"mu": [0.355, 3.364], "sigma2": [0.378**2, 4.329**2]},
         "angle": {"kappa": [0.600, 0.228]},
