@@ -73,6 +73,7 @@ def test_six_sharp_channels():
     assert_gradient(hsmm.marginalize(model, initvals=False), step=2e-4)
 
 
+@pytest.mark.slow
 def test_the_rest_of_the_model_is_kept():
     def observe(states, mu):
         latent = pm.Normal("latent", mu[states], 0.8, initval=tiny.Y)

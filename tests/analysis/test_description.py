@@ -63,6 +63,7 @@ def test_new_data_in_the_model_do_not_reach_an_old_fit():
         hsmm.score(idata, track("r"), model)
 
 
+@pytest.mark.slow
 def test_draws_are_matched_by_label():
     idata, model = fitted()
     options = OPTIONS | {"standardize": True}
@@ -76,6 +77,7 @@ def test_draws_are_matched_by_label():
         resilience(idata, hsmm.build_model(tracks(p=40, q=30), **options))
 
 
+@pytest.mark.slow
 def test_new_rows_continue_the_sequence_that_they_name():
     """The reference is a model without covariates, built on all the rows at once."""
     options = OPTIONS | {"duration": "1"}
@@ -102,6 +104,7 @@ def test_new_rows_continue_the_sequence_that_they_name():
             hsmm.time_left(idata, model, new_data=rows)
 
 
+@pytest.mark.slow
 def test_no_new_rows_and_a_single_old_one():
     model = hsmm.build_model(track("p", 1), "y", n_states=2)
     idata = invented(model)
@@ -146,6 +149,7 @@ def by_hand(data, wrap=lambda name, x: x, regression=None):
     return model, X, Z
 
 
+@pytest.mark.slow
 def test_a_hand_written_model_reads_frames_through_every_design():
     data, idata = track("p", 33), invented(hsmm.build_model(track("p"), "y", "a", 2))
     (plain, X, Z), (named, *_) = by_hand(data[:30]), by_hand(data[:30], pm.Data)

@@ -77,6 +77,7 @@ def longer(y, future=FUTURE):
 
 
 @pytest.mark.parametrize("data", [None, {"X": FUTURE}], ids=["held", "given"])
+@pytest.mark.slow
 def test_forecast(data):
     model, _ = tiny.build("negbinomial", right_censored=False)
     paths, joint = longer([np.nan] * 2, FUTURE if data else tiny.X[[-1, -1]]).enumerate()
@@ -94,6 +95,7 @@ def test_forecast(data):
     np.testing.assert_allclose(table["mean"], expected)
 
 
+@pytest.mark.slow
 def test_future_covariates_leave_the_stay_under_way_alone():
     model, _ = tiny.build("poisson")
     idata = tiny.point_mass(model, 200)
@@ -141,6 +143,7 @@ def test_time_left_and_exit_times(family):
     np.testing.assert_allclose(means, [np.exp(reference.law(2, j, d)) @ d for j in range(3)])
 
 
+@pytest.mark.slow
 def test_new_sequences_get_one_score_each():
     model, reference = tiny.build("negbinomial")
     data = {"X": np.vstack([tiny.X, tiny.X[:2]]), "y": np.r_[tiny.Y, tiny.Y[:2]]}

@@ -59,6 +59,7 @@ def pmf_of(hazards):
 
 
 @pytest.mark.parametrize("coming", [[], [0.0] * 4 + [25.0], [25.0, 2.0]], ids=str)
+@pytest.mark.slow
 def test_time_left_follows_the_wind_to_come(coming):
     data = lake()
     wind = np.r_[data["wind"].iloc[-1], coming]
@@ -89,6 +90,7 @@ def test_the_calendar_may_end_before_the_stay_does():
     pd.testing.assert_frame_equal(*tables)
 
 
+@pytest.mark.slow
 def test_exit_times_odds_ratios_and_plots_are_in_the_covariates_units():
     data, ages = lake(), np.arange(1, 900)
     model, sd = windy(data), 1 / np.diff(z_scores(data, [0, 1])).item()
@@ -250,6 +252,7 @@ def elk_model(folder, **options):
     return hsmm.build_model(elk, n_states=2, hazard="ahead", sequence="elk", **options), elk
 
 
+@pytest.mark.slow
 def test_the_elk_log_likelihood_is_that_of_movehmm(data_folder):
     design = elk_model(data_folder)[0]["H"].tag.design
     slopes, leaves = np.array([-0.3598238, 1.0778177]), np.array([-2.0505161, -0.6902015])
@@ -329,6 +332,7 @@ def waves(n_fitted, n):
     return (lagged - lagged[:n_fitted].mean()) / lagged[:n_fitted].std(ddof=1)
 
 
+@pytest.mark.slow
 def test_a_cycle_goes_on_through_a_very_long_stay():
     priors = FIXED | {"beta": 8.0, "alpha": 1, "beta_hazard": [[2.0, 0], [0, 0]]}
     model = hsmm.build_model(lake(), "y", n_states=2, hazard="daily()", priors=priors)

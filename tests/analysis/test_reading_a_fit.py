@@ -95,6 +95,7 @@ def test_time_left_intervals_cover():
     assert np.mean(covered) == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / len(covered)))
 
 
+@pytest.mark.slow
 def test_summary_of_a_real_fit():
     idata, _, data = lakes.fitted()
     table = hsmm.summary(idata)
@@ -137,6 +138,7 @@ def test_relabel_undoes_a_swap(key):
     xr.testing.assert_equal(group(hsmm.relabel(mixed, model, key=key)), group(idata))
 
 
+@pytest.mark.slow
 def test_relabel_without_dims_and_with_labels_that_the_model_fixes():
     for case, moves in [({}, True), ({"known": [np.nan, 1, np.nan, np.nan, 2, np.nan]}, False)]:
         model, _ = tiny.build("negbinomial", **case)

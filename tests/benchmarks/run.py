@@ -210,6 +210,7 @@ def ess():
                 model,
                 method=method,
                 subsample=1,
+                duration_step="nuts",
                 chains=2,
                 tune=200 * times,
                 draws=300 * times,

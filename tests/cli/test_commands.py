@@ -43,6 +43,7 @@ def test_help_loads_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 def test_fit_report_and_forecast(buoy, capsys):
     options = [
         "--y",

@@ -51,6 +51,7 @@ def test_labels_out_of_range_are_impossible():
         assert pm.logp(chain, np.array(path)).eval() == -np.inf
 
 
+@pytest.mark.slow
 def test_a_covariate_spike_touches_one_start_only():
     spike = np.eye(8)[3]
     rates = [

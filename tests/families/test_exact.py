@@ -83,6 +83,7 @@ def test_a_sharp_direction(kappa):
     assert hsmm.score(NOTHING, pd.DataFrame({"y": y}), model).item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_columns_of_their_own_families_with_covariates_and_limits():
     rng = np.random.default_rng(1)
     x = rng.normal(size=7)
@@ -108,6 +109,7 @@ def test_columns_of_their_own_families_with_covariates_and_limits():
     assert 0.5 <= future["no3 (mg_l)"].min() < future["no3 (mg_l)"].max() <= 8
 
 
+@pytest.mark.slow
 def test_correlated_columns_sum_their_gaps_out():
     y = np.random.default_rng(2).normal(size=(7, 3)) + 2 * PATH[:, None]
     y[1, 0] = y[2, 1:] = y[4] = np.nan

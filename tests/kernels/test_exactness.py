@@ -105,6 +105,7 @@ def test_very_long_stays_equal_the_plain_recursion(seed):
     np.testing.assert_allclose(result.log_mu.sum(axis=1), numeric, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_drawn_paths_match_smoothing_on_long_stays():
     _, tables = case(4, (300,), alpha=2.0, rate=40.0, sharp=0.4)
     drawn = np.array([draw_path(tables, False, seed)[0] for seed in range(4000)])

@@ -83,6 +83,7 @@ def test_huge_shifts_at_one_step(law, size):
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.slow
 def test_long_series_equal_the_plain_recursion(options):
     reference, tables = shifted(2, (1, 150, 17, 32), rate=20.0, sharp=0.7, **options)
     expected = reference.plain_loglik()
@@ -106,6 +107,7 @@ def test_a_shift_of_zero_is_the_plain_kernel(rate, sharp, alpha):
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.slow
 def test_gradient_equals_finite_differences(options):
     _, tables = shifted(4, (37, 3), rate=12.0, **options)
     gradient = smooth(tables, gradient=True)

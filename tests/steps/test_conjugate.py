@@ -35,6 +35,7 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("spelling", [*SPELLINGS, "shared", "precision"])
+@pytest.mark.slow
 def test_emission_draws_follow_their_conditionals(spelling):
     with pm.Model():
         states, mu = chain(), pm.Normal("mu", [0.1, 0.2, 0.3], 1.5, shape=3)

@@ -133,6 +133,7 @@ def test_any_likelihood(name):
     assert found == pytest.approx(loglik, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_missing_values_are_drawn_given_the_new_path():
     points, _ = draws_of(tiny.build(y=np.where(NO_ROW_2[:, 0], Y, np.nan))[0], 1500)
     z = [(point["y_unobserved"][0] - MU[point["states"][2]]) / 0.8 for point in points]

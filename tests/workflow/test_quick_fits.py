@@ -125,6 +125,7 @@ def test_laplace_is_near_the_exact_posterior_at_any_scale(unit, tmp_path):
     assert "approximate" in verdict["verdict"]
 
 
+@pytest.mark.slow
 def test_laplace_warns_at_a_boundary():
     regular = np.random.default_rng(2).normal(5.0 * (np.arange(200) // 10 % 2))
     idata, said = approximate(two_levels(regular), check=False)

@@ -38,6 +38,7 @@ def test_a_saved_fit_gives_the_same_answers(tmp_path):
     assert not (tmp_path / "fit" / "forecast").exists()
 
 
+@pytest.mark.slow
 def test_labels_that_netcdf_lacks_come_back(tmp_path):
     data = track("p").set_axis(pd.period_range("2020-01", periods=30, freq="M"))
     model = hsmm.build_model(data, "y", n_states=2, state_names=[False, True])
