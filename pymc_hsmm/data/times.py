@@ -106,6 +106,7 @@ def _from_text(text: pd.Series, name: Any, dayfirst: bool | None, timezone: Any)
     rest = times.isna() & text.str.contains(r"\d{4}|\d[- ][A-Za-z]{3,}[- ]\d\d")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
+        times = times.copy()  # pandas 2 takes the result of `dt` for a view
         times[rest] = pd.to_datetime(text[rest], format="mixed", errors="coerce").dt.as_unit("us")
     if not shown.str.contains(r"[-/ ]|\..*\.|\d{8}").any():
         raise ValueError(
