@@ -32,6 +32,7 @@ if TYPE_CHECKING:  # editors and type checkers see the names without loading any
     from pymc_hsmm.plots.durations import plot_durations
     from pymc_hsmm.plots.effects import plot_coefficients, plot_effects, plot_hazards
     from pymc_hsmm.plots.emissions import plot_emissions
+    from pymc_hsmm.plots.reliability import plot_reliability
     from pymc_hsmm.plots.residuals import plot_residuals
     from pymc_hsmm.plots.series import plot_forecast, plot_states
     from pymc_hsmm.steps.duration import DurationStep
@@ -73,6 +74,7 @@ _MODULES = {
     "plots.durations": ["plot_durations"],
     "plots.effects": ["plot_coefficients", "plot_effects", "plot_hazards"],
     "plots.emissions": ["plot_emissions"],
+    "plots.reliability": ["plot_reliability"],
     "plots.residuals": ["plot_residuals"],
     "plots.series": ["plot_forecast", "plot_states"],
     "workflow.backtest": ["backtest"],
@@ -115,6 +117,7 @@ __all__ = [
     "plot_emissions",
     "plot_forecast",
     "plot_hazards",
+    "plot_reliability",
     "plot_residuals",
     "plot_states",
     "pseudo_residuals",

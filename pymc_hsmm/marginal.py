@@ -43,6 +43,8 @@ def marginalize(model: pm.Model, *, initvals: bool = True) -> pm.Model:
     if reading.observed_path is not None:
         raise UnsupportedModelError(f"`{reading.chain.name}` is observed: nothing is hidden.")
     tables = reading.parts.tables(reading.emission)
+    if (entry := reading.evidence.entry) is not None:
+        tables = tables._replace(log_jump=tables.log_jump + entry.T[:, None])
     loglik = reading.parts.law.kernels.marginal_loglik(*tables)[0]
     loglik = pm.math.switch(reading.parts.valid_probabilities(), loglik, -np.inf)
     starts = start_values(reading, [0])[0] if initvals else {}

@@ -10,11 +10,15 @@ from scipy import stats
 from pymc_hsmm._compat import Draws, group, group_names
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import DOUBTS, Fit
+from pymc_hsmm.analysis.held_out import covariates
 from pymc_hsmm.analysis.influence import prior_influence
 from pymc_hsmm.analysis.parameters import diagnostics, scalars
+from pymc_hsmm.analysis.regimes import regimes
 from pymc_hsmm.analysis.residuals import Quantiles, normal_scores
+from pymc_hsmm.analysis.verdict import Verdict, listed
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.evaluate import absorbing
+from pymc_hsmm.graph.observations import Observation
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.negbinomial import COMPLETE, RIGHT_CENSORED
 from pymc_hsmm.steps.normal_update import matching_rate, within_stay_correlation
@@ -28,7 +32,6 @@ STAYS_PER_COEFFICIENT = 3
 MAX_PRIOR_SHIFT = 1.0  # posterior standard deviations
 MAX_PRIOR_SHARE = 0.8  # of the posterior precision
 
-Verdict = tuple[bool, str, str]  # passed, what was found, and the remedy
 Sample = list[tuple[Draw, np.ndarray]]
 
 
@@ -41,13 +44,13 @@ def _convergence(fit: Fit) -> Verdict:
     if fit.is_approximate:
         doubts = group(fit.idata).attrs.get(DOUBTS, "")
         text = f"This fit is approximate: its draws are Normal around one mode. {doubts}"
-        return not doubts, text.strip(), 'Sample with method="gibbs".'
+        return Verdict(not doubts, text.strip(), 'Sample with method="gibbs".')
     labels, draws = scalars(fit)
     found = pd.DataFrame(diagnostics(draws), labels.index).dropna(subset="r_hat")
     remedy = "Draw more. If that does not help, mend any other failed check, or try fewer states."
     if found.empty:
         few = fit.n_draws < 8 and len(labels) > 0
-        return (
+        return Verdict(
             not few,
             "There are too few draws to judge." if few else "No parameter varies.",
             remedy,
@@ -55,16 +58,23 @@ def _convergence(fit: Fit) -> Verdict:
     r_hat, ess = found["r_hat"], found["ess_bulk"].fillna(0)
     figures = f"R-hat reaches {r_hat.max():.3f} ({r_hat.idxmax()}), and the smallest effective "
     figures += f"sample size is {ess.min():.0f} ({ess.idxmin()})."
+    if (trips := fit.round_trips) is not None:
+        figures += f" The tempered chains made {listed(list(map(str, trips)))} round trips."
     if r_hat.max() > MAX_R_HAT:
+        if trips is None:
+            remedy = (
+                "Draw more. If that does not help, the chains sit in different modes: sample with "
+                "temper=True, mend any other failed check, or try fewer states."
+            )
         if labels["role"][r_hat.idxmax()] == "coefficients" and _has_poisson_stays(fit):
             remedy = (
                 "Poisson stays are too narrow for most real series, and then each chain finds "
-                'other coefficients. Try durations="negbinomial" before drawing more.'
-            )
-        return False, f"The chains disagree: {figures}", remedy
+                'other coefficients. Try durations="negbinomial", or keep them and '
+            ) + ("sample with temper=True." if trips is None else "draw more.")
+        return Verdict(False, f"The chains disagree: {figures}", remedy)
     if ess.min() < MIN_ESS:
-        return False, f"The chains are too short: {figures}", remedy
-    return True, f"The chains agree: {figures}", remedy
+        return Verdict(False, f"The chains are too short: {figures}", remedy)
+    return Verdict(True, f"The chains agree: {figures}", remedy)
 
 
 def _spread(fit: Fit, law: DurationLaw, sample: Sample, rng: np.random.Generator) -> Verdict:
@@ -87,22 +97,41 @@ def _spread(fit: Fit, law: DurationLaw, sample: Sample, rng: np.random.Generator
         "not interpret the coefficients: they absorb the spread."
     )
     if not ratios:
-        return True, "No stay is complete, so their spread cannot be judged.", remedy
+        return Verdict(True, "No stay is complete, so their spread cannot be judged.", remedy)
     figure = f"their standardised variance is {np.mean(ratios):.2f}, where 1 is expected."
     if np.median(p_values) < SPREAD_LEVEL:  # a mean would follow the one chain that hides it best
-        return False, f"Stays are more spread than the duration family allows: {figure}", remedy
-    return True, f"The duration family allows for the spread of the stays: {figure}", remedy
+        return Verdict(
+            False, f"Stays are more spread than the duration family allows: {figure}", remedy
+        )
+    return Verdict(
+        True, f"The duration family allows for the spread of the stays: {figure}", remedy
+    )
 
 
 def _subsample_rate(fit: Fit) -> float:
-    if "sample_stats" not in group_names(fit.idata):
-        return 1.0
-    rate = group(fit.idata, "sample_stats").get("subsample")
+    rate = fit.stat("subsample")
     return 1.0 if rate is None else float(rate.mean())
 
 
+def _against_autocorrelation(fit: Fit, observation: Observation) -> str:
+    """List only what this variable's family offers."""
+    remedies = ["aggregate to a coarser step"]
+    responses = fit.description.responses if fit.description else ()
+    if response := next((x for x in responses if x.name == observation.name), None):
+        if response.family.has_location:
+            remedies.append("give the emissions covariates with `mean`")
+        if response.family.with_memory and not np.isfinite([response.lower, response.upper]).any():
+            remedies.insert(0, response.family.with_memory)
+    elif observation.declared.owner.op.name == "normal":
+        remedies.insert(0, "use AutoregressiveNormal")
+    if fit.stat("subsample") is not None:
+        remedies.append('sample with subsample="auto"')
+    text = listed(remedies, "or")
+    return f"{text[0].upper()}{text[1:]}."
+
+
 def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verdict:
-    psi = 0.0
+    psi, remedy = 0.0, ""
     for observation in fit.reading.observations:
         try:
             quantiles = Quantiles(fit, observation, rng)
@@ -113,21 +142,20 @@ def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verd
             series = [fit.reading.series([observation])] * len(sample[::5])
         pairs = zip(series, sample[::5], strict=True)
         found = [within_stay_correlation(z, path, fit.reading.lengths) for z, (_, path) in pairs]
-        psi = max(psi, float(np.mean(found)))
+        if np.mean(found) > psi:
+            psi, remedy = float(np.mean(found)), _against_autocorrelation(fit, observation)
     needed = matching_rate(psi, fit.n_steps / np.mean([fit.stays(p).start.size for _, p in sample]))
     rate, figure = _subsample_rate(fit), f"lag-one correlation {psi:.2f} inside stays"
-    remedy = (
-        "Aggregate to a coarser step, or give the emissions covariates with `mean`. Readings that "
-        'are near Normal can take emission="ar1", or if they are alone subsample="auto".'
-    )
     if psi < max(MAX_CORRELATION, 4 / np.sqrt(fit.n_steps)):
-        return True, f"Residuals are close to independent ({figure}).", remedy
+        return Verdict(True, f"Residuals are close to independent ({figure}).", remedy)
     if rate < min(1.3 * needed, 1):
         text = f"Residuals are autocorrelated ({figure}). Subsampling at {rate:.2g} widens the "
-        return True, text + "emissions' intervals to match, but not those of the states.", remedy
+        return Verdict(
+            True, text + "emissions' intervals to match, but not those of the states.", remedy
+        )
     allowance = "nothing accounts for it" if rate == 1 else f"subsampling at {rate:.2g} is too mild"
     text = f"Residuals are autocorrelated ({figure}) and {allowance}, so intervals are too narrow. "
-    return False, text + f"A rate of {needed:.2g} would match.", remedy
+    return Verdict(False, text + f"A rate of {needed:.2g} would match." * (rate < 1), remedy)
 
 
 def _distinct(fit: Fit, sample: Sample) -> Verdict:
@@ -137,7 +165,7 @@ def _distinct(fit: Fit, sample: Sample) -> Verdict:
     # Count per draw, since the label of a spare state wanders.
     if (shares.min(axis=1) < EMPTY_SHARE).mean() > 0.5:
         name = fit.states[np.median(shares, axis=0).argmin()]
-        return False, f"State {name} is empty or nearly so, and follows its prior.", remedy
+        return Verdict(False, f"State {name} is empty or nearly so, and follows its prior.", remedy)
     pairs, divergences = list(itertools.combinations(range(n), 2)), []
     for values, path in sample:
         emission = fit.tables(values, 1).emission
@@ -151,8 +179,8 @@ def _distinct(fit: Fit, sample: Sample) -> Verdict:
     if close.any(axis=1).mean() > 0.5:
         j, k = pairs[close.mean(axis=0).argmax()]
         text = f"States {fit.states[j]} and {fit.states[k]} are twins: they emit nearly the same."
-        return False, text, remedy
-    return True, "Every state is used, and differs from the others.", remedy
+        return Verdict(False, text, remedy)
+    return Verdict(True, "Every state is used, and differs from the others.", remedy)
 
 
 def _enough_stays(fit: Fit, law: DurationLaw, sample: Sample) -> Verdict:
@@ -169,14 +197,14 @@ def _enough_stays(fit: Fit, law: DurationLaw, sample: Sample) -> Verdict:
         own = [name for name in ("X", "H") if name in fit.description.designs]
         needs = np.hstack(list(map(fit.description.terms_by_state, own))).sum(axis=1) * bool(rate)
     if absorbing(fit.tables(sample[0][0], 1)).all():
-        return True, "No stay can end, so there is no duration to estimate.", ""
+        return Verdict(True, "No stay can end, so there is no duration to estimate.", "")
     j = np.argmin(np.where(needs > 0, counts / np.maximum(needs, 1), np.inf))
     figure = f"state {fit.states[j]} has about {counts[j]:.0f} stays for "
     figure += f"{needs[j]} coefficient{'s' * int(needs[j] != 1)}."
     remedy = "Use fewer covariates or states, or pool several series."
     if counts[j] < STAYS_PER_COEFFICIENT * needs[j]:
-        return False, f"There are too few stays: {figure}", remedy
-    return True, f"There are enough stays: at the least, {figure}", remedy
+        return Verdict(False, f"There are too few stays: {figure}", remedy)
+    return Verdict(True, f"There are enough stays: at the least, {figure}", remedy)
 
 
 def _priors(fit: Fit) -> Verdict:
@@ -185,18 +213,28 @@ def _priors(fit: Fit) -> Verdict:
     if floored.size:
         text = f"The variance {floored[0]} sits at the floor of its prior: the readings of that "
         text += "state hardly vary, as when a sensor is stuck or coarsely rounded."
-        remedy = "Set stuck readings to NaN, declare a detection limit in `censored`, or treat "
-        return False, text, remedy + "few distinct values as counts or categories."
+        limits = all(o.family.censorable for o in fit.reading.observations)
+        remedy = (
+            "Set stuck readings to NaN, " + "declare a detection limit in `censored`, " * limits
+        )
+        remedy += "or treat "
+        return Verdict(False, text, remedy + "few distinct values as counts or categories.")
     remedy = "Unless you mean it to, widen that prior with `priors`; or fit fewer states or terms."
     # The data cannot tell a large `alpha` from a larger, nor say much of jumps, and need not.
     table = table[table["role"].isin(["emissions", "coefficients"])]
     if (table["shift"] > MAX_PRIOR_SHIFT).any():
         text = f"The prior of {table['shift'].idxmax()} overrules the data: it moves the estimate "
-        return False, text + f"by {table['shift'].max():.1f} standard deviations or more.", remedy
+        return Verdict(
+            False, text + f"by {table['shift'].max():.1f} standard deviations or more.", remedy
+        )
     if (table["share"] > MAX_PRIOR_SHARE).any():
         text = f"The prior of {table['share'].idxmax()} decides it: the data add "
-        return False, text + f"{max(1 - table['share'].max(), 0):.0%} of its precision.", remedy
-    return True, "The data, not the priors, decide the emissions and the coefficients.", remedy
+        return Verdict(
+            False, text + f"{max(1 - table['share'].max(), 0):.0%} of its precision.", remedy
+        )
+    return Verdict(
+        True, "The data, not the priors, decide the emissions and the coefficients.", remedy
+    )
 
 
 def _divergences(idata: Draws) -> Verdict:
@@ -207,21 +245,35 @@ def _divergences(idata: Draws) -> Verdict:
     known = "sample_stats" in group_names(idata)
     flags = group(idata, "sample_stats").get("diverging") if known else None
     if flags is None:
-        return True, "The fit records no step that could diverge.", remedy
+        return Verdict(True, "The fit records no step that could diverge.", remedy)
     diverged = flags.any([dim for dim in flags.dims if dim not in ("chain", "draw")])
     if n := int(diverged.sum()):
         text = f"The sampler diverged in {n:,} of {diverged.size:,} draws, so it may have missed "
-        return False, text + "a part of the posterior.", remedy
-    return True, "The sampler had no divergence.", remedy
+        return Verdict(False, text + "a part of the posterior.", remedy)
+    return Verdict(True, "The sampler had no divergence.", remedy)
 
 
 def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -> pd.DataFrame:
     """Judge whether a fit can be trusted.
 
-    Returns one row for each of "convergence", "stay_spread", "autocorrelation",
-    "distinct_states", "enough_stays", "divergences" and "priors", with columns `passed`,
-    `verdict`, and a `remedy` where it failed. Align the chains' labels first (`sample` does, and
-    `relabel`).
+    Align the chains' labels first (`sample` does, and `relabel`).
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    max_draws : int
+        How many draws the checks of stays and residuals use.
+
+    Returns
+    -------
+    DataFrame
+        One row for each of "convergence", "stay_spread", "autocorrelation", "distinct_states",
+        "enough_stays", "divergences", "priors", "regimes" and "covariates", with columns `passed`,
+        `verdict`, and a `remedy` where it failed. A check that does not apply or cannot judge says
+        so, counts as passed, and is listed in `attrs["not_judged"]`.
     """
     fit, rng = Fit.of(idata, model), np.random.default_rng(0)
     law = DurationLaw(fit)
@@ -234,9 +286,16 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
         "enough_stays": _enough_stays(fit, law, sample),
         "divergences": _divergences(fit.idata),
         "priors": _priors(fit),
+        "regimes": fit.judged(regimes),
+        "covariates": fit.judged(covariates),
     }
-    rows = [(passed, text, "" if passed else remedy) for passed, text, remedy in verdicts.values()]
-    return pd.DataFrame(rows, pd.Index(verdicts, name="check"), ["passed", "verdict", "remedy"])
+    rows = [
+        (x.passed is None or bool(x.passed), x.text, "" if x.passed else x.remedy)
+        for x in verdicts.values()
+    ]
+    table = pd.DataFrame(rows, pd.Index(verdicts, name="check"), ["passed", "verdict", "remedy"])
+    table.attrs["not_judged"] = [name for name, x in verdicts.items() if x.passed is None]
+    return table
 
 
 def failed(idata: Draws, fit: Fit | None) -> list[str]:

@@ -102,6 +102,11 @@ class Covariates:
         return self._settable.loc[[np.ptp(self._held(x)) > 0 for x in self._settable.iloc]]
 
     @property
+    def values(self) -> np.ndarray:
+        """The `columns` as the model holds them, (column, time)."""
+        return np.reshape([self._held(x) for x in self.columns.iloc], (-1, self.fit.n_steps))
+
+    @property
     def raw(self) -> list[Hashable]:
         """The columns of the frame that a ready-made model's formula reads."""
         return self.description.formulas[self.name].columns if self.description else []

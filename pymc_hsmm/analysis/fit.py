@@ -1,7 +1,7 @@
 """A posterior together with its model: what every analysis starts from."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm._compat import Draws, group
+from pymc_hsmm._compat import Draws, group, group_names
 from pymc_hsmm.analysis.link import description_of, fitted_description, fitted_designs, model_for
 from pymc_hsmm.analysis.matching import matched, require_same_scales, respelled, same_data
+from pymc_hsmm.analysis.verdict import Verdict
 from pymc_hsmm.distributions.expressions import made_by
 from pymc_hsmm.families import family_of
 from pymc_hsmm.families.vonmises import unwrapped
@@ -66,6 +67,7 @@ class Fit:
             require_same_scales(fitted_designs(idata), self.model)
         self.posterior = matched(draws, self.reading, self.state_dims)
         self.arrays = {rv.name: self.posterior[rv.name].values for rv in self.reading.parameters}
+        self.verdicts: dict[Callable[[Fit], Verdict], Verdict] = {}
         self.paths = None
         if self.name in self.posterior and same_data(idata, self.reading):
             paths = self.posterior[self.name].transpose("chain", "draw", ...)
@@ -86,6 +88,7 @@ class Fit:
         other.model = reading.model
         other.description = None
         other.paths = None
+        other.verdicts = {}
         other.states = self.states
         other.time = time.rename(self.time.name)
         return other
@@ -93,6 +96,23 @@ class Fit:
     @property
     def is_approximate(self) -> bool:
         return APPROXIMATION in group(self.idata).attrs
+
+    def judged(self, judge: Callable[["Fit"], Verdict]) -> Verdict:
+        """Return a verdict that takes a while, and keep it."""
+        if judge not in self.verdicts:
+            self.verdicts[judge] = judge(self)
+        return self.verdicts[judge]
+
+    def stat(self, name: str) -> xr.DataArray | None:
+        """Return one of the sampler's stats, if it is recorded."""
+        known = "sample_stats" in group_names(self.idata)
+        return group(self.idata, "sample_stats").get(name) if known else None
+
+    @property
+    def round_trips(self) -> np.ndarray | None:
+        """How many each chain made between the ends of its ladder, if the run was tempered."""
+        counts = self.stat("round_trips")
+        return None if counts is None else counts.max("draw").values
 
     @property
     def n_steps(self) -> int:

@@ -15,6 +15,7 @@ from pymc_hsmm.data.clock import Lengths
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.chain import draw_path, smooth
 from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
+from pymc_hsmm.kernels.tables import Tables, with_entry
 
 FLOOR = -15.0
 
@@ -26,13 +27,28 @@ def _leave_one_out(fit: Fit, values: Draw) -> np.ndarray:
     step is first limited to FLOOR nats. The few steps where that limit would matter to the
     others keep their evidence, and get a pass of their own.
     """
-    tables = fit.decode(values, 0)[1]
-    best = tables.emission.max(axis=0)
-    relative = tables.emission - best
+    fit.decode(values, 0)
+    tables, entry = fit.tables.apart(values, fit.tables.reach)
+    n_states, cells = fit.n_states, tables.emission
+    if entry.size:  # a first step of a stay is a case of its own
+        cells = np.vstack([cells, cells + entry])
+
+    def weighed(evidence: np.ndarray) -> Tables:
+        staying, entering = evidence[:n_states], evidence[n_states:]
+        with np.errstate(invalid="ignore"):
+            gain = np.nan_to_num(entering - staying) if entry.size else entry
+        return with_entry(tables._replace(emission=staying), gain)
+
+    best = cells.max(axis=0)
+    relative = cells - best
     own_pass = np.zeros(fit.n_steps, bool)
     while True:
         limited = np.where(own_pass, relative, np.maximum(relative, FLOOR))
-        smoothed = smooth(tables._replace(emission=limited)).emission
+        expected = smooth(weighed(limited))
+        smoothed = expected.emission
+        if entry.size:
+            entered = expected.log_jump.sum(axis=1).T
+            smoothed = np.vstack([np.maximum(smoothed - entered, 0), entered])
         distorted = ((limited > relative) * smoothed).sum(axis=0) > 1e-5
         if not distorted.any():
             break
@@ -42,10 +58,8 @@ def _leave_one_out(fit: Fit, values: Draw) -> np.ndarray:
     for t in np.flatnonzero(own_pass):
         blank = relative.copy()
         blank[:, t] = 0
-        rest = draw_path(tables._replace(emission=blank), False, 0).loglik.sum()
-        terms[t] = (
-            best[t] + draw_path(tables._replace(emission=relative), False, 0).loglik.sum() - rest
-        )
+        rest = draw_path(weighed(blank), False, 0).loglik.sum()
+        terms[t] = best[t] + draw_path(weighed(relative), False, 0).loglik.sum() - rest
     return terms
 
 

@@ -89,6 +89,8 @@ def attach(idata: Draws, model: pm.Model, reading: ChainModel | None = None) -> 
     idata["posterior"].attrs[KEY] = Link.to(model)
     if (description := description_of(model)) is None:
         return
+    families = {str(x.name): x.label for x in description.responses}
+    idata["posterior"].attrs["emission"] = ", ".join(f"{k}: {x}" for k, x in families.items())
     with contextlib.suppress(ValueError):  # labels that JSON cannot hold
         packed = np.frombuffer(record.pack(description, reading or ChainModel(model)), "uint8")
         constants = _constants(idata).drop_dims(f"{KEY}_byte", errors="ignore")

@@ -191,7 +191,7 @@ def next_state(
         law, chances, beyond = DurationLaw(fit), [], []
         for values in fit.draws(max_draws):
             weights, tables = _current_stay(fit, values, now)
-            jumps = np.exp(tables.log_jump if steady else tables.log_jump[now:])
+            jumps = np.exp(tables.log_jump[-1 if steady else now :])
             alive = _alive(law, values, weights, now, _n_moving(jumps))
             ending = -np.diff(alive, append=0)
             chances.append(np.einsum("jt,tjk->k", ending, jumps[: alive.shape[1]]))

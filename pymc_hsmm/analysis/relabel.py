@@ -4,13 +4,17 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
+from scipy.stats import rankdata
 
 from pymc_hsmm._compat import Draws, group, group_names, with_groups
 from pymc_hsmm.analysis.columns import columns_of
 from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.parameters import scalars
 from pymc_hsmm.analysis.renumbering import Renumbering
 from pymc_hsmm.analysis.symmetry import Move, Symmetry
 from pymc_hsmm.errors import warn
+
+_MATCHINGS = 5  # rounds, as in k-means
 
 
 def _occupancy(fit: Fit, chain: int) -> np.ndarray:
@@ -57,6 +61,28 @@ def _by_key(keys: np.ndarray, per_draw: bool) -> tuple[list[list[np.ndarray]], b
         return options, (np.argsort(keys, axis=-1) == np.array(options)).all(axis=-1).mean() > 0.9
     gaps = np.diff(np.sort(keys, axis=-1), axis=-1).reshape(-1, keys.shape[-1] - 1)
     return options, (gaps.mean(axis=0) > 2 * gaps.std(axis=0)).all()
+
+
+def matched_by_emissions(fit: Fit) -> xr.DataArray | None:
+    """Return the label of each state in each draw, as a key: that of the state it emits most like.
+
+    None if every chain keeps its own labels throughout.
+    """
+    labels, draws = scalars(fit)
+    own = labels.reset_index().query("role == 'emissions' and state.notna()")
+    sets = [x for x in own.groupby(["variable", "term"]).groups.values() if len(x) == fit.n_states]
+    if not sets or fit.n_states == 1:
+        return None
+    values = draws.reshape(-1, draws.shape[-1])[:, np.array(sets).T]  # (draw, state, parameter)
+    ranks = rankdata(values.reshape(-1, len(sets)), axis=0).reshape(values.shape) / values.size
+    centres, spreads = ranks[-1], ranks.std(axis=(0, 1)) + 1e-12
+    for _ in range(_MATCHINGS):
+        costs = (((ranks[:, None] - centres[:, None]) / spreads) ** 2).sum(axis=-1)
+        orders = np.array([linear_sum_assignment(cost)[1] for cost in costs])
+        ordered = np.take_along_axis(ranks, orders[..., None], axis=1)
+        centres, spreads = ordered.mean(axis=0), ordered.std(axis=0).mean(axis=0) + 1e-12
+    keys = fit.by_draw(np.argsort(orders), None, **{str(fit.states.name): fit.states})
+    return None if (keys == keys.isel(draw=0)).all() else keys
 
 
 def aligned(fit: Fit, key: str | xr.DataArray | None, per_draw: bool) -> tuple[Draws, bool]:

@@ -1,5 +1,7 @@
 """Observations on a common scale, where a true model gives white Normal noise."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -69,6 +71,18 @@ class Quantiles:
         return result
 
 
+def _cases(staying: np.ndarray, entering: np.ndarray | None) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield paths, and for each step the chance that it is as in that path."""
+    n_states, n_steps = staying.shape
+    even = np.arange(n_steps) % 2 == 0
+    for state in range(n_states):
+        yield np.full(n_steps, state, "int16"), staying[state]
+        if entering is not None:
+            for own in (even, ~even):
+                path = np.where(own, state, (state + 1) % n_states)
+                yield path.astype("int16"), entering[state] * own
+
+
 def pseudo_residuals(
     idata: Draws,
     model: pm.Model | None = None,
@@ -93,10 +107,9 @@ def pseudo_residuals(
     totals = {name: np.zeros(q.values.shape) for name, q in quantiles.items()}
     run_filter, draws = Filter(fit), list(fit.draws(max_draws))
     for values in draws:
-        for state, log_chance in enumerate(run_filter(values)[0]):
-            path = np.full(fit.n_steps, state, "int16")
+        for path, chance in _cases(*run_filter.chances(values)):
             for name, total in totals.items():
-                total += (quantiles[name](values, path).T * np.exp(log_chance)).T / len(draws)
+                total += (quantiles[name](values, path).T * chance).T / len(draws)
     result = {}
     for name, total in totals.items():
         named = fit.model.named_vars_to_dims.get(name, ())[1:]

@@ -16,6 +16,7 @@ from pymc_hsmm.graph.evaluate import TableFunction
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.chain import draw_path, predict_states
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
+from pymc_hsmm.kernels.tables import with_entry
 
 
 class Filter:
@@ -29,8 +30,21 @@ class Filter:
         tables = self.tables(values)
         if draw_path(tables, False, 0).n_stays == 0:
             raise self.tables.explain(tables)
-        predicted, loglik = predict_states(tables)
+        predicted, loglik, _ = predict_states(tables)
         return predicted, tables.emission, loglik
+
+    def chances(self, values: Draw) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return P(state | past) as (state, time); if it matters, with new stays set apart."""
+        if not self.tables.has_entry:
+            return np.exp(self(values)[0]), None
+        tables, entry = self.tables.apart(values)
+        predicted, loglik, ended = predict_states(with_entry(tables, entry))
+        entering = np.einsum("jt,tjk->kt", np.exp(ended), np.exp(tables.log_jump))
+        filtered = np.roll(np.exp(predicted + tables.emission - loglik), 1, axis=1)
+        staying = np.maximum(filtered - np.exp(ended), 0)
+        firsts = tables.lengths.cumsum() - tables.lengths
+        staying[:, firsts], entering[:, firsts] = np.exp(predicted[:, firsts]), 0
+        return staying, entering
 
 
 def state_probabilities(

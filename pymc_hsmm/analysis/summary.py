@@ -8,7 +8,9 @@ from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.effects import as_measured, effect_draws, in_words, no_effect
 from pymc_hsmm.analysis.fit import Fit, interval
+from pymc_hsmm.analysis.held_out import covariates
 from pymc_hsmm.analysis.parameters import diagnostics, scalars
+from pymc_hsmm.analysis.regimes import regimes
 from pymc_hsmm.errors import UnsupportedModelError, warn
 
 TABLES = ["emissions", "jumps", "stays", "coefficients", "durations", "effects", "other"]
@@ -58,6 +60,14 @@ def _effects(law: DurationLaw, max_draws: int | None, prob: float) -> pd.DataFra
     return table.assign(role="effects", null=no_effect(labels), note=[in_words(*x) for x in found])
 
 
+def _standing(fit: Fit) -> str:
+    """Say whether the effects may be read as findings."""
+    verdict = fit.judged(covariates)
+    if fit.judged(regimes).passed is False:
+        return f"(No finding: the series does not show regimes. {verdict.text})"
+    return f"({verdict.text})" if verdict.passed else f"(No finding. {verdict.text})"
+
+
 def summary(
     idata: Draws, model: pm.Model | None = None, *, prob: float = 0.95, max_draws: int | None = 400
 ) -> pd.DataFrame:
@@ -74,7 +84,8 @@ def summary(
       `build_model` or `duration_design`; otherwise the matrix's.
 
     Columns: `state`, `term`, `mean`, `sd`, the central interval `lower` to `upper`,
-    `excludes_zero` (for an odds ratio, 1), `r_hat`, `ess_bulk`, and each effect in words as `note`.
+    `excludes_zero` (for an odds ratio, 1), `r_hat`, `ess_bulk`, and each effect in words as `note`,
+    beside the `covariates` verdict of `check`.
     """
     fit = Fit.of(idata, model)
     law = DurationLaw(fit)
@@ -106,4 +117,9 @@ def summary(
         "ess_bulk",
     ]
     notes = table["note"].fillna("") if "note" in table else ""
-    return table.reindex(columns=columns).assign(note=notes)
+    table = table.reindex(columns=columns).assign(note=notes)
+    varying = [*law.entry.columns.index, *law.during.columns.index]
+    claims = table["excludes_zero"].notna() & table["term"].isin(varying)
+    if (claims := claims | (table.index.get_level_values("table") == "effects")).any():
+        table.loc[claims, "note"] = (table.loc[claims, "note"] + f" {_standing(fit)}").str.strip()
+    return table

@@ -147,10 +147,15 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--right-censored", action=argparse.BooleanOptionalAction, help="the last stay may go on")
     add = parser.add_argument_group("sampling").add_argument
     add("--method", choices=METHODS, default="gibbs", help="(gibbs); laplace is a first look")
+    add("--temper", action="store_true", help="swap with easier models, if the chains disagree")
     add("--subsample", type=_rate, metavar="RATE", help="share of data per emission update (auto)")
-    add("--draws", type=_draws, help="per chain (auto: until they converge; 20000 with --paper)")
+    add(
+        "--draws",
+        type=_draws,
+        help="per chain (auto: until they converge; 20000 with --paper alone)",
+    )
     add("--max-draws", type=_at_least(1), help=f"per chain, where auto gives up ({MAX_DRAWS})")
-    add("--tune", type=_at_least(0), help="per chain (as the steps need; 4000 with --paper)")
+    add("--tune", type=_at_least(0), help="per chain (as the steps need; 4000 with --paper alone)")
     add("--chains", type=_at_least(1), default=CHAINS, help=f"({CHAINS})")
     add("--cores", type=_at_least(1), help="chains, or sites, to run at once (all processors)")
     _add_reading(parser)

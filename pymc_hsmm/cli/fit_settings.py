@@ -8,7 +8,7 @@ from typing import Any
 from pymc_hsmm.cli.inspect import reading_options
 from pymc_hsmm.cli.model_flags import emission_of, model_tables
 from pymc_hsmm.data.formula import Formula, formula_columns
-from pymc_hsmm.data.options import MAX_DRAWS, right_censored_by_default
+from pymc_hsmm.data.options import AUTO, EMISSIONS, MAX_DRAWS, right_censored_by_default
 
 _AS_GIVEN = [
     "jumps", "group", "known_states", "state_names", "standardize", "discount",
@@ -23,8 +23,9 @@ def _label_columns(y: list[str], emission: str | dict[str, str], step: str | Non
     from pymc_hsmm.families import FAMILIES
 
     names = emission if isinstance(emission, dict) else dict.fromkeys(y, emission)
-    if unknown := [name for name in names.values() if name not in FAMILIES]:
-        raise ValueError(f"--emission must be among {', '.join(FAMILIES)}; not {unknown[0]!r}.")
+    if unknown := [name for name in names.values() if name not in EMISSIONS]:
+        raise ValueError(f"--emission must be among {', '.join(EMISSIONS)}; not {unknown[0]!r}.")
+    names = {column: name for column, name in names.items() if name != AUTO}
     if step is not None and any(FAMILIES[name].circular for name in names.values()):
         raise ValueError("--step takes the largest reading of each step, which angles do not have.")
     return [column for column, name in names.items() if FAMILIES[name].coded]
@@ -37,7 +38,7 @@ def settings_of(arguments: Namespace) -> dict[str, Any]:
     arguments = Namespace(**vars(arguments) | {"emission": emission_of(arguments)})
     if arguments.paper:
         families |= {"durations": "poisson", "priors": "paper"}
-        sampler = {"subsample": 0.3, "draws": 20000, "tune": 4000}
+        sampler |= {"subsample": 0.3} | ({} if arguments.temper else {"draws": 20000, "tune": 4000})
         for name, value in families.items():
             if getattr(arguments, name) not in (None, value):
                 raise ValueError(f"--paper means --{name} {value}; leave out one of the two.")
@@ -73,6 +74,7 @@ def settings_of(arguments: Namespace) -> dict[str, Any]:
             model["durations"], model["priors"], model["hazard"]
         )
     sampler |= {"method": arguments.method, "chains": arguments.chains}
+    sampler |= {"temper": True} if arguments.temper else {}
     sampler["duration_step"] = "metropolis" if arguments.paper else "auto"
     if sampler["draws"] == "auto" and arguments.method != "laplace":
         sampler["max_draws"] = arguments.max_draws or MAX_DRAWS

@@ -24,6 +24,7 @@ def in_flags(message: Any) -> str:
             "sequence",
             "subsample",
             "discount",
+            "temper",
             "max_draws",
             "state_names",
             "jumps",
@@ -35,7 +36,9 @@ def in_flags(message: Any) -> str:
     )
     text = re.sub(f"`({flags})`", lambda match: "--" + match[1].replace("_", "-"), text)
     text = re.sub(r'\b(durations|emission|subsample|method)="(\w+)"', r"--\1 \2", text)
-    text = text.replace("right_censored=True", "--right-censored")
+    text = text.replace("right_censored=True", "--right-censored").replace(
+        "temper=True", "--temper"
+    )
     return text.replace("compare_n_states", "--states 2-5")
 
 

@@ -110,6 +110,12 @@ class Description:
             row[:] = [term in terms or term == ["intercept"] for term in known]
         return mask & ~self.settings.absorbing[:, None]
 
+    def mean_terms(self, response: Response, column: int) -> np.ndarray:
+        """Return the (time, term) covariates that move the location of one of its columns."""
+        own = [x for x in self.means if x.response == response.name and x.column in (None, column)]
+        matrices = [np.asarray(self.designs[x.name]) for x in own]
+        return np.hstack([np.zeros((len(self.frame), 0)), *matrices])
+
     @property
     def covariates(self) -> list[Hashable]:
         return list(dict.fromkeys(c for formula in self.formulas.values() for c in formula.columns))

@@ -1,7 +1,7 @@
 """Normal emissions with AR(1) noise."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -17,12 +17,12 @@ from pymc_hsmm._compat import draw_from
 from pymc_hsmm.distributions import ops
 
 
-def _opens(lengths: TensorLike, n_steps: Any) -> Any:
+def opening(lengths: TensorLike, n_steps: Any) -> Any:
     """Return 1 at the first step of each sequence. Empty `lengths` mean one sequence."""
     return pt.zeros((n_steps,), "int64")[lengths.cumsum() - lengths].set(1)[0].set(1)
 
 
-def _drift(trend: Sequence[TensorVariable], last: TensorVariable) -> Any:
+def drift(trend: Sequence[TensorVariable], last: TensorVariable) -> Any:
     """Return how far the covariates have moved each step's mean since the step `last`."""
     slopes, covariates = trend
     now = covariates.dimshuffle(0, *"x" * (last.ndim - 1), 1)
@@ -52,11 +52,11 @@ class AutoregressiveNormalRV(SymbolicRandomVariable):
         outer = [values, mu, sigma, rho, lengths, *trend]
         inner = [x.type() for x in outer]
         n_steps, arrays = inner[0].shape[0], inner[:4]
-        opens = _opens(inner[4], n_steps)
+        opens = opening(inner[4], n_steps)
         if trend:
             column = (slice(None),) + (None,) * (values.ndim - 1)
-            drift = _drift(inner[5:], pt.maximum(pt.arange(n_steps) - 1, 0)[column])
-            arrays[1] = inner[1] + (1 - opens[column]) * drift * inner[3] / (1 - inner[3])
+            moved = drift(inner[5:], pt.maximum(pt.arange(n_steps) - 1, 0)[column])
+            arrays[1] = inner[1] + (1 - opens[column]) * moved * inner[3] / (1 - inner[3])
         flat = [x.reshape((n_steps, -1)) for x in pt.broadcast_arrays(*arrays)]
         next_rng, noise = draw_from(pt.random.normal, size=flat[0].shape, rng=rng)
         draws = ops.autoregress(*flat[1:], noise, flat[0], opens)
@@ -69,24 +69,42 @@ class AutoregressiveNormalRV(SymbolicRandomVariable):
         return op(rng, *outer)
 
 
+class Past(NamedTuple):
+    """For each step, the `last` one seen, its `value`, and whether it is `linked` to this one."""
+
+    filled: TensorVariable  # all values, without their NaN
+    last: TensorVariable
+    value: TensorVariable
+    linked: TensorVariable
+    gap: TensorVariable
+
+    @classmethod
+    def of(cls, value: TensorVariable, lengths: TensorLike) -> "Past":
+        column = (slice(None),) + (None,) * (value.ndim - 1)
+        step, missing = pt.arange(value.shape[0]), pt.isnan(value)
+        filled = pt.switch(missing, 0.0, value)
+        seen = (~missing).astype("int64")
+        n_seen = seen.cumsum(axis=0) - seen  # strictly before each step
+        seen_first = pt.argsort(missing * value.shape[0] + step[column], axis=0)
+        last = pt.take_along_axis(seen_first, pt.maximum(n_seen - 1, 0), axis=0)
+        sequence = opening(lengths, value.shape[0]).cumsum()
+        linked = (n_seen > 0) & pt.eq(sequence[last], sequence[column])
+        gap = pt.switch(linked, step[column] - last, 1)
+        return cls(filled, last, pt.take_along_axis(filled, last, axis=0), linked, gap)
+
+    def pull(self, rho: TensorLike) -> TensorVariable:
+        """Return the correlation with that value."""
+        return self.linked * pt.switch(pt.eq(self.gap, 1), rho, rho ** pt.maximum(self.gap, 2))
+
+
 def _conditional(
     value: Any, mu: TensorLike, sigma: TensorLike, rho: TensorLike, lengths: TensorLike, *trend: Any
 ) -> tuple[Any, Any]:
     """Return each step's Normal given the last value seen, and the values without their NaN."""
-    column = (slice(None),) + (None,) * (value.ndim - 1)
-    step, missing = pt.arange(value.shape[0]), pt.isnan(value)
-    filled = pt.switch(missing, 0.0, value)
-    seen = (~missing).astype("int64")
-    n_seen = seen.cumsum(axis=0) - seen  # strictly before each step
-    seen_first = pt.argsort(missing * value.shape[0] + step[column], axis=0)
-    last = pt.take_along_axis(seen_first, pt.maximum(n_seen - 1, 0), axis=0)
-    sequence = _opens(lengths, value.shape[0]).cumsum()
-    linked = (n_seen > 0) & pt.eq(sequence[last], sequence[column])
-    gap = pt.switch(linked, step[column] - last, 1)
-    pull = linked * pt.switch(pt.eq(gap, 1), rho, rho ** pt.maximum(gap, 2))
-    before = mu - _drift(trend, last) if trend else mu
-    mean = mu + pull * (pt.take_along_axis(filled, last, axis=0) - before)
-    return pm.Normal.dist(mean, sigma * pt.sqrt(1 - pull**2)), filled
+    past = Past.of(value, lengths)
+    pull, before = past.pull(rho), mu - drift(trend, past.last) if trend else mu
+    mean = mu + pull * (past.value - before)
+    return pm.Normal.dist(mean, sigma * pt.sqrt(1 - pull**2)), past.filled
 
 
 @_logprob.register(AutoregressiveNormalRV)

@@ -3,6 +3,7 @@
 from pymc.distributions.censored import CensoredRV
 from pytensor.tensor import TensorVariable
 
+from pymc_hsmm.data.options import NOISES
 from pymc_hsmm.families.ar1 import Autoregressive
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.families.bernoulli import Bernoulli
@@ -12,6 +13,7 @@ from pymc_hsmm.families.gamma import Gamma
 from pymc_hsmm.families.lognormal import LogNormal
 from pymc_hsmm.families.mvnormal import CorrelatedNormal
 from pymc_hsmm.families.negbinomial import NegativeBinomial
+from pymc_hsmm.families.noise import SensorNoise
 from pymc_hsmm.families.normal import Normal
 from pymc_hsmm.families.poisson import Poisson
 from pymc_hsmm.families.student import Student
@@ -35,6 +37,7 @@ FAMILIES: dict[str, Family] = {
     "categorical": Categorical(),
     "vonmises": VonMises(),
 }
+FAMILIES |= {name: SensorNoise(*x) for name, x in NOISES.items() if name not in FAMILIES}
 
 
 def family_of(dist: TensorVariable) -> Family:

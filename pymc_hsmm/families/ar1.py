@@ -1,46 +1,24 @@
 """Normal readings that are pulled towards the last one seen, with correlation `rho`."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
-from scipy import stats
 
 from pymc_hsmm.distributions.autoregressive import AutoregressiveNormal, AutoregressiveNormalRV
 from pymc_hsmm.distributions.expressions import peek
-from pymc_hsmm.families.base import Family, Memory
+from pymc_hsmm.families.base import Family
 from pymc_hsmm.families.block import Block
-
-
-def _log_density(
-    regression: bool, y: np.ndarray, params: np.ndarray, paths: np.ndarray, origin: int
-) -> np.ndarray:
-    """Along each path the forecast is Normal, and its moments follow step by step.
-
-    In a `regression`, the last value is set against the mean that this state had at its step.
-    """
-    last = pd.DataFrame(y[:origin]).notna()[::-1].idxmax().to_numpy()
-    gap, value = origin - last, y[last, np.arange(y.shape[1])]
-    variance, scores = 0.0, np.empty(paths.shape)
-    for h, states in enumerate(paths.T):
-        mu, sigma, rho = np.moveaxis(params[states, :, origin + h], 1, 0)
-        pull = rho ** (gap if h == 0 else 1) * ~np.isnan(value)
-        then = last if h == 0 else origin + h - 1
-        before = params[states[:, None], 0, then, np.arange(y.shape[1])] if regression else mu
-        value = mu + pull * (np.nan_to_num(value) - before)
-        variance = pull**2 * variance + sigma**2 * (1 - pull**2)
-        scores[:, h] = np.nansum(stats.norm.logpdf(y[origin + h], value, np.sqrt(variance)), axis=1)
-    return scores
+from pymc_hsmm.families.memory import Memory
 
 
 class Autoregressive(Family):
     ops = (AutoregressiveNormalRV,)
     own_gaps = True
     censorable = False
+    with_memory = 'try a longer memory, as emission="ar2"'
 
     def distribution(self, block: Block) -> TensorVariable:
         mean, spread = block.real_mean(), block.spread(block.exact)
@@ -80,4 +58,4 @@ class Autoregressive(Family):
 
     def memory(self, dist: TensorVariable) -> Memory:
         _, _, mu, sigma, rho, _, *trend = dist.owner.inputs
-        return Memory([mu, sigma, rho], partial(_log_density, bool(trend)))
+        return Memory([mu, sigma, pt.constant(np.inf), rho], bool(trend))

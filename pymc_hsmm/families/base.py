@@ -1,26 +1,17 @@
 """What the rest of the package may ask of an emission family."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_hsmm.families.memory import Memory
+
 if TYPE_CHECKING:
     from pymc_hsmm.families.block import Block
-
-
-class Memory(NamedTuple):
-    """How a family that looks back scores a forecast.
-
-    `log_density` takes y (time, column), the `params` in each state (state, parameter, time,
-    column), paths from an origin on (path, step) and that origin. It returns (path, step).
-    """
-
-    params: list[TensorVariable]
-    log_density: Callable[[np.ndarray, np.ndarray, np.ndarray, int], np.ndarray]
 
 
 class Family:
@@ -34,6 +25,7 @@ class Family:
     joint : whether its columns always form one variable
     circular : whether the values are angles
     own_gaps : whether it sums NaN out itself, where PyMC would add a variable for them
+    with_memory : the advice that gives these readings autoregressive noise, if any does
     """
 
     ops: tuple[type, ...] = ()
@@ -44,6 +36,7 @@ class Family:
     own_gaps = False
     has_location = True
     censorable = True
+    with_memory = ""
 
     # Building a model.
 

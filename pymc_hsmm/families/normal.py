@@ -9,6 +9,8 @@ from pymc_hsmm.families.block import Block
 
 
 class Normal(Family):
+    with_memory = 'let emission="auto" choose a noise model'
+
     def distribution(self, block: Block) -> TensorVariable:
         mean = block.real_mean()
         sigma = pt.sqrt(block.variance(block.spread(block.exact))[block.states])

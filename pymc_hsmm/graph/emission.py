@@ -19,9 +19,13 @@ if TYPE_CHECKING:
 
 
 class EmissionTable(NamedTuple):
-    """`table` holds while the index arrays in `layout` keep their values."""
+    """It holds while the index arrays in `layout` keep their values.
+
+    `entry` is what a step's log density gains from being the first of its stay, if any can.
+    """
 
     table: TensorVariable
+    entry: TensorVariable | None
     layout: list[Variable]
 
 
@@ -53,8 +57,8 @@ def _by_step(term: TensorVariable, steps: np.ndarray, n_steps: int) -> TensorVar
     return pt.concatenate([term.ravel(), np.zeros(1)])[source]
 
 
-def _row(trace: Trace, pieces: _Pieces, state: int, n_steps: int) -> TensorVariable:
-    narrow = trace.in_state([*pieces.terms, *pieces.conditions], state)
+def _row(trace: Trace, pieces: _Pieces, state: int, entering: bool, n_steps: int) -> TensorVariable:
+    narrow = trace.in_state([*pieces.terms, *pieces.conditions], state, entering)
     row = pt.zeros(n_steps)
     for term, small in zip(pieces.terms, narrow, strict=False):
         row += _by_step(trace.widened(term, small), trace.steps(term), n_steps)
@@ -81,7 +85,7 @@ def emission_table(reading: "ChainModel") -> EmissionTable:
             f"The variables that depend on `{chain}` do not fit its {n_steps} steps. Do the "
             f"covariates and the observations have the same length? ({error})"
         ) from error
-    tables = {}
+    tables, kinds = {}, [False, True] if trace.reads_entries else [False]
     for variable, own in pieces.items():
         for x in [*own.terms, *own.conditions]:
             if not trace.is_local(x):
@@ -91,15 +95,22 @@ def emission_table(reading: "ChainModel") -> EmissionTable:
                     "or summed out exactly. Let step t read only states[t]; earlier observations "
                     "are fine, earlier states are not."
                 )
-        tables[variable] = [_row(trace, own, j, n_steps) for j in range(reading.n_states)]
+        tables[variable] = [
+            _row(trace, own, j, entering, n_steps)
+            for entering in kinds
+            for j in range(reading.n_states)
+        ]
     _verify(reading, tables)
     rows = [
-        sum((own[j] for own in tables.values()), pt.zeros(n_steps)) for j in range(reading.n_states)
+        sum((own[j] for own in tables.values()), pt.zeros(n_steps))
+        for j in range(len(kinds) * reading.n_states)
     ]
-    table = pt.stack(rows).astype("float64")
+    table, entry = pt.stack(rows[: reading.n_states]).astype("float64"), None
+    if trace.reads_entries:
+        entry = pt.switch(pt.isinf(table), 0.0, pt.stack(rows[reading.n_states :]) - table)
     for index, value in trace.layout.items():
         table = require(table, pt.eq(index, value), "An index changed: build this afresh.")
-    return EmissionTable(table, list(trace.layout))
+    return EmissionTable(table, entry, list(trace.layout))
 
 
 def _paths(possible: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -121,10 +132,13 @@ def _verify(reading: "ChainModel", tables: dict[TensorVariable, list[TensorVaria
     rng = np.random.default_rng(0)
     steps = np.arange(reading.n_steps)
     for draw in reading.space.probes(rng):
-        found = np.reshape(function(reading.bind(draw)), (len(scored), reading.n_states, -1))
-        for path in _paths(np.isfinite(found.sum(axis=0)), rng):
+        found = np.reshape(function(reading.bind(draw)), (len(scored), -1, reading.n_steps))
+        for path in _paths(np.isfinite(found[:, : reading.n_states].sum(axis=0)), rng):
             expected = truth(draw | {reading.chain.name: path})
-            for variable, terms, logp in zip(scored, found[:, path, steps], expected, strict=True):
+            entering = np.diff(path, prepend=0) != 0
+            entering[reading.lengths.cumsum() - reading.lengths] = False  # no jump leads there
+            rows = path + entering * (found.shape[1] - reading.n_states)
+            for variable, terms, logp in zip(scored, found[:, rows, steps], expected, strict=True):
                 with np.errstate(all="ignore"):
                     total, magnitude = terms.sum(), np.abs(terms).sum()
                 if not agree(total, logp, magnitude):

@@ -22,7 +22,7 @@ from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.kernels.backward import TABLE_TOO_SHORT
 from pymc_hsmm.kernels.paths import PathDraw
 from pymc_hsmm.kernels.smoothing import Expectations
-from pymc_hsmm.kernels.tables import Tables, as_tables
+from pymc_hsmm.kernels.tables import NO_ENTRY, Tables, as_tables, with_entry
 
 Values = Mapping[str, Any]
 Result = TypeVar("Result", PathDraw, Expectations)
@@ -107,15 +107,29 @@ class TableFunction:
         self.name, self.longest = reading.chain.name, int(reading.lengths.max())
         self.reach = min(FIRST_REACH, self.longest)
         tables = reading.parts.tables(reading.emission, pt.lscalar("reach__"), censored)
-        self._function = Function(reading, tables, sampler)
+        self.has_entry = (entry := reading.evidence.entry) is not None
+        self._function = Function(
+            reading, [*tables, entry if self.has_entry else NO_ENTRY], sampler
+        )
 
-    def __call__(self, values: Values, reach: int | None = None) -> Tables:
-        return as_tables(*self._function({**values, "reach__": reach or self.longest}))
+    def apart(self, values: Values, reach: int | None = None) -> tuple[Tables, np.ndarray]:
+        """Return the tables without the gains of a stay's first step, and those gains."""
+        *arrays, entry = self._function({**values, "reach__": reach or self.longest})
+        return as_tables(*arrays), entry
 
-    def run(self, kernel: Callable[[Tables], Result], values: Values) -> tuple[Result, Tables]:
+    def __call__(self, values: Values, reach: int | None = None, power: float = 1.0) -> Tables:
+        """The likelihood given the path is raised to `power`."""
+        tables, entry = self.apart(values, reach)
+        if power != 1:
+            tables, entry = tables._replace(emission=power * tables.emission), power * entry
+        return with_entry(tables, entry)
+
+    def run(
+        self, kernel: Callable[[Tables], Result], values: Values, power: float = 1.0
+    ) -> tuple[Result, Tables]:
         """Return a kernel's result, and the tables that it needed."""
         while True:
-            tables = self(values, self.reach)
+            tables = self(values, self.reach, power)
             result = kernel(tables)
             if result.status != TABLE_TOO_SHORT or self.reach >= self.longest:
                 return result, tables
@@ -123,7 +137,9 @@ class TableFunction:
 
     def explain(self, tables: Tables) -> ValueError:
         """Return the error that says why no path is possible."""
-        require_probabilities(np.exp(tables.log_jump), np.exp(tables.log_init), absorbing(tables))
+        if not self.has_entry:
+            jumps, init = np.exp(tables.log_jump), np.exp(tables.log_init)
+            require_probabilities(jumps, init, absorbing(tables))
         broken = {
             "the log density of the observations": ~(tables.emission < np.inf),
             "the rate of `duration_dist`": np.isnan(tables.log_mu),

@@ -25,6 +25,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_hsmm._compat import GATHERS
+from pymc_hsmm.distributions.entries import Entries
 from pymc_hsmm.distributions.expressions import leaf_value, perform, stored_value, value_ancestors
 from pymc_hsmm.distributions.ops import score_stays
 
@@ -109,13 +110,21 @@ class Trace:
         outputs = (y for node in self.nodes for y in node.outputs if y in behind)
         return str(next(y.owner.op for y in outputs if not self.is_local(y)))
 
+    def _marks_entries(self, node: Apply) -> bool:
+        """Whether a stay begins at a step counts as known at that step, like its state."""
+        return isinstance(node.op, Entries) and node.inputs[0] in self.sources
+
+    @property
+    def reads_entries(self) -> bool:
+        return any(map(self._marks_entries, self.nodes))
+
     def _span(self, output: Variable) -> Span:
         node, shape = output.owner, np.shape(self.value(output))
         op, spans = node.op, [self.spans.get(x) for x in node.inputs]
         present = [span for span in spans if span is not None]
         if isinstance(op, Elemwise) or op == score_stays:
             return _union(present, shape)
-        if isinstance(op, VIEWS):
+        if isinstance(op, VIEWS) or self._marks_entries(node):
             return present[0]
         if isinstance(op, CAReduce):
             return _along(present[0], op.axis, keepdims=False)
@@ -236,8 +245,10 @@ class Trace:
         shape = np.shape(self.value(x))
         return pt.alloc(narrow, *shape) if shape and narrow is not x else narrow
 
-    def in_state(self, outputs: Sequence[Variable], state: int) -> list[TensorVariable]:
-        """Rebuild the outputs for a path that never leaves `state`.
+    def in_state(
+        self, outputs: Sequence[Variable], state: int, entering: bool = False
+    ) -> list[TensorVariable]:
+        """Rebuild the outputs for a path that never leaves `state`, or is ever `entering` it.
 
         What no longer varies in time keeps a broadcast axis, so `log(sigma[states])` is one log.
         """
@@ -255,6 +266,8 @@ class Trace:
             shape = np.shape(self.values[node.outputs[0]])
             if isinstance(op, Shape | Shape_i):
                 made = [pt.constant(self.values[node.outputs[0]])]
+            elif self._marks_entries(node):
+                made = [pt.constant(np.full(1, entering))]
             elif isinstance(op, Elemwise | DimShuffle | CheckAndRaise | pt.math.All):
                 made = op.make_node(*narrow).outputs
             elif isinstance(op, SpecifyShape | Alloc) and first in self.spans:

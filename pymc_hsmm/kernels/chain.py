@@ -1,7 +1,5 @@
 """The kernels as the layers above call them: the tables decide which one runs."""
 
-import numpy as np
-
 from pymc_hsmm.kernels import filtering, paths, smoothing
 from pymc_hsmm.kernels.hazard import filtering as shifted_filtering
 from pymc_hsmm.kernels.hazard import paths as shifted_paths
@@ -27,6 +25,6 @@ def smooth(tables: Tables, gradient: bool = False) -> Expectations:
 
 
 @uninterrupted
-def predict_states(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
-    """Return log P(state at t | y[:t]) as (state, time), and log p(y[t] | y[:t]) as (time,)."""
+def predict_states(tables: Tables) -> filtering.Filtered:
+    """Run the forward filter."""
     return (shifted_filtering if tables.shift.size else filtering).predict_states(tables)

@@ -19,6 +19,14 @@ from pymc_hsmm.kernels.tables import Tables, check_shapes
 REFRESH_AFTER = 6.0
 
 
+class Filtered(NamedTuple):
+    """Logs of what is known of step t given the steps before it."""
+
+    predicted: Any  # (state, time): the chance of the state, with any evidence in `log_jump`
+    loglik: Any  # (time,): the density of its observations
+    ended: Any  # (state, time): the chance that a stay has just ended
+
+
 class _Past(NamedTuple):
     """Tiles of starts, counted from the start of the sequence. Leading axes: (state, tile)."""
 
@@ -98,8 +106,8 @@ def _observe(past: _Past, j: int, tile: int, emission: float) -> None:
 
 
 @compiled
-def predict_states(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
-    """Return log P(state at t | y[:t]) as (state, time), and log p(y[t] | y[:t]) as (time,).
+def predict_states(tables: Tables) -> Filtered:
+    """Run the filter.
 
     The last stay counts as censored, and `first` must be built that way. A table must reach as
     far as the longest sequence, and the data must be possible.
@@ -109,7 +117,7 @@ def predict_states(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
     law = durations.prepare(tables)
     best, emission = relative_emission(tables.emission)
     predicted, loglik = np.empty((n_states, n_steps)), np.empty(n_steps)
-    ended, ending = np.empty(n_states), np.empty(n_states)
+    ended, ending = np.full((n_states, n_steps), -np.inf), np.empty(n_states)
     own_first = tables.first.size > 0
     begin = 0
     for length in tables.lengths:
@@ -134,7 +142,7 @@ def predict_states(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
             for k in range(n_states):
                 entry = tables.log_init[k] if t == begin and not own_first else -np.inf
                 for j in range(n_states if t > begin else 0):
-                    entry = log_add(entry, ended[j] + tables.log_jump[row, j, k])
+                    entry = log_add(entry, ended[j, t] + tables.log_jump[row, j, k])
                 past.weight[k, tile, lane] = entry
                 covers, ends = _look_back(law, past, k, begin, t)
                 if own_first:
@@ -145,8 +153,9 @@ def predict_states(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
             loglik[t] = step + best[t]
             for j in range(n_states):
                 surprise = emission[j, PAD + t] - step
-                ended[j] = ending[j] + surprise
+                if t + 1 < begin + length:
+                    ended[j, t + 1] = ending[j] + surprise
                 first_weight[j] += surprise
                 _observe(past, j, tile, surprise)
         begin += length
-    return predicted, loglik
+    return Filtered(predicted, loglik, ended)

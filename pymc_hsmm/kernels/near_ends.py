@@ -162,7 +162,7 @@ def _sum_plainly(work: Tile, law: Durations, emission: Any, step: int, n_idle: i
             for i in range(2, n_states):
                 after += work.jump[row, j, i] * plain[i, _START, k]
             plain[j, _AFTER, max(k - 1, 0)] = after
-            fits &= after > _SMALLEST
+            fits &= (after > _SMALLEST) & (after < _LARGEST)  # `jump` may hold evidence
     for j in range(n_states if fits else 0):
         store(work.top, (j, 0), simd.splat(unit))
         store(work.scale, (j, 0), load(plain, (j, _START, 0)))

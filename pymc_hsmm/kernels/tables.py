@@ -7,7 +7,7 @@ import numpy as np
 from pymc_hsmm.kernels.jit import compiled
 
 MAX_STATES = 2**15 - 1
-NO_FIRST = NO_SHIFT = np.zeros((0, 0))
+NO_FIRST = NO_SHIFT = NO_ENTRY = np.zeros((0, 0))
 
 
 class Tables(NamedTuple):
@@ -19,7 +19,7 @@ class Tables(NamedTuple):
         Log density of the observations of each step in each state.
     log_init : (state,)
     log_jump : (rows, state, state)
-        Row t governs the jump into step t.
+        Row t governs the jump into step t. It may include evidence: see `with_entry`.
     lengths : (sequence,)
     log_mu : (state, rows)
         Log rate of a zero-truncated negative binomial stay that starts at step t.
@@ -60,32 +60,55 @@ def as_tables(*arrays: Any) -> Tables:
     return Tables(*(contiguous(a, dtype) for a, dtype in zip(Tables(*arrays), DTYPES, strict=True)))
 
 
-def seen_from(tables: Tables, origin: int, end: int, hold: bool) -> Tables:
-    """Cut the last sequence at `end`, with no evidence from step `origin` on.
+def with_entry(tables: Tables, entry: np.ndarray) -> Tables:
+    """Weigh each jump by what the step's log density gains from being the first of its stay.
 
-    With `hold`, the law of stays and jumps remains that of the origin.
+    `entry` is (state, time), or empty if there is no such gain.
     """
-    begin = tables.emission.shape[1] - tables.lengths[-1]
-    steps = np.arange(begin, end)
-    rows = np.minimum(steps, origin) if hold else steps
+    if entry.size == 0:
+        return tables
+    return tables._replace(log_jump=contiguous(tables.log_jump + entry.T[:, None], "float64"))
+
+
+def at_steps(tables: Tables, steps: np.ndarray, lengths: Any, rows: Any = None) -> Tables:
+    """Make sequences of some steps, each from the start of a stay, and with a censored last one.
+
+    The laws of stays and jumps are those of `rows`, by default the steps' own.
+    """
+    rows = steps if rows is None else rows
 
     def cut(array: np.ndarray, axis: int) -> np.ndarray:
         return np.take(array, rows, axis) if array.shape[axis] > 1 else array
 
-    first = tables.first[:, begin:end].copy()
-    if first.size:
-        first[:, -1] = np.logaddexp.reduce(tables.first[:, end - 1 :], axis=1)
     changed = tables._replace(
-        emission=np.where(steps < origin, tables.emission[:, begin:end], 0),
+        emission=tables.emission[:, steps],
         log_jump=cut(tables.log_jump, 0),
-        lengths=[end - begin],
+        lengths=lengths,
         log_mu=cut(tables.log_mu, 1),
         log_pmf=cut(tables.log_pmf, 0),
         log_survival=cut(tables.log_survival, 0),
-        first=first,
+        first=NO_FIRST,
+        right_censored=1,
         shift=cut(tables.shift, 1),
     )
     return as_tables(*changed)
+
+
+def seen_from(tables: Tables, origin: int, end: int, hold: bool, begin: int = 0) -> Tables:
+    """Cut the last sequence at `end`, with no emissions from step `origin` on.
+
+    With `hold`, the law of stays and jumps remains that of the origin. It can `begin` at a later
+    stay than its first.
+    """
+    opening = tables.emission.shape[1] - tables.lengths[-1]
+    steps = np.arange(max(begin, opening), end)
+    seen = at_steps(tables, steps, [steps.size], np.minimum(steps, origin) if hold else None)
+    seen.emission[:, origin - steps[0] :] = 0
+    if begin > opening or tables.first.size == 0:
+        return seen
+    first = tables.first[:, opening:end].copy()
+    first[:, -1] = np.logaddexp.reduce(tables.first[:, end - 1 :], axis=1)
+    return seen._replace(first=first)
 
 
 def contiguous(array: Any, dtype: str) -> np.ndarray:

@@ -60,3 +60,43 @@ def autoregress(
             if pull != 0.0:
                 y[t, k] += pull * (y[t - 1, k] - mean[t, k])
     return y
+
+
+@compiled
+def autoregress_further(
+    mean: np.ndarray,
+    scale: np.ndarray,
+    shocks: np.ndarray,
+    given: np.ndarray,
+    partial: np.ndarray,
+    before: np.ndarray,
+    opens: np.ndarray,
+) -> np.ndarray:
+    """Like `autoregress` at any order, by the recursion of Durbin and Levinson.
+
+    `partial` holds the partial correlations as (lag, time, column), and `before` the means
+    against which the lagged values are set. The first value given after a gap starts a new memory.
+    """
+    shape, order = given.shape, partial.shape[0]
+    alike = mean.shape == scale.shape == shocks.shape == shape == partial.shape[1:]
+    if not (alike and before.shape == partial.shape and opens.size == shape[0]):
+        raise ValueError("The parameters of an autoregression must have the shape of its values.")
+    y, weights = given.copy(), np.zeros((order + 1, order))
+    for c in range(shape[1]):
+        run = 0
+        for t in range(shape[0]):
+            drawn = math.isnan(given[t, c])
+            if t == 0 or opens[t] or (not drawn and math.isnan(given[t - 1, c])):
+                run = 0
+            if drawn:
+                share = 1.0
+                for m in range(run):
+                    share *= 1.0 - partial[m, t, c] ** 2
+                    weights[m + 1, m] = partial[m, t, c]
+                    for k in range(m):
+                        weights[m + 1, k] = weights[m, k] - partial[m, t, c] * weights[m, m - 1 - k]
+                y[t, c] = mean[t, c] + scale[t, c] * math.sqrt(share) * shocks[t, c]
+                for k in range(run):
+                    y[t, c] += weights[run, k] * (y[t - 1 - k, c] - before[k, t, c])
+            run = min(run + 1, order)
+    return y

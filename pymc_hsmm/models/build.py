@@ -13,6 +13,7 @@ from pymc_hsmm.data.description import Description
 from pymc_hsmm.data.settings import Limits, Settings
 from pymc_hsmm.families import FAMILIES
 from pymc_hsmm.models.assembly import model_of
+from pymc_hsmm.models.choice import chosen
 
 
 def _by_column(emission: Mapping[Any, str]) -> dict[Hashable, str]:
@@ -156,4 +157,4 @@ def build_model(
         left_censored=bool(left_censored),
         right_censored=bool(right_censored),
     )
-    return model_of(Description.of(data, settings, FAMILIES))
+    return model_of(Description.of(data, chosen(data, settings), FAMILIES))

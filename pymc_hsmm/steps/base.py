@@ -1,4 +1,4 @@
-"""What the three steps share."""
+"""What the steps share."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,6 +17,7 @@ from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.graph.watch import DataWatch
 from pymc_hsmm.kernels.interrupts import uninterrupted
+from pymc_hsmm.steps.ladder import Heat
 
 Stats = list[dict[str, Any]]
 
@@ -27,6 +28,8 @@ class ChainStep(ChainSetup, BlockedStep):
     It follows `pm.set_data`: values reach its functions by themselves, and it reads the model
     again when a shape changes, or data that its shortcuts rest on.
     """
+
+    heat = Heat()  # of its rung, in a tempered run
 
     def __init__(
         self,

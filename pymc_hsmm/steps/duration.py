@@ -16,12 +16,11 @@ from pymc_hsmm.graph.conjugacy import refusal, verify_conditional
 from pymc_hsmm.graph.stay_regression import MAX_BLOCK, STEP, blocks_of, design_of, prior_of
 from pymc_hsmm.graph.truth import Draw, Point
 from pymc_hsmm.kernels import newton
-from pymc_hsmm.kernels.chain import draw_path
-from pymc_hsmm.kernels.regression import Local, Regression
+from pymc_hsmm.kernels.regression import Local, Predictor, Regression
 from pymc_hsmm.kernels.stays import find_stays
 from pymc_hsmm.steps.base import ChainStep, Stats
 from pymc_hsmm.steps.pooling import pool_of
-from pymc_hsmm.steps.warm_start import neutral_tables, placeholder_path
+from pymc_hsmm.steps.warm_start import any_path, neutral_tables, placeholder_path
 
 ACCEPTANCE = 0.6  # that the shorter strides are tuned to
 
@@ -92,11 +91,7 @@ class DurationStep(ChainStep):
             np.full(2 * design.size + 1, -1),
             np.zeros(reading.n_steps, int),
         )
-        neutral = neutral_tables(reading)
-
-        def path_of(rng: np.random.Generator) -> np.ndarray:
-            return draw_path(neutral, False, int(rng.integers(2**32))).path
-
+        path_of = partial(any_path, neutral_tables(reading))
         for each in np.flatnonzero((self.blocks.owners >= 0).any(axis=(1, 2))).tolist():
             verify_conditional(STEP, reading, self.rvs, path_of, partial(self._test_values, each))
         return value_ancestors([*reading.parts.params, *self.layout_of_path()])
@@ -118,6 +113,9 @@ class DurationStep(ChainStep):
         if stays[1].min() < 0 or stays[1].max() >= reading.n_states:
             raise ValueError(f"`{reading.chain.name}` holds a label that is not one of its states.")
         rate, shape, *during = self.design.predictors
+        if self.heat.dispersion:
+            constant = np.zeros((1, reading.n_states, 1), "int32")
+            shape = Predictor(constant - np.log(self.heat.dispersion), constant, constant)
         shift = during[0] if during else None
         if shift is not None:  # the odds of the longest stay serve the others
             stays = np.ascontiguousarray(stays[:, np.argsort(-stays[2], kind="stable")])

@@ -174,6 +174,8 @@ class EmissionStep(ChainStep):
             value = point[self.var_names[i]].ravel()
             value = np.exp(value) + self.floors[i].ravel() if self.logged[i] else value
             current[pack][where] = 1 / value if self.roles[i] == "precision" else value
+        if self.heat.power != 1:
+            data = [data[0], self.heat.power * data[1]]
         drawn = self.cells.update(self.rng, path, data, current, priors, self.rate, self.floor)
         point = dict(point)
         for i, value in enumerate(self._unpacked(drawn)):

@@ -21,7 +21,7 @@ from pymc_hsmm.graph.evaluate import COMPILED, evaluator
 from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.steps.base import ChainStep, Stats
 from pymc_hsmm.steps.climbing import Density, climb, curvature, inverse_root
-from pymc_hsmm.steps.scales import scales_of
+from pymc_hsmm.steps.scales import climbing_scales, scales_of
 
 MAX_SIZE = 48  # numbers; beyond that, measuring the curvature costs more than it gives
 ACCEPTANCE = 0.8
@@ -29,6 +29,7 @@ LENGTH = 1.5  # of a path, in standard deviations: a quarter turn forgets the st
 MAX_LEAPS = 24
 MEASURE_EVERY, MEMORY = 15, 6  # tuning iterations between measurements, and how many are averaged
 DIVERGED = 1000.0
+LOOSE, STRIDE, WANDERS = 0.4, 2.0, 6  # an sd and a move on the log or logit scale; how many moves
 
 
 @dataclass_state
@@ -64,19 +65,21 @@ class LeapfrogStep(ChainStep):
             pt.specify_shape(x, shape).astype(value.dtype)
             for x, shape, value in zip(self._split(flat), self.shapes, self.vars, strict=True)
         ]
-        logp = pt.sum([factors.terms[x].sum() for x in factors.reading(self.rvs)])
+        power, evidence = pt.dscalar("power__"), set(reading.dependents) - set(reading.missing)
+        terms = {x: factors.terms[x].sum() for x in factors.reading(self.rvs)}
+        logp = pt.sum([power * term if x in evidence else term for x, term in terms.items()])
         [logp] = substitute([logp], dict(zip(self.vars, pieces, strict=True)))
         logp = rewrite_pregrad(logp)
         used = set(ancestors([logp]))
         self.others = [x for x in self.model.value_vars if x in used]
         options = self.compile_kwargs or COMPILED
-        self.logp = evaluator([flat, *self.others], [logp, pt.grad(logp, flat)], options)
+        self.logp = evaluator([flat, power, *self.others], [logp, pt.grad(logp, flat)], options)
         self.scales = scales_of(reading, self.rvs, point)
+        self.climbs = climbing_scales(reading, self.rvs, point)
         # On the log or logit scale, or on a circle, no posterior is much wider than 3.
         bounded = [self.model.rvs_to_transforms[rv] is not None for rv in self.rvs]
-        self.least = np.diag(
-            np.where(np.repeat(bounded, np.diff(self.ends)), 0.1, 1e-6) / self.scales**2
-        )
+        self.bounded = np.repeat(bounded, np.diff(self.ends))
+        self.least = np.diag(np.where(self.bounded, 0.1, 1e-6) / self.scales**2)
         return set()
 
     def _split(self, flat: Any) -> list[Any]:
@@ -96,15 +99,16 @@ class LeapfrogStep(ChainStep):
 
     def update(self, point: Point) -> tuple[Point, Stats]:
         others = [np.asarray(point[x.name], x.dtype) for x in self.others]
+        power = np.asarray(self.heat.power)
         x = np.concatenate([np.ravel(point[name]) for name in self.var_names], dtype=float)
 
         def density(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = self.logp(x, *others)
+            value, slope = self.logp(x, power, *others)
             return float(value), slope
 
         with np.errstate(all="ignore"):
             if self.iteration == 0:
-                x = climb(density, x, self.scales) if self.tune else x
+                x = climb(density, x, self.climbs) if self.tune else x
                 self._measure(density, x)  # again below, with steps of the right size
             if self.iteration % MEASURE_EVERY == 0 and (self.tune or self.iteration == 0):
                 self._measure(density, x)
@@ -118,12 +122,31 @@ class LeapfrogStep(ChainStep):
         chance = np.exp(min(-error, 0))
         if self.rng.random() < chance:
             x = proposal
+        with np.errstate(all="ignore"):
+            x = self._wander(density, x)
         self.iteration += 1
         if self.tune and not cautious:
             gain = (chance - ACCEPTANCE) / np.sqrt(self.iteration + 3)
             self.leap = min(self.leap * np.exp(gain), LENGTH / 2)
         stats = {"emission_acceptance": chance, "diverging": error > DIVERGED and not self.tune}
         return point | dict(zip(self.var_names, self._split(x), strict=True)), [stats]
+
+    def _wander(self, density: Density, x: np.ndarray) -> np.ndarray:
+        """Give a long Metropolis move to each of a few numbers that the data hardly fix.
+
+        Such a one has a tail that follows its prior, as a concentration does towards 0, and that
+        the curvature at the mode knows nothing of.
+        """
+        loose = np.flatnonzero(self.bounded & (np.linalg.norm(self.root, axis=1) > LOOSE))
+        if loose.size == 0:
+            return x
+        logp = density(x)[0]
+        for i in self.rng.choice(loose, WANDERS):
+            moved = x.copy()
+            moved[i] += STRIDE * self.rng.normal()
+            if (found := density(moved)[0]) - logp > -self.rng.standard_exponential():
+                x, logp = moved, found
+        return x
 
     def _path(
         self, density: Density, x: np.ndarray, leap: float, n_leaps: int

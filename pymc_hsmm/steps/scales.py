@@ -25,6 +25,14 @@ def scales_of(reading: ChainModel, rvs: Sequence[TensorVariable], point: Point) 
     return np.concatenate(pieces)
 
 
+def climbing_scales(reading: ChainModel, rvs: Sequence[TensorVariable], point: Point) -> np.ndarray:
+    """The mode of a hierarchy's spread is 0, so only what the data see directly gets a scale."""
+    model = reading.model
+    direct = [set(reading.children(rv)) <= {*model.observed_RVs, *reading.missing} for rv in rvs]
+    sizes = [point[model.rvs_to_values[rv].name].size for rv in rvs]
+    return scales_of(reading, rvs, point) * np.repeat(direct, sizes)
+
+
 @dataclass_state
 class _MetricState(QuadPotentialDiagAdaptState):
     _last: np.ndarray

@@ -71,7 +71,7 @@ class StateStep(ChainStep):
     ) -> None:
         # A bare pm.sample() runs NUTS first, which forgets `initvals`; but it tells us the start.
         self.start = kwargs.get("initial_point")
-        self.brief = kwargs.pop("_brief", False)
+        self.compiled: bool | None = kwargs.pop("_compiled", None)  # by default, if it pays
         super().__init__(vars, **kwargs)
         self.vars += [self.model.rvs_to_values[rv] for rv in self.reading.missing]
         self.warm_start = warm_start if self.reading.parameters else 0
@@ -91,7 +91,8 @@ class StateStep(ChainStep):
     def prepare(self) -> set[Variable]:
         reading, parts = self.reading, self.reading.parts
         # Compiling takes seconds, and saves a tenth of a draw on a long series.
-        pays = reading.n_steps * reading.n_states > LONG and not self.brief
+        long = reading.n_steps * reading.n_states > LONG
+        pays = long if self.compiled is None else self.compiled
         options = self.compile_kwargs or (COMPILED if pays else {})
         self.tables = TableFunction(reading, options)
         self.impute = Imputer(reading, reading.missing, self.compile_kwargs)
@@ -106,7 +107,9 @@ class StateStep(ChainStep):
 
     def compile_tables(self) -> None:
         """Compile whatever the size, as suits families with special functions."""
-        self.tables = TableFunction(self.reading, self.compile_kwargs or COMPILED)
+        if not self.compiled:
+            self.compiled = True
+            self.tables = TableFunction(self.reading, self.compile_kwargs or COMPILED)
 
     def _make_start_possible(self, point: Point) -> None:
         """PyMC refuses to start at logp -inf, and a default path knows nothing of the data."""
@@ -160,17 +163,20 @@ class StateStep(ChainStep):
             loglik = np.nan
         else:
             path, loglik, n_stays = self._draw(point)
-        point = self.impute(self._with_path(point, path), self.rng)
+        point = self.with_path(point, path)
         return point, [{"marginal_loglik": loglik, "n_segments": n_stays}]
 
-    def _with_path(self, point: Point, path: np.ndarray) -> Point:
-        """Move the path. A variable whose bounds follow it keeps its value, not its transform."""
+    def with_path(self, point: Point, path: np.ndarray) -> Point:
+        """Move the path, and draw the missing values anew.
+
+        A variable whose bounds follow the path keeps its value, not its transform.
+        """
         moved = {self.var_names[0]: path}
         if self.bounded:
             space = self.reading.space
             again = space.point(space.draw(point) | moved)
             moved |= {name: again[name] for name in self.bounded}
-        return point | moved
+        return self.impute(point | moved, self.rng)
 
     def _draw(self, point: Point) -> tuple[np.ndarray, float, int]:
         seed, began = self.seed(), thread_time()

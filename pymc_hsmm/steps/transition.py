@@ -1,6 +1,7 @@
 """Conjugate draws of the start and jump probabilities."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,10 +13,9 @@ from pymc_hsmm.distributions.expressions import value_ancestors
 from pymc_hsmm.distributions.jump_matrix import SMALLEST, normalized
 from pymc_hsmm.graph.conjugacy import prior_parameters, transition_role, verify_conditional
 from pymc_hsmm.graph.truth import Draw, Point
-from pymc_hsmm.kernels.chain import draw_path
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.steps.base import ChainStep, Stats
-from pymc_hsmm.steps.warm_start import neutral_tables
+from pymc_hsmm.steps.warm_start import any_path, neutral_tables
 
 
 class TransitionStep(ChainStep):
@@ -39,11 +39,7 @@ class TransitionStep(ChainStep):
         self.roles = [transition_role(reading, rv) for rv in self.rvs]
         self.transforms = [self.model.rvs_to_transforms[rv] for rv in self.rvs]
         self.priors = self.function([prior_parameters(reading, rv)[0] for rv in self.rvs])
-        neutral = neutral_tables(reading)
-
-        def path_of(rng: np.random.Generator) -> np.ndarray:
-            return draw_path(neutral, False, int(rng.integers(2**32))).path
-
+        path_of = partial(any_path, neutral_tables(reading))
         verify_conditional("TransitionStep", reading, self.rvs, path_of, self._test_values)
         return value_ancestors(self.layout_of_path())
 

@@ -30,6 +30,11 @@ def neutral_tables(reading: ChainModel) -> Tables:
     return as_tables(*reading.peek(reading.parts.neutral_tables()))
 
 
+def any_path(neutral: Tables, rng: np.random.Generator) -> np.ndarray:
+    """Draw one of the paths that the model allows."""
+    return draw_path(neutral, False, int(rng.integers(2**32))).path
+
+
 def placeholder_path(reading: ChainModel) -> np.ndarray:
     """Return the path that PyMC starts from when the user gives none."""
     if reading.observed_path is not None:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
@@ -28,7 +27,7 @@ from pymc_hsmm.steps.duration import DurationStep
 from pymc_hsmm.steps.emission import EmissionStep
 from pymc_hsmm.steps.leapfrog import MAX_SIZE, LeapfrogStep
 from pymc_hsmm.steps.ridge import RidgeStep
-from pymc_hsmm.steps.scales import first_metric, scales_of
+from pymc_hsmm.steps.scales import climbing_scales, first_metric
 from pymc_hsmm.steps.state import StateStep
 from pymc_hsmm.steps.transition import TransitionStep
 
@@ -105,10 +104,7 @@ def _nuts(
     if of_the_chain:
         return pm.NUTS(rvs, **options)
     step = ClimbingNUTS(rvs, **options)
-    # The mode of a hierarchy's spread is 0, so only what the data see directly may climb.
-    direct = [set(reading.children(rv)) <= {*model.observed_RVs, *reading.missing} for rv in rvs]
-    sizes = [point[x.name].size for x in values]
-    step.climbs = scales_of(reading, rvs, point) * np.repeat(direct, sizes)
+    step.climbs = climbing_scales(reading, rvs, point)
     return step
 
 
@@ -122,7 +118,7 @@ def _suits_leapfrog(reading: ChainModel, rvs: Variables, point: Point) -> bool:
     return ready_made and 0 < size <= MAX_SIZE and set() < children <= seen
 
 
-def _duration_step(reading: ChainModel, rvs: Variables, options: dict[str, Any]) -> list[ChainStep]:
+def duration_steps(reading: ChainModel, rvs: Variables, options: dict[str, Any]) -> list[ChainStep]:
     """Take all that decides the durations or nothing, since NUTS moves a hierarchy as a whole."""
     behind = value_ancestors(parts_of(reading.chain).params)
     rvs = [rv for rv in rvs if rv in behind]
@@ -186,9 +182,8 @@ def choose_steps(
             partial(TransitionStep, **own), partial(transition_role, reading), left
         )
         if reading.observed_path is None:
-            states.append(
-                StateStep([reading.chain], warm_start, initial_point=point, _brief=brief, **own)
-            )
+            how = {"initial_point": point, "_compiled": False if brief else None}
+            states.append(StateStep([reading.chain], warm_start, **how, **own))
         make = partial(_emission_step, reading, subsample, own)
         after += _conjugate(make, partial(_require_normal, reading), left)
     if not after and subsample not in ("auto", 1):
@@ -205,7 +200,7 @@ def choose_steps(
         if quick and steps is after and _suits_leapfrog(readings[0], rvs, point):
             steps.append(LeapfrogStep(rvs, **own))
         elif quick and steps is before and duration_step == "auto":
-            steps += _duration_step(readings[0], rvs, own)
+            steps += duration_steps(readings[0], rvs, own)
         if not (rvs := [rv for rv in rvs if all(rv not in getattr(x, "rvs", ()) for x in steps)]):
             continue
         if steps is before and duration_step == "metropolis":

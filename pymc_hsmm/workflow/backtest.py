@@ -1,108 +1,113 @@
 """Score forecasts from a rolling origin."""
 
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.distributions.censored import CensoredRV
 from scipy.special import logsumexp
 from tqdm import tqdm
 
 from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.forecast import require_horizon
-from pymc_hsmm.analysis.later import Data, extended
-from pymc_hsmm.data.continuation import continuation
-from pymc_hsmm.data.description import Description
-from pymc_hsmm.data.settings import ROLES
-from pymc_hsmm.distributions.expressions import safe_log, substitute
+from pymc_hsmm.analysis.later import Data
+from pymc_hsmm.analysis.states import Filter
+from pymc_hsmm.distributions.expressions import made_by
+from pymc_hsmm.distributions.mass_at_zero import MassAtZeroRV
 from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
 from pymc_hsmm.graph.truth import Draw
-from pymc_hsmm.kernels.chain import draw_path, smooth
-from pymc_hsmm.kernels.tables import Tables, seen_from
+from pymc_hsmm.kernels.chain import smooth
+from pymc_hsmm.rough.baselines import BASELINES, Task
+from pymc_hsmm.workflow.events import score_events
+from pymc_hsmm.workflow.origins import PATHS, Origins
 
-_PATHS = 8  # per parameter draw and origin, for emissions that look back
 
+class _Scorer:
+    """Gives the log score of each (origin, horizon) under one parameter draw."""
 
-class _Recall:
-    """Scores forecasts along paths, for a model in which some variables look back."""
-
-    def __init__(self, fit: Fit) -> None:
-        self.fit, self.variables = fit, []
-        reading = fit.reading
+    def __init__(self, origins: Origins, horizons: np.ndarray) -> None:
+        self.origins, self.horizons, self.variables = origins, horizons, []
+        self.targets = origins.steps[:, None] + horizons - 1
+        reading = origins.fit.reading
         for o in reading.observations:
             if (memory := o.family.memory(reading.detached(o.seen))) is not None:
                 y = reading.series([o])
                 outputs = [*memory.params, reading.log_density(o.seen)]
                 outputs = [pt.broadcast_to(x, o.values.shape).reshape(y.shape) for x in outputs]
-                self.variables.append((y, memory.log_density, Function(reading, outputs)))
+                self.variables.append((y, memory, Function(reading, outputs)))
+        self.filter = Filter(origins.fit) if self.variables and 1 in horizons else None
 
-    def prepare(self, values: Draw, emission: np.ndarray) -> None:
-        """Take a draw, and set apart the evidence of the variables that do not look back."""
-        fit, self.params, self.rest = self.fit, [], emission
-        for _, _, function in self.variables:
-            paths = (np.full(fit.n_steps, j) for j in range(fit.n_states))
-            found = np.array([function(values | {fit.name: path}) for path in paths])
-            self.params.append(found[:, :-1])
-            self.rest = self.rest - found[:, -1].sum(axis=-1)
+    def __call__(self, values: Draw) -> np.ndarray:
+        origins, horizons = self.origins, self.horizons
+        if self.variables:
+            scores = self._along_paths(values)
+            if self.filter is not None:  # the next step needs no drawn paths
+                scores[:, horizons == 1] = self.filter(values)[2][origins.steps, None]
+            return scores
+        columns = horizons - origins.ahead - 1
+        chances = np.stack([smooth(x).emission[:, columns] for x in origins.views(values)], axis=1)
+        return logsumexp(origins.fit.tables(values, 1).emission[:, self.targets], 0, chances)
 
-    def scores(self, paths: np.ndarray, origin: int) -> np.ndarray:
-        """Average the forecast of each step over (path, step) states that start at the origin."""
-        terms = self.rest[paths, origin + np.arange(paths.shape[1])]
-        for (y, log_density, _), params in zip(self.variables, self.params, strict=True):
-            terms = terms + log_density(y, params, paths, origin)
-        return logsumexp(terms, axis=0) - np.log(len(paths))
-
-
-def _held_laws(past: Fit, data: Data, seen: np.ndarray, ahead: int) -> Function | None:
-    """Return the laws that `forecast` would use after so many rows of `data`, one after another.
-
-    That is needed only where cycles or windows go on. Otherwise the origin's own row is held.
-    """
-    own, reading = past.description, past.reading
-    if own is None or not isinstance(data, pd.DataFrame):
-        return None
-    lagged = [name for name in ROLES if name in own.formulas]
-    if not any(own.formulas[name].moves_by_itself for name in lagged):
-        return None
-    futures = [
-        continuation(own, data.iloc[:n], None, ahead).rows if n else _first(own, data, ahead)
-        for n in seen
-    ]
-    held = {
-        past.model[name]: pytensor.shared(np.concatenate([rows[name][-ahead:] for rows in futures]))
-        for name in (*lagged, "group_index")
-        if name in past.model.named_vars
-    }
-    parts = reading.parts
-    law = parts.law.arrays(parts.params, parts.n_states, 1)
-    shift = pt.as_tensor(parts.law.shift(parts.params, parts.n_states))
-    return Function(reading, substitute([safe_log(parts.P), law.log_mu, shift], held))
+    def _along_paths(self, values: Draw) -> np.ndarray:
+        """Some variables look back. Average their forecasts, and the others', over drawn paths."""
+        origins, fit, own = self.origins, self.origins.fit, slice(self.origins.opening, None)
+        paths = origins.paths(values).reshape(-1, origins.ahead + 1)
+        starts = np.repeat(origins.steps, PATHS) - origins.opening
+        rest, terms = fit.tables(values, 1).emission, 0.0
+        constant = [values | {fit.name: np.full(fit.n_steps, j)} for j in range(fit.n_states)]
+        for y, memory, function in self.variables:
+            *params, logp = np.stack([function(x) for x in constant], axis=1)
+            rest = rest - logp.sum(axis=-1)
+            for column, its in zip(y[own].T, np.moveaxis(np.array(params), -1, 0), strict=True):
+                terms += memory.log_density(
+                    column, its[..., own], paths, starts, self.horizons, origins.rng
+                )
+        terms += rest[paths[:, self.horizons], np.repeat(self.targets, PATHS, axis=0)]
+        return logsumexp(np.reshape(terms, (-1, PATHS, self.horizons.size)), axis=1) - np.log(PATHS)
 
 
-def _first(own: Description, data: pd.DataFrame, ahead: int) -> dict[str, np.ndarray]:
-    """At the first origin no row is seen, so a row with held values says whose they are."""
-    keys = [key for key in own.settings.keys if key in data]
-    labels = None
-    if keys:
-        number = continuation(own, data.iloc[:1], None, 0).followed
-        last = own.frame.iloc[[np.cumsum(own.lengths)[number] - 1]]
-        labels = last[list(dict.fromkeys([*keys, *own.covariates]))].reset_index(drop=True)
-    return continuation(own, None, labels, ahead).rows
+def _baseline_names(baselines: bool | str | Sequence[str], fit: Fit) -> list[str]:
+    if isinstance(baselines, bool):
+        baselines = list(BASELINES) * baselines
+    names = [baselines] if isinstance(baselines, str) else list(baselines)
+    if unknown := [name for name in names if name not in BASELINES]:
+        raise ValueError(f"`baselines` must be among {', '.join(BASELINES)}; not {unknown[0]!r}.")
+    for o in fit.reading.observations if names else ():
+        masses = made_by(o.declared, CensoredRV | MassAtZeroRV)
+        if masses or o.family.circular or not o.declared.dtype.startswith("float"):
+            raise ValueError(
+                f"The baselines are densities on a line, which `{o.name}` does not have: it holds "
+                "counts, labels, angles, exact zeros or censored readings."
+            )
+    return names
 
 
-def _with_laws(seen: Tables, laws: list[np.ndarray], rows: slice) -> Tables:
-    """Put those rows in the place of the last steps'."""
-    log_jump, log_mu, shift = seen.log_jump.copy(), seen.log_mu.copy(), seen.shift.copy()
-    for own, held in zip(
-        (log_jump, log_mu.T, shift.T), (laws[0], laws[1].T, laws[2].T), strict=True
-    ):
-        if len(own) > 1:
-            own[rows.start - rows.stop :] = held[rows]
-    return seen._replace(log_jump=log_jump, log_mu=log_mu, shift=shift)
+def _baseline(name: str, origins: Origins, horizons: np.ndarray) -> np.ndarray:
+    """Fit each column on its own, to the steps that the model was fitted to."""
+    fit = origins.fit
+    tasks = (
+        Task(y, fit.reading.lengths, origins.steps, horizons, fit.n_states)
+        for y in fit.reading.series().T
+    )
+    return np.nansum([BASELINES[name](task) for task in tasks], axis=0)
+
+
+def _warn_of_known_covariates(past: Fit) -> None:
+    own = past.description
+    by_clock = own is not None and not any(own.formulas[x.name].columns for x in own.means)
+    if not by_clock and covariates_of_likelihood(past.reading):
+        warn(
+            "Only the covariates of stays and jumps are held at each origin; those of the "
+            "likelihood take their true values. Say known_covariates=True, or give `data` what "
+            "would have been known."
+        )
 
 
 def backtest(
@@ -113,6 +118,8 @@ def backtest(
     horizons: ArrayLike = (6, 24, 72),
     every: int = 12,
     known_covariates: bool = False,
+    baselines: bool | str | Sequence[str] = False,
+    kind: Literal["observations", "events"] = "observations",
     max_draws: int | None = 40,
     progressbar: bool = True,
     random_seed: Seed = None,
@@ -121,64 +128,65 @@ def backtest(
 
     Parameters
     ----------
+    idata : InferenceData or DataTree
+        The fit.
     data : DataFrame or dict
         The steps that follow the fitted series, like `forecast`'s `new_data`.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    horizons : int or sequence of int
+        How many steps ahead to forecast.
     every : int
         Steps between origins.
     known_covariates : bool
         Let forecasts use the covariates to come. By default the stays and jumps keep those of the
         origin, while a formula's cycles and windows go on, as in `forecast`.
+    baselines : bool, or names among "ar", "hmm" and "climatology"
+        Also score an autoregression with its order by AIC, a Normal hidden Markov model with as
+        many states, and the fitted values' own density. Each is fitted to each column apart.
+    kind : "observations" or "events"
+        Score the readings; or the chances that the present state ends, and that each state is
+        reached, within each horizon. Those are judged against the states smoothed over all data.
+    max_draws : int or None
+        How many posterior draws are used; None for all.
+    progressbar : bool
+        Show progress.
+    random_seed : int or Generator, optional
+        For the paths that are drawn.
 
     Returns
     -------
-    log p(y at origin + horizon | y up to the origin), with one row for each origin (the last
-    step seen) and one column for each horizon. NaN where the observation is missing.
+    DataFrame
+        For "observations": log p(y at origin + horizon | y up to the origin), with a row for each
+        origin (the last step seen) and a column for each horizon; NaN where the reading is missing.
+        With `baselines` the columns are (model, horizon), and ours is "hsmm".
+
+        For "events": a row for each (event, horizon, origin), with the forecast `chance`, the
+        smoothed probability `outcome`, the `brier` score (lower is better), and that of the event's
+        frequency in the fitted series, `brier_climatology`. `plot_reliability` draws it.
     """
     horizons = np.atleast_1d(horizons)
     for steps in [*horizons.tolist(), every]:
         require_horizon(steps)
-    past = Fit.of(idata, model)
-    fit, rng, ahead = (
-        extended(past, data, labelled=False),
-        np.random.default_rng(random_seed),
-        horizons.max(),
-    )
-    own = past.description
-    by_clock = own is not None and not any(own.formulas[x.name].columns for x in own.means)
-    if not known_covariates and not by_clock and covariates_of_likelihood(past.reading):
-        warn(
-            "Only the covariates of stays and jumps are held at each origin; those of the "
-            "likelihood take their true values. Say known_covariates=True, or give `data` what "
-            "would have been known."
-        )
-    origins = np.arange(past.n_steps, fit.n_steps - ahead + 1, every)
-    if origins.size == 0:
-        raise ValueError(f"`data` needs at least {ahead} rows, the longest horizon.")
-    series, recall = fit.reading.series(), _Recall(fit)
-    held = None if known_covariates else _held_laws(past, data, origins - past.n_steps, ahead)
+    if kind not in ("observations", "events"):
+        raise ValueError(f'`kind` must be "observations" or "events", not {kind!r}.')
+    past, rng = Fit.of(idata, model), np.random.default_rng(random_seed)
+    names = _baseline_names(kind == "observations" and baselines, past)
+    origins = Origins(past, data, horizons.max(), every, not known_covariates, rng)
+    if not known_covariates and kind == "observations":
+        _warn_of_known_covariates(past)
+    chosen = list(origins.fit.draws(max_draws))
+    draws: Iterable[Draw] = tqdm(chosen, "Backtest", disable=not progressbar)
+    if kind == "events":
+        return score_events(origins, horizons, draws)
 
-    draws = list(fit.draws(max_draws))
-    scores = np.empty((len(draws), len(origins), len(horizons)))
-    for block, values in zip(scores, tqdm(draws, "Backtest", disable=not progressbar), strict=True):
-        fit.decode(values, 0)  # names the step, if the later data are impossible
-        tables = fit.tables(values)
-        recall.prepare(values, tables.emission)
-        laws = None if held is None else held(values)
-        for i, (row, origin) in enumerate(zip(block, origins, strict=True)):
-            seen = seen_from(tables, origin, origin + ahead, not known_covariates)
-            if laws is not None:
-                seen = _with_laws(seen, laws, slice(i * ahead, (i + 1) * ahead))
-            if not recall.variables:
-                chances = smooth(seen).emission[:, horizons - ahead - 1]
-                row[:] = logsumexp(tables.emission[:, origin + horizons - 1], 0, chances)
-            else:
-                paths = [
-                    draw_path(seen, False, s).path[-ahead:]
-                    for s in rng.integers(2**32, size=_PATHS)
-                ]
-                row[:] = recall.scores(np.array(paths), origin)[horizons - 1]
-    result = logsumexp(scores, axis=0) - np.log(len(draws))
-    result[np.isnan(series).all(axis=1)[origins[:, None] + horizons - 1]] = np.nan
-    return pd.DataFrame(
-        result, fit.time[origins - 1].rename("origin"), pd.Index(horizons, name="horizon")
-    )
+    scorer = _Scorer(origins, horizons)
+    scores = {"hsmm": logsumexp(list(map(scorer, draws)), axis=0) - np.log(len(chosen))}
+    scores |= {name: _baseline(name, origins, horizons) for name in names}
+    missing = np.isnan(origins.fit.reading.series()).all(axis=1)[scorer.targets]
+    columns = pd.Index(horizons, name="horizon")
+    tables = {
+        name: pd.DataFrame(np.where(missing, np.nan, x), origins.index, columns)
+        for name, x in scores.items()
+    }
+    return pd.concat(tables, axis=1, names=["model"]) if names else tables["hsmm"]

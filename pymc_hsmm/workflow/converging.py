@@ -20,6 +20,7 @@ from pymc_hsmm._compat import Draws, begin_chain, labelled_draws
 from pymc_hsmm.analysis.parameters import diagnostics
 from pymc_hsmm.errors import NoDrawsError, warn
 from pymc_hsmm.graph.evaluate import evaluator
+from pymc_hsmm.steps.tempering import TemperedStep
 from pymc_hsmm.workflow.chains import Chain, Chains
 
 R_HAT, ESS = 1.01, 400
@@ -86,6 +87,7 @@ class _Run:
         )
         points = [start(rng.integers(2**30)) for start, rng in zip(starts, rngs, strict=True)]
         step = _sweep(model, options, points[0])
+        self.tempered = any(isinstance(x, TemperedStep) for x in step.methods)
         chains, fresh = [], step.sampling_state
         for point, rng in zip(points, rngs, strict=True):
             step.sampling_state = fresh
@@ -171,7 +173,7 @@ def sample_until_converged(
             while not stopped:
                 run.extend(n_draws, bar)
                 found = Agreement.of(run.scalars(watched))
-                if aligned_scalars and (found.reached or found.r_hat > 1.3):
+                if aligned_scalars and (found.reached or found.r_hat > 1.3 or run.tempered):
                     found = Agreement.of(aligned_scalars(run.draws()))
                 bar.set_postfix_str(str(found))
                 if may_retune and found.ess < CREEPING * FIRST_LOOK and n_draws < ceiling:
@@ -188,8 +190,8 @@ def sample_until_converged(
     if stopped == "ceiling":
         warn(
             f"The fit has not converged at the ceiling of {ceiling:,} draws a chain: {found}, "
-            f"where at most {R_HAT} and at least {ESS} are needed. See the other checks, or raise "
-            "`max_draws`."
+            f"where at most {R_HAT} and at least {ESS} are needed. See the other checks, raise "
+            "`max_draws`, or if the chains sit in different modes try temper=True."
         )
     elif stopped == "interrupted":
         size = idata["posterior"].sizes["draw"]

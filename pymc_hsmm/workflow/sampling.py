@@ -13,7 +13,7 @@ from pymc_hsmm.analysis import checks
 from pymc_hsmm.analysis.fit import DOUBTS, Fit
 from pymc_hsmm.analysis.link import attach
 from pymc_hsmm.analysis.parameters import scalars
-from pymc_hsmm.analysis.relabel import aligned
+from pymc_hsmm.analysis.relabel import aligned, matched_by_emissions
 from pymc_hsmm.analysis.states import with_paths
 from pymc_hsmm.data.options import DRAWS, DURATION_UPDATES, METHODS, TUNE, DurationUpdate, Method
 from pymc_hsmm.distributions.chain import is_chain
@@ -31,6 +31,7 @@ from pymc_hsmm.workflow.assignment import choose_steps, tunes_quickly
 from pymc_hsmm.workflow.chains import rehearse
 from pymc_hsmm.workflow.converging import sample_until_converged
 from pymc_hsmm.workflow.request import Request, sampler_options
+from pymc_hsmm.workflow.temper import TEMPERED_TUNE, tempered
 
 QUICK_TUNE, QUICK_HOLD = 125, 10  # iterations, when no step has a scale to learn
 
@@ -71,6 +72,14 @@ def _nuts_options(options: dict[str, Any]) -> dict[str, Any]:
     return nuts
 
 
+def _aligned(idata: Draws, reading: ChainModel) -> Draws:
+    """A tempered chain can come back from its hot rungs with other labels."""
+    fit = Fit(idata, reading.model, reading)
+    if fit.round_trips is not None and (keys := matched_by_emissions(fit)) is not None:
+        fit = Fit(aligned(fit, keys, True)[0], reading.model, reading)
+    return aligned(fit, None, False)[0]  # `check` reports twins
+
+
 def _run(
     model: pm.Model,
     readings: list[ChainModel],
@@ -93,8 +102,7 @@ def _run(
     ]
 
     def aligned_scalars(idata: Draws) -> np.ndarray:
-        idata, _ = aligned(Fit(idata, reading.model, reading), None, False)
-        return scalars(Fit(idata, reading.model, reading), derived=True)[1]
+        return scalars(Fit(_aligned(idata, reading), reading.model, reading), derived=True)[1]
 
     alone = len(readings) == 1
     return sample_until_converged(
@@ -148,6 +156,7 @@ def _sample_gibbs(
     request: Request,
     subsample: float | str,
     duration_step: DurationUpdate,
+    temper: bool,
     options: dict[str, Any],
 ) -> Draws:
     model = readings[0].model
@@ -161,9 +170,12 @@ def _sample_gibbs(
         steps = choose_steps(
             model, subsample, duration_step, 150, compiling, readings, auto, **nuts
         )
-        quick = tunes_quickly(model, steps)
-        may_retune = "tune" not in options and any(isinstance(x, RidgeStep) for x in steps)
-        tune = options.setdefault("tune", QUICK_TUNE if quick else TUNE)
+        quick = temper or tunes_quickly(model, steps)
+        ridged = any(isinstance(x, RidgeStep) for x in steps)
+        may_retune = "tune" not in options and ridged and not temper
+        tune = options.setdefault(
+            "tune", TEMPERED_TUNE if temper else QUICK_TUNE if quick else TUNE
+        )
         draws = DRAWS // 4 if auto else options["draws"]
         for step in steps:
             if isinstance(step, StateStep):
@@ -171,7 +183,9 @@ def _sample_gibbs(
                 step.planned = options["chains"] * (tune + draws)
         if options["chains"] > 1 and options.get("cores") != 1:
             rehearse(steps, model.initial_point(0))
-        options["step"] = steps
+        options["step"] = (
+            [tempered(readings, steps, tune, compile_kwargs=compiling)] if temper else steps
+        )
     elif subsample != "auto" or duration_step == "metropolis":
         warn("`subsample` and `duration_step` have no effect beside your own `step`.")
     options.setdefault("tune", TUNE)
@@ -204,6 +218,7 @@ def sample_unannounced(
     duration_step: DurationUpdate = "auto",
     store_paths: bool | None = None,
     check: bool = True,
+    temper: bool = False,
     **pm_sample_kwargs: Any,
 ) -> Draws:
     """Do the work of `sample`, for callers that know when the paths are left out."""
@@ -216,6 +231,8 @@ def sample_unannounced(
     if marginal and subsample not in ("auto", 1):
         name = method if approximate else "marginal"
         raise ValueError(f'method="{name}" uses all the data, so it cannot `subsample`.')
+    if temper and (marginal or "step" in options):
+        raise ValueError('`temper` needs method="gibbs", and the steps that `sample` picks.')
     readings = (
         [ChainModel(model)] if marginal else [ChainModel(model, x) for x in find_chains(model)]
     )
@@ -227,7 +244,7 @@ def sample_unannounced(
         elif marginal:
             idata = _sample_marginal(reading, request, options)
         else:
-            idata = _sample_gibbs(readings, request, subsample, duration_step, options)
+            idata = _sample_gibbs(readings, request, subsample, duration_step, temper, options)
     except ValueError as error:
         if kept_no_draws(error):
             raise NoDrawsError(str(error)) from None
@@ -237,7 +254,7 @@ def sample_unannounced(
         attach(idata, model, reading)
         readable = len(readings) == 1 and all(rv.name in group(idata) for rv in reading.parameters)
         if readable:
-            idata, _ = aligned(Fit(idata, model, reading), None, False)  # `check` reports twins
+            idata = _aligned(idata, reading)
         else:
             warn(
                 "Labels were not aligned nor the fit checked: that needs one SemiMarkovChain and "
@@ -270,6 +287,7 @@ def sample(
     duration_step: DurationUpdate = "auto",
     store_paths: bool | None = None,
     check: bool = True,
+    temper: bool = False,
     **pm_sample_kwargs: Any,
 ) -> Draws:
     """Sample any model with a chain: pick the steps, align the labels, and warn if a check fails.
@@ -289,6 +307,10 @@ def sample(
         them, our functions draw them again, but PyMC's do not, and a `FitWarning` says so.
     check : bool
         Run `check`, and give a `FitWarning` for each verdict that fails.
+    temper : bool
+        For chains that settle in different modes. Each chain then runs a ladder of easier models
+        too, and swaps with them, at 10 to 30 times the cost of a draw. The sampler stats
+        `round_trips`, `n_rungs` and `swap_acceptance` tell how that went, and so does `check`.
     **pm_sample_kwargs
         For `pm.sample`. The defaults are 4 chains of 1,000 tuning steps and 2,000 draws.
         With `draws="auto"`, chains go on until every parameter has an R-hat of at most 1.01 and
@@ -304,6 +326,7 @@ def sample(
             duration_step=duration_step,
             store_paths=store_paths,
             check=check,
+            temper=temper,
             **pm_sample_kwargs,
         )
     chains = [rv for rv in model.free_RVs if is_chain(rv)]

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-import xarray as xr
 from scipy import stats
 
 import pymc_hsmm as hsmm
+from fixed import CHAIN, NOTHING, no_parameters, reference
 from laws import CASES
 from oracles import Reference, zero_truncated
-from pymc_hsmm._compat import with_groups
 from pymc_hsmm.data.options import EMISSIONS
 from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.families import FAMILIES
@@ -21,20 +20,6 @@ from pymc_hsmm.models.priors import LAWS, from_json, parsed, to_json
 
 PATH = np.array([0, 0, 1, 1, 1, 0, 1])
 STATES = np.arange(2)
-CHAIN = {"init": [0.3, 0.7], "beta": [[0.5], [1.0]], "alpha": [2.0, 4.0], "P": 1 - np.eye(2)}
-
-
-def no_parameters(draws):
-    unused = xr.DataArray(np.zeros((1, draws)), {"chain": [0], "draw": range(draws)})
-    return with_groups(None, posterior=unused.to_dataset(name="unused"))
-
-
-NOTHING = no_parameters(1)
-
-
-def reference(table):
-    law = zero_truncated(np.exp([0.5, 1.0]), CHAIN["alpha"])
-    return Reference(table, CHAIN["init"], CHAIN["P"], law, support=300)
 
 
 def assert_exact(data, table, priors, **options):
@@ -48,7 +33,7 @@ def assert_exact(data, table, priors, **options):
 
 
 def test_the_command_line_knows_every_family():
-    assert tuple(FAMILIES) == EMISSIONS
+    assert (*FAMILIES, "auto") == EMISSIONS
 
 
 @pytest.mark.mostly_slow

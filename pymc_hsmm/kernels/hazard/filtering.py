@@ -12,6 +12,7 @@ import numpy as np
 from pymc_hsmm.kernels import durations, simd
 from pymc_hsmm.kernels.backward import log_add, relative_emission
 from pymc_hsmm.kernels.durations import NEGLIGIBLE, PAD, Durations
+from pymc_hsmm.kernels.filtering import Filtered
 from pymc_hsmm.kernels.hazard import odds as law_odds
 from pymc_hsmm.kernels.hazard.backward import odds_of
 from pymc_hsmm.kernels.hazard.odds import EXTREME, SHIFT_LIMIT, Odds
@@ -100,8 +101,8 @@ def _look_back(
 
 
 @compiled
-def predict_states(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
-    """Return log P(state at t | y[:t]) as (state, time), and log p(y[t] | y[:t]) as (time,).
+def predict_states(tables: Tables) -> Filtered:
+    """Run the filter.
 
     A table must reach as far as the longest sequence, and the data must be possible.
     """
@@ -109,7 +110,8 @@ def predict_states(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
     n_states, n_steps = tables.emission.shape
     best, emission = relative_emission(tables.emission)
     predicted, loglik = np.empty((n_states, n_steps)), np.empty(n_steps)
-    surprise, ended, own_first = np.empty(predicted.shape), np.empty(n_states), odds.first.size > 0
+    surprise, ended = np.empty(predicted.shape), np.empty(predicted.shape)
+    own_first = odds.first.size > 0
     begin = 0
     for length in tables.lengths:
         shape = (n_states, (length + LANES - 1) // LANES)
@@ -139,13 +141,13 @@ def predict_states(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
                         ends = log_add(ends, single[slot] + surprise[j, t - 1] + leave)
                         single[slot] += surprise[j, t - 1] + stay
                     covers = log_add(covers, single[slot])
-                predicted[j, t], ended[j] = covers, ends
+                predicted[j, t], ended[j, t] = covers, ends
             tile, lane = divmod(t - begin, LANES)
             row, step = t if tables.log_jump.shape[0] > 1 else 0, -np.inf
             for k in range(n_states):
                 entry = tables.log_init[k] if t == begin and not own_first else -np.inf
                 for j in range(n_states):
-                    entry = log_add(entry, ended[j] + tables.log_jump[row, j, k])
+                    entry = log_add(entry, ended[j, t] + tables.log_jump[row, j, k])
                 past.weight[k, tile, lane], past.at[k, tile] = entry, t
                 if law_odds.is_memoryless(odds, k):
                     single[k] = log_add(single[k], entry)
@@ -155,4 +157,4 @@ def predict_states(tables: Tables) -> tuple[np.ndarray, np.ndarray]:
             for j in range(n_states):
                 surprise[j, t] = emission[j, PAD + t] - step
         begin += length
-    return predicted, loglik
+    return Filtered(predicted, loglik, ended)

@@ -1,0 +1,188 @@
+"""Do the covariates of the stays predict data that they were not fitted to?
+
+The series is cut into blocks at the starts of stays. Each fifth is scored, states summed out, by
+stays that were fitted to the rest, with and without the covariates. Emissions and jumps keep their
+fitted values. Both rivals are negative binomial, so that no covariate gains by widening the stays.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_hsmm.analysis.covariates import Covariates
+from pymc_hsmm.analysis.durations import DurationLaw
+from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.verdict import Verdict
+from pymc_hsmm.graph.evaluate import absorbing
+from pymc_hsmm.kernels.chain import draw_path, smooth
+from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
+from pymc_hsmm.kernels.stays import Stays
+from pymc_hsmm.kernels.tables import NO_FIRST, NO_SHIFT, Tables, as_tables, at_steps
+
+FOLDS, BLOCKS, LEAST_STAYS = 5, 20, 10
+STANDARD_ERRORS = 1.65  # that a gain must reach
+_OVERLAP = 5  # steps of the next stay, which show that a block's last one has ended
+_FREE, _AT_ENTRY, _DURING = 2.0, 0.5, 1.0  # prior standard deviations
+
+
+class Gain(NamedTuple):
+    """Of the held-out log score, with its standard error across blocks."""
+
+    total: float
+    error: float
+
+
+class _Terms(NamedTuple):
+    """Standardised `rows` (term, time), and each one's prior sd in each state; 0 leaves it out."""
+
+    rows: np.ndarray
+    sd: np.ndarray
+
+    @classmethod
+    def of(cls, covariates: Covariates, sd: float) -> "_Terms":
+        rows = covariates.values
+        rows = (rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True)
+        return cls(rows, sd * covariates.acts.T)
+
+    def beside(self, other: "_Terms") -> "_Terms":
+        return _Terms(np.vstack([self.rows, other.rows]), np.hstack([self.sd, other.sd]))
+
+
+class _Rival:
+    """Stays over some blocks, as a function of (state, term) weights. The first is log `alpha`."""
+
+    def __init__(
+        self, tables: Tables, blocks: list[np.ndarray], entry: _Terms, during: _Terms
+    ) -> None:
+        steps = np.concatenate(blocks)
+        self.tables = at_steps(tables, steps, list(map(len, blocks)))
+        self.entry, self.during = entry.rows[:, steps], during.rows[:, steps]
+        if len(self.entry) == 1:  # the intercept, which spares the kernels a law for each step
+            self.entry = self.entry[:, :1]
+        self.sd = np.hstack([np.full((len(entry.sd), 1), _FREE), entry.sd, during.sd])
+        self.sd *= ~absorbing(tables)[:, None]
+
+    def at(self, weights: np.ndarray) -> Tables:
+        log_alpha, entry, during = np.split(weights, [1, 1 + len(self.entry)], axis=1)
+        changed = self.tables._replace(
+            log_mu=self.tables.log_mu + entry @ self.entry,
+            log_alpha=self.tables.log_alpha + log_alpha[:, 0],
+            shift=during @ self.during if during.size else NO_SHIFT,
+        )
+        return as_tables(*changed)
+
+    def fitted(self, start: np.ndarray, n_stays: float) -> np.ndarray:
+        """Return the posterior mode, climbing in units of its rough standard deviations."""
+        units = np.minimum(self.sd, n_stays**-0.5)
+        units[:, 0] *= 2
+        precision = np.where(self.sd, self.sd, np.inf) ** -2.0
+
+        def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+            weights = start + units * x.reshape(units.shape)
+            found = smooth(self.at(weights), True)
+            slopes = [found.log_alpha[:, None], found.log_mu @ self.entry.T]
+            slopes += [found.shift @ self.during.T] if len(self.during) else []
+            logp = found.loglik.sum() - (precision * weights**2).sum() / 2
+            if not np.isfinite(logp):
+                return 1e30, 0 * x
+            return -logp, (units * (precision * weights - np.hstack(slopes))).ravel()
+
+        options = {"maxfun": 30, "gtol": 0.1, "ftol": 1e-12}
+        bounds = [(-6 * n_stays**0.5, 6 * n_stays**0.5)] * units.size
+        best = minimize(
+            loss, 0 * units.ravel(), (), "L-BFGS-B", True, bounds=bounds, options=options
+        )
+        return start + units * best.x.reshape(units.shape)
+
+
+def _plain(fit: Fit) -> Tables:
+    """Return the tables of a typical draw, with stays of each state's mean length."""
+    draws = list(fit.draws(8))
+    values = draws[np.argsort([fit.loglik(x).sum() for x in draws])[len(draws) // 2]]
+    drawn, tables = fit.decode(values, 0)
+    stays, n = fit.stays(drawn.path), fit.n_states
+    means = (np.bincount(stays.state, stays.length, n) + 1) / (
+        np.bincount(stays.state, None, n) + 1
+    )
+    changed = tables._replace(
+        log_init=np.full(n, -np.log(n)),
+        log_mu=np.where(absorbing(tables), LOG_MU_LIMIT, np.log(means))[:, None],
+        log_alpha=np.ones(n),
+        log_pmf=np.zeros((0, 0, 0)),
+        log_survival=np.zeros((0, 0, 0)),
+        first=NO_FIRST,
+        right_censored=1,
+        shift=NO_SHIFT,
+    )
+    return as_tables(*changed)
+
+
+def _blocks(stays: Stays, lengths: np.ndarray) -> list[list[np.ndarray]]:
+    """Share the stays out in order. A block holds the steps of a piece of each of its sequences."""
+    ends, stops = lengths.cumsum(), stays.start + stays.length
+    sequence = np.searchsorted(ends, stays.start, side="right")
+    beyond = np.where(np.isin(stops, ends), 0, np.minimum(np.roll(stays.length, -1), _OVERLAP))
+    blocks = []
+    for own in np.array_split(np.arange(stops.size), min(BLOCKS, stops.size)):
+        pieces = np.split(own, 1 + np.flatnonzero(np.diff(sequence[own])))
+        blocks.append([np.arange(stays.start[x[0]], (stops + beyond)[x[-1]]) for x in pieces])
+    return blocks
+
+
+def _intercepts(fit: Fit) -> _Terms:
+    rows, sds = [np.ones(fit.n_steps)], [_FREE]
+    if fit.description is not None and len(fit.description.groups) > 1:
+        numbers = fit.description.group_numbers(fit.description.frame)
+        rows += [1.0 * (numbers == k) for k in np.unique(numbers)]
+        sds += [_AT_ENTRY] * (len(rows) - 1)
+    return _Terms(np.array(rows), np.tile(sds, (fit.n_states, 1)))
+
+
+def held_out_gain(law: DurationLaw) -> Gain | None:
+    """Return what the covariates gain, or None if there are too few stays to hold some out."""
+    fit, tables = law.fit, _plain(law.fit)
+    drawn, path = draw_path(tables, False, 0), fit.reading.observed_path
+    stays = fit.stays(drawn.path if path is None else path)
+    if drawn.n_stays == 0 or stays.start.size < LEAST_STAYS:
+        return None
+    if path is not None:
+        known = np.where(path == np.arange(fit.n_states)[:, None], 0.0, -np.inf)
+        tables = tables._replace(emission=known)
+    blocks, n_stays = _blocks(stays, fit.reading.lengths), stays.start.size / fit.n_states
+    base, during = _intercepts(fit), _Terms.of(law.during, _DURING)
+    rivals = [
+        (base, _Terms(during.rows[:0], during.sd[:, :0])),
+        (base.beside(_Terms.of(law.entry, _AT_ENTRY)), during),
+    ]
+    gains = np.zeros(len(blocks))
+    for held in np.array_split(np.arange(len(blocks)), FOLDS):
+        rest = [piece for k, block in enumerate(blocks) if k not in held for piece in block]
+        pieces, weights = [piece for k in held for piece in blocks[k]], np.zeros((fit.n_states, 0))
+        owners = np.repeat(held, [len(blocks[k]) for k in held])
+        for sign, terms in zip((-1, 1), rivals, strict=True):
+            rival = _Rival(tables, rest, *terms)
+            start = np.pad(weights, ((0, 0), (0, rival.sd.shape[1] - weights.shape[1])))
+            weights = rival.fitted(start, n_stays)
+            scores = draw_path(_Rival(tables, pieces, *terms).at(weights), False, 0).loglik
+            np.add.at(gains, owners, sign * scores)
+    return Gain(gains.sum(), gains.std(ddof=1) * np.sqrt(gains.size))
+
+
+def covariates(fit: Fit) -> Verdict:
+    """Judge the covariates of the stays together, at entry and during the stay."""
+    law = DurationLaw(fit)
+    if fit.n_states == 1 or not any(x.acts.any() for x in (law.entry, law.during)):
+        return Verdict(None, "No table of covariates acts on the stays, so none was judged.")
+    remedy = (
+        "Treat their effects as no finding, even where an interval excludes zero. Try fewer "
+        "covariates, or `hazard` for those that act during a stay."
+    )
+    if (gain := held_out_gain(law)) is None:
+        text = f"The covariates cannot be tested on held-out data: that needs {LEAST_STAYS} stays."
+        return Verdict(False, text, "Treat their effects as no finding; pool several series.")
+    figure = f"the log score changes by {gain.total:+.1f} ± {gain.error:.1f}"
+    if gain.total > STANDARD_ERRORS * gain.error:
+        return Verdict(True, f"The covariates improve predictions of held-out data: {figure}.")
+    text = f"The covariates do not clearly improve predictions of held-out data: {figure}."
+    return Verdict(False, text, remedy)

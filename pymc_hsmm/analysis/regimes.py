@@ -1,0 +1,94 @@
+"""The verdict on whether the series has regimes at all."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pymc_hsmm.analysis.columns import columns_of
+from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.verdict import Verdict, listed
+from pymc_hsmm.data.clock import Clock
+from pymc_hsmm.distributions.expressions import stored_value
+from pymc_hsmm.graph.resizing import covariates_of_likelihood
+from pymc_hsmm.rough.regimes import Evidence, weigh
+
+MAX_SERIES = 6  # that are weighed; each is one more chance of a false alarm
+_CYCLES = [pd.Timedelta(days=x) for x in (1, 7, 365.25)]
+
+
+def _periods(fit: Fit) -> list[float]:
+    """Return the days, weeks and years that the series holds at least twice, in steps."""
+    span = None
+    if fit.description is not None:
+        span = fit.description.clock.span
+    elif isinstance(fit.time, pd.DatetimeIndex):
+        span = Clock.of(fit.time, fit.reading.lengths).span
+    periods = [] if span is None else [cycle / span for cycle in _CYCLES]
+    return [x for x in periods if 2 <= x <= fit.n_steps / 2]
+
+
+def _series(fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each column as its family sees it. What several share comes after the first."""
+    found = [
+        (repr(column.name), x)
+        for column in columns_of(fit)
+        if not column.levels
+        for x in column.observation.family.features(column.values).T
+        if np.unique(x[~np.isnan(x)]).size > 2
+    ]
+    yield from found[:1]
+    if len(found) > 1:
+        z = np.array([x for _, x in found])
+        z = (z - np.nanmean(z, axis=1, keepdims=True)) / np.nanstd(z, axis=1, keepdims=True)
+        filled = np.nan_to_num(z)
+        main = np.linalg.eigh(filled @ filled.T)[1][:, -1] @ filled
+        yield "the columns together", np.where(np.isnan(z).any(axis=0), np.nan, main)
+    yield from found[1 : MAX_SERIES - 1]
+
+
+def _weighed(fit: Fit) -> tuple[str, Evidence] | None:
+    """Return the strongest evidence, and where it lies. That of differing levels comes first."""
+    arrays = [stored_value(x) for x in covariates_of_likelihood(fit.reading)]
+    arrays = [np.nan_to_num(x).reshape(fit.n_steps, -1) for x in arrays if x.dtype.kind == "f"]
+    given, found = np.hstack([np.zeros((fit.n_steps, 0)), *arrays]), []
+    for name, y in _series(fit):
+        if evidence := weigh(y, fit.reading.lengths, fit.n_states, _periods(fit), given):
+            found.append((name, evidence))
+            if evidence.gain > evidence.needed and evidence.in_levels:
+                return found[-1]
+    return max(found, key=lambda x: x[1].gain - x[1].needed, default=None)
+
+
+def regimes(fit: Fit) -> Verdict:
+    """Set the readings' best account with states against their best one without."""
+    if fit.n_states == 1:
+        return Verdict(None, "The model has one state, so regimes were not judged.")
+    if fit.reading.observed_path is not None:
+        return Verdict(None, "The states were observed, so regimes were not judged.")
+    if (found := _weighed(fit)) is None:
+        return Verdict(
+            None,
+            "This check did not judge whether there are regimes: that needs 50 readings of a "
+            "column with 4 or more different numbers.",
+        )
+    name, evidence = found
+    rival = f"one state with {listed(evidence.rival)}" if evidence.rival else "one state"
+    if evidence.gain > evidence.needed:
+        differ = (
+            "They differ in level."
+            if evidence.in_levels
+            else "They differ in spread only, which a variance that drifts would also give."
+        )
+        text = f"The series supports regimes: states explain {name} better than {rival}, by "
+        return Verdict(True, text + f"{evidence.gain:,.0f} in penalised log-likelihood. {differ}")
+    figure = "no two states last"
+    if np.isfinite(evidence.gain):
+        figure = f"states gain {evidence.gain:,.0f} in penalised log-likelihood, where "
+        figure += f"{evidence.needed:,.0f} is needed"
+    return Verdict(
+        False,
+        f"The series does not show regimes: {rival} explains {name} about as well ({figure}).",
+        "Read the states as bands of high and low readings, not as regimes, and their effects as "
+        "no finding. A longer series may tell more; n_states=1 is the model without regimes.",
+    )

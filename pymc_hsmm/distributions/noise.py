@@ -1,0 +1,146 @@
+"""Autoregressive noise of any order, with Normal or Student shocks, which may restart in a stay."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logcdf, _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+
+from pymc_hsmm._compat import draw_from
+from pymc_hsmm.distributions import ops
+from pymc_hsmm.distributions.autoregressive import Past, drift, opening
+
+
+class Noise(NamedTuple):
+    """The parameters. The arrays are (time,) or (time, column), unless said otherwise.
+
+    Attributes
+    ----------
+    mu, sigma : the stationary mean and, under Normal shocks, standard deviation
+    partials : the partial correlation at each lag; any from -1 to 1 give a stationary process
+    lengths : of the sequences, or empty for one
+    nu : the degrees of freedom of Student shocks, a scalar
+    fresh : (time,), true where the noise forgets its past
+    slopes, covariates : the `trend` of `AutoregressiveNormalRV.given`
+    """
+
+    mu: TensorVariable
+    sigma: TensorVariable
+    partials: Sequence[TensorVariable]
+    lengths: TensorVariable
+    nu: TensorVariable | None = None
+    fresh: TensorVariable | None = None
+    slopes: TensorVariable | None = None
+    covariates: TensorVariable | None = None
+
+    def before(self, steps: Any) -> TensorVariable:
+        """Return the mean against which each step sets the values of those earlier `steps`."""
+        if self.slopes is None:
+            return self.mu
+        return self.mu - drift([self.slopes, self.covariates], steps)
+
+    def remembered(self, column: tuple[Any, ...]) -> Sequence[TensorVariable]:
+        """Return the partial correlations, as 0 where the noise restarts."""
+        if self.fresh is None:
+            return self.partials
+        return [pt.switch(self.fresh[column], 0.0, x) for x in self.partials]
+
+
+def lengthened(weights: list[Any], partial: Any) -> list[Any]:
+    """Take the weights of an autoregression one lag further, as Durbin and Levinson do."""
+    return [*(a - partial * b for a, b in zip(weights, weights[::-1], strict=True)), partial]
+
+
+def _unpacked(fields: Sequence[str], inputs: Sequence[TensorVariable]) -> Noise:
+    return Noise(**dict(zip(fields, inputs, strict=False)), partials=inputs[len(fields) :])
+
+
+class NoiseRV(SymbolicRandomVariable):
+    name = "autoregressive_noise"
+    _print_name = ("AutoregressiveNoise", "\\operatorname{AutoregressiveNoise}")
+    fields: tuple[str, ...]  # of `Noise`, in the order of the inputs; the partials follow
+
+    @classmethod
+    def given(cls, values: TensorVariable, noise: Noise) -> TensorVariable:
+        """Draw the NaN entries of `values` forwards, and keep the rest."""
+        named = {k: x for k, x in noise._asdict().items() if x is not None and k != "partials"}
+        rng, outer = normalize_rng_param(None), [values, *named.values(), *noise.partials]
+        known, *inner = (x.type() for x in outer)
+        own, n_steps = _unpacked(list(named), inner), known.shape[0]
+        column = (slice(None),) + (None,) * (values.ndim - 1)
+
+        def flat(x: TensorVariable) -> TensorVariable:
+            return pt.broadcast_to(x, tuple(known.shape)).reshape((n_steps, -1))
+
+        law, params = (pt.random.normal, []) if own.nu is None else (pt.random.t, [own.nu])
+        next_rng, shocks = draw_from(law, *params, size=flat(known).shape, rng=rng)
+        lags = range(1, len(own.partials) + 1)
+        before = [own.before(pt.maximum(pt.arange(n_steps) - k, 0)[column]) for k in lags]
+        draws = ops.autoregress_further(
+            flat(own.mu),
+            flat(own.sigma),
+            shocks,
+            flat(known),
+            pt.stack(list(map(flat, own.remembered(column)))),
+            pt.stack(list(map(flat, before))),
+            opening(own.lengths, n_steps),
+        )
+        axes = [",".join(f"a{i}_{k}" for k in range(x.ndim)) for i, x in enumerate(outer)]
+        op = cls(
+            inputs=[rng, known, *inner],
+            outputs=[next_rng, draws.reshape(known.shape, ndim=values.ndim)],
+            extended_signature=f"[rng],({'),('.join(axes)})->[rng],()",
+        )
+        op.fields = tuple(named)
+        return op(rng, *outer)
+
+
+def noise_of(dist: TensorVariable) -> Noise:
+    """Return the parameters of a `NoiseRV`."""
+    return _unpacked(dist.owner.op.fields, dist.owner.inputs[2:])
+
+
+def _conditional(value: TensorVariable, noise: Noise) -> tuple[TensorVariable, TensorVariable]:
+    """Return each step's law given the values seen before it, and the values without their NaN.
+
+    Across a gap the last value pulls as in an AR(1) process, and the memory then builds up again.
+    """
+    past = Past.of(value, noise.lengths)
+    column = (slice(None),) + (None,) * (value.ndim - 1)
+    first, *others = noise.remembered(column)
+    weights, lagged = [past.pull(first)], [past.value - noise.before(past.last)]
+    share, step = 1 - weights[0] ** 2, pt.arange(value.shape[0])
+    adjacent = unbroken = past.linked & pt.eq(past.gap, 1)
+    for lag, partial in enumerate(others, 2):
+        unbroken &= adjacent[pt.maximum(step - lag + 1, 0)]
+        earlier, partial = pt.maximum(step - lag, 0), partial * unbroken
+        lagged.append(past.filled[earlier] - noise.before(earlier[column]))
+        weights, share = lengthened(weights, partial), share * (1 - partial**2)
+    mean = sum((w * x for w, x in zip(weights, lagged, strict=True)), noise.mu)
+    scale = noise.sigma * pt.sqrt(share)
+    if noise.nu is None:
+        return pm.Normal.dist(mean, scale), past.filled
+    return pm.StudentT.dist(noise.nu, mu=mean, sigma=scale), past.filled
+
+
+@_logprob.register(NoiseRV)
+def _logp(op: NoiseRV, values: Any, rng: Any, given: Any, *params: Any, **kwargs: Any) -> Any:
+    noise = _unpacked(op.fields, params)
+    logp = pm.logp(*_conditional(values[0], noise), warn_rvs=False)
+    logp = pt.switch(pt.isnan(values[0]), 0.0, logp)
+    return check_parameters(logp, *(pt.abs(x) < 1 for x in noise.partials), msg="-1 < rho < 1")
+
+
+@_logcdf.register(NoiseRV)
+def _cdf(op: NoiseRV, value: Any, rng: Any, given: Any, *params: Any, **kwargs: Any) -> Any:
+    return pm.logcdf(*_conditional(value, _unpacked(op.fields, params)), warn_rvs=False)
+
+
+@_support_point.register(NoiseRV)
+def _mean(op: NoiseRV, rv: Any, rng: Any, given: Any, mu: TensorVariable, *others: Any) -> Any:
+    return pt.broadcast_to(mu, given.shape)

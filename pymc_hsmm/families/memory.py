@@ -1,0 +1,82 @@
+"""Forecasts of readings that look back, along given paths of the states."""
+
+from functools import reduce
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+from scipy.special import logsumexp
+
+from pymc_hsmm.distributions.noise import lengthened
+
+_NODES = np.linspace(-5, 2.5, 31)
+
+
+def _precisions(nu: float) -> tuple[np.ndarray, np.ndarray]:
+    """A Student shock is a Normal one of gamma precision. Return nodes and log weights for that."""
+    if np.isinf(nu):
+        return np.ones(1), np.zeros(1)
+    logs = np.sinh(_NODES) * min(np.sqrt(2 / nu), 0.6)
+    weights = nu / 2 * (logs - np.exp(logs)) + np.log(np.cosh(_NODES))
+    return np.exp(logs), weights - logsumexp(weights)
+
+
+class Memory(NamedTuple):
+    """How a family that looks back scores a forecast.
+
+    `params` are the mean, the scale, the degrees of freedom and the partial correlations. In a
+    `regression`, an earlier value is set against the mean that this state had at its step. With
+    `restarts`, a stay knows nothing of the values before it.
+    """
+
+    params: list[TensorVariable]
+    regression: bool
+    restarts: bool = False
+
+    def log_density(
+        self,
+        y: np.ndarray,
+        params: np.ndarray,
+        paths: np.ndarray,
+        origins: np.ndarray,
+        horizons: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Score a column at each horizon, given its values before an origin, as (path, horizon).
+
+        `y` is one sequence, and `params` is (parameter, state, time). Each of the `paths` begins
+        at the step before its own origin. Given the precisions of the shocks, which are drawn but
+        for the last, the forecast is Normal, and its moments follow step by step.
+        """
+        lags, nu = np.arange(len(params) - 3), params[2, 0, 0]
+        seen = np.r_[-1, np.flatnonzero(~np.isnan(y))]
+        steps = seen[np.maximum(np.searchsorted(seen, origins)[:, None] - 1 - lags, 0)]
+        run = ((steps == origins[:, None] - 1 - lags) & (steps >= 0)).sum(axis=1)
+        values, covariance = np.nan_to_num(y[steps]), np.zeros((len(paths), lags.size, lags.size))
+        scores, (nodes, log_weights) = np.zeros((len(paths), horizons.size)), _precisions(nu)
+        for h, (last, states) in enumerate(pairwise(paths.T)):
+            t = origins + h
+            mu, sigma, _, *own = params[:, states, t]
+            partials = np.array(own) * (lags[:, None] < np.maximum(run + h, steps[:, 0] >= 0))
+            partials[0] **= t - steps[:, 0]
+            partials *= (last == states) | (not self.restarts)
+            weights: np.ndarray = np.transpose(reduce(lengthened, partials, []))
+            shock = sigma**2 * (1 - partials**2).prod(axis=0)
+            before = params[0, states[:, None], steps] if self.regression else mu[:, None]
+            mean = mu + (weights * (values - before)).sum(axis=1)
+            cross = (covariance * weights[:, None]).sum(axis=2)
+            carried = (cross * weights).sum(axis=1)
+            if (wanted := horizons == h + 1).any():
+                variance = carried[:, None] + shock[:, None] / nodes
+                logs = np.nan_to_num(y[t] - mean)[:, None] ** 2 / variance
+                logs = logsumexp(log_weights - (logs + np.log(2 * np.pi * variance)) / 2, axis=1)
+                scores[:, wanted] = np.where(np.isnan(y[t]), 0, logs)[:, None]
+            if np.isfinite(nu):
+                shock = shock / rng.gamma(nu / 2, 2 / nu, len(paths))
+            covariance[:, 1:, 1:] = covariance[:, :-1, :-1].copy()
+            covariance[:, 0, 1:] = covariance[:, 1:, 0] = cross[:, :-1]
+            covariance[:, 0, 0] = carried + shock
+            values = np.column_stack([mean, values[:, :-1]])
+            steps = np.column_stack([t, steps[:, :-1]])
+        return scores

@@ -1,0 +1,88 @@
+"""Readings with a longer memory than `ar1`, with Student shocks, or with noise that restarts.
+
+Beyond order 1, `rho` holds a partial correlation for each `lag`. Restarting noise is that of the
+paper's section 3.5 (arXiv:2109.09949): each stay begins with a draw from its stationary law.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_hsmm.data.options import NOISES
+from pymc_hsmm.distributions.entries import entries
+from pymc_hsmm.distributions.expressions import peek
+from pymc_hsmm.distributions.noise import Noise, NoiseRV, noise_of
+from pymc_hsmm.families.base import Family
+from pymc_hsmm.families.block import POSITIVE, Block
+from pymc_hsmm.families.memory import Memory
+
+
+@dataclass(eq=False)
+class SensorNoise(Family):
+    order: int = 1
+    student: bool = False
+    restart: bool = False
+
+    ops = (NoiseRV,)
+    own_gaps = True
+    censorable = False
+
+    def __post_init__(self) -> None:
+        longer = f"{'student_' * self.student}ar{self.order + 1}"
+        self.with_memory = f'try a longer memory, as emission="{longer}"' * (longer in NOISES)
+
+    def _partials(self, block: Block) -> list[TensorVariable]:
+        prior = pm.Uniform.dist(-1.0, 1.0)
+        if self.order == 1:
+            return [block.each_step("rho", prior, (-1, 1))]
+        lag = block.dimension("lag", range(1, self.order + 1))
+        rho = block.parameter("rho", prior, (-1, 1), ("state", *block.channel, lag))
+        return [rho[..., k][block.states] for k in range(self.order)]
+
+    def distribution(self, block: Block) -> TensorVariable:
+        mean, spread = block.real_mean(), block.spread(block.exact)
+        variance, partials = block.variance(spread)[block.states], self._partials(block)
+        if block.priors == "weak" and np.any(spread.floor):  # the shocks must not collapse either
+            variance = pt.maximum(variance, spread.floor**2 / pt.mul(*(1 - x**2 for x in partials)))
+        nu = None
+        if self.student:
+            nu = block.parameter("nu", pm.Gamma.dist(2.0, 0.1), POSITIVE, dims=())
+        fresh = entries(block.states) if self.restart else None
+        lengths = pt.constant(np.array(block.lengths or [], "int64"))
+        trend = block.trend() if block.covariates else ()
+        noise = Noise(mean, pt.sqrt(variance), partials, lengths, nu, fresh, *trend)
+        return NoiseRV.given(pt.full(block.shape, np.nan, "float64"), noise)
+
+    def marginal(self, dist: TensorVariable) -> TensorVariable:
+        """Under Student shocks this is the law of a first value; later ones spread wider."""
+        noise, shape = noise_of(dist), tuple(peek(dist.owner.inputs[1].shape))
+        if noise.nu is None:
+            return pm.Normal.dist(noise.mu, noise.sigma, shape=shape)
+        return pm.StudentT.dist(noise.nu, mu=noise.mu, sigma=noise.sigma, shape=shape)
+
+    def over_steps(
+        self,
+        dist: TensorVariable,
+        resized: Callable[[TensorVariable], TensorVariable],
+        shape: tuple[int, ...],
+        lengths: np.ndarray,
+        n_fitted: int,
+    ) -> TensorVariable:
+        noise = noise_of(dist)
+        fields = {name: resized(getattr(noise, name)) for name in {*dist.owner.op.fields}}
+        fields["lengths"] = pt.constant(lengths.astype("int64"))
+        longer = Noise(**fields, partials=list(map(resized, noise.partials)))
+        return NoiseRV.given(pt.full(shape, np.nan, "float64"), longer)
+
+    def completed(self, dist: TensorVariable, y: np.ndarray) -> TensorVariable:
+        return NoiseRV.given(pt.constant(y), noise_of(dist))
+
+    def memory(self, dist: TensorVariable) -> Memory:
+        noise = noise_of(dist)
+        nu = pt.constant(np.inf) if noise.nu is None else noise.nu
+        params = [noise.mu, noise.sigma, nu, *noise.partials]
+        return Memory(params, noise.slopes is not None, noise.fresh is not None)

@@ -1,0 +1,1 @@
+"""Quick maximum-likelihood fits of one column, without PyMC: yardsticks, choices and starts."""
