@@ -18,16 +18,18 @@ import pymc_hsmm as hsmm
 from pymc_hsmm.analysis.columns import columns_of
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.cli.answer import Answers
 from pymc_hsmm.cli.main import in_flags
 from pymc_hsmm.cli.output import write_csv
+from pymc_hsmm.cli.regimes import MAX_COLUMNS, Regime, describe_regimes
+from pymc_hsmm.cli.timeline import scripts, timeline_data
+from pymc_hsmm.cli.trust import Grade
+from pymc_hsmm.cli.wording import Calendar
 from pymc_hsmm.errors import warn
 from pymc_hsmm.kernels.stays import BOTH_CENSORED
 
+_OVERVIEW = "The series in the colour of its most probable state, and each state's probability."
 _FIGURES = {
-    "plot_states": (
-        "Regimes",
-        "The series in the colour of its most probable state, and each state's probability.",
-    ),
     "plot_emissions": (
         "What each state looks like",
         "The states' densities should add up to the histogram.",
@@ -50,7 +52,9 @@ _FIGURES = {
         "One-step forecast errors: white Normal noise if the model is exact.",
     ),
 }
-_MAX_COLUMNS = 6  # that get a timeline and residuals of their own
+_IN_STEPS = {"plot_durations", "plot_effects", "plot_hazards", "plot_residuals"}
+# The plots and tables that show effects, and so stand under the verdict on those.
+_OF_EFFECTS = {"plot_effects", "plot_hazards", "plot_coefficients", "effects", "coefficients"}
 _TABLES = {
     "effects": "Effects per unit: percent longer stays, or the odds ratio of leaving",
     "emissions": "Observations in each state",
@@ -79,7 +83,13 @@ def drawn(plot: Callable[[], Any], title: str) -> bytes | None:
         return None
 
 
-def _figures(fit: Fit, with_effects: bool) -> list[dict[str, str | None]]:
+def _figure(plot: Callable[[], Any], title: str, caption: str) -> dict[str, Any]:
+    image = drawn(plot, title)
+    data = base64.b64encode(image).decode() if image else None
+    return {"title": title, "caption": caption, "data": data}
+
+
+def _figures(fit: Fit, with_effects: bool) -> list[dict[str, Any]]:
     figures, columns = [], columns_of(fit)
     for name, (title, caption) in _FIGURES.items():
         if name in ("plot_effects", "plot_coefficients") and not with_effects:
@@ -89,21 +99,29 @@ def _figures(fit: Fit, with_effects: bool) -> list[dict[str, str | None]]:
         if name == "plot_durations" and fit.n_states == 1:
             continue
         plots = {title: partial(getattr(hsmm, name), fit)}
-        if name in ("plot_states", "plot_residuals") and len(columns) > 1:
-            each = enumerate(columns[:_MAX_COLUMNS])
+        if name == "plot_residuals" and len(columns) > 1:
+            each = enumerate(columns[:MAX_COLUMNS])
             plots = {f"{title}: {x.name}": partial(plots[title], column=k) for k, x in each}
-        for heading, plot in plots.items():
-            image = drawn(plot, heading)
-            data = base64.b64encode(image).decode() if image else None
-            figures.append({"title": heading, "caption": caption, "data": data})
+        kind = {"in_steps": name in _IN_STEPS, "of_effects": name in _OF_EFFECTS}
+        figures += [_figure(plot, heading, caption) | kind for heading, plot in plots.items()]
     return figures
+
+
+def _timeline(fit: Fit, regimes: list[Regime], chances: np.ndarray) -> dict[str, Any]:
+    """Return what makes the timeline live. Without it, the page keeps the picture."""
+    try:
+        return {"timeline": timeline_data(fit, regimes, chances), "scripts": scripts()}
+    except Exception as error:
+        warn(f"The timeline is a picture, and cannot be zoomed: {error!r}")
+        return {"timeline": None, "scripts": {}}
 
 
 def verdict_lines(verdicts: pd.DataFrame) -> str:
     """Return the result of `check`, a line each."""
+    marks = verdicts["passed"].map({True: "ok   ", False: "FAIL "})
+    marks[marks.index.isin(verdicts.attrs.get("not_judged", []))] = "--   "
     return "\n".join(
-        ("ok   " if row.passed else "FAIL ") + in_flags(f"{row.verdict} {row.remedy}")
-        for row in verdicts.itertuples()
+        marks[row.Index] + in_flags(f"{row.verdict} {row.remedy}") for row in verdicts.itertuples()
     )
 
 
@@ -115,17 +133,43 @@ def _cell(value: Any) -> str:
     return "" if pd.isna(value) else str(value)
 
 
-def _shown(title: str, table: pd.DataFrame) -> dict[str, Any]:
+def _shown(title: str, table: pd.DataFrame, of_effects: bool = False) -> dict[str, Any]:
     cells = table.astype(object).map(_cell)
     cells = cells.loc[:, (cells != "").any()].reset_index()
     head = [str(name).replace("_", " ") for name in cells.columns]
-    return {"title": title, "head": head, "rows": cells.to_numpy().tolist()}
+    return {
+        "title": title,
+        "head": head,
+        "rows": cells.to_numpy().tolist(),
+        "of_effects": of_effects,
+    }
 
 
-def _write_states(folder: Path, fit: Fit) -> None:
-    chances = hsmm.state_probabilities(
-        fit, max_draws=int(np.clip(2e6 / fit.n_steps, 8, 400))
-    ).values
+def _tables(summary: pd.DataFrame, unsupported: bool) -> list[dict[str, Any]]:
+    """Lay out the summary. Effects that are `unsupported` keep their numbers, but no claim."""
+    present = set(summary.index.get_level_values("table"))
+    hidden = ["state", "term", *(["excludes_zero", "note"] if unsupported else [])]
+    of_effects = _OF_EFFECTS if "effects" in present else set()
+    return [
+        _shown(title, summary.loc[name].drop(columns=hidden), name in of_effects)
+        for name, title in _TABLES.items()
+        if name in present
+    ]
+
+
+def _extent(fit: Fit) -> tuple[str, str]:
+    """Say what the series covers, and how long a step is."""
+    calendar, n = Calendar.of(fit), len(fit.reading.lengths)
+    text = f"{fit.n_steps:,} step{'s' * (fit.n_steps > 1)}"
+    if calendar.clock.span is None:
+        return text + (f" in {n:,} sequences" if n > 1 else ""), ""
+    text += f" of {calendar.length(1)}" + (f" in {n:,} sequences" if n > 1 else "")
+    text += f", {calendar.at(calendar.time.argmin())} to {calendar.at(calendar.time.argmax())}"
+    zone = getattr(calendar.time, "tz", None)
+    return text + (f" ({zone})" if zone else ""), f"A step is {calendar.length(1)}."
+
+
+def _write_states(folder: Path, fit: Fit, chances: np.ndarray) -> None:
     best = hsmm.viterbi(fit).values
     sequence = np.repeat(np.arange(len(fit.reading.lengths)), fit.reading.lengths)
     steps = pd.DataFrame(
@@ -152,17 +196,17 @@ def write_report(
     verdicts, summary = hsmm.check(fit), hsmm.summary(fit, max_draws=max_draws)
     write_csv(verdicts, folder / "checks.csv")
     write_csv(summary, folder / "summary.csv")
-    _write_states(folder, fit)
-    present = set(summary.index.get_level_values("table"))
-    tables = [
-        _shown(title, summary.loc[name].drop(columns=["state", "term"]))
-        for name, title in _TABLES.items()
-        if name in present
-    ]
+    few = int(np.clip(2e6 / fit.n_steps, 8, 400))
+    chances = hsmm.state_probabilities(fit, max_draws=few).values
+    _write_states(folder, fit, chances)
+    regimes = describe_regimes(fit, chances)
+    answers = Answers(fit, settings, regimes, verdicts, summary, max_draws)
+    on_effects = answers.verdict("covariates")
+    tables = _tables(summary, on_effects.grade is Grade.FAILED)
     if comparison is not None:
         write_csv(comparison, folder / "comparison.csv")
         tables.insert(0, _shown("Numbers of states compared", comparison))
-    figures = _figures(fit, "effects" in present)
+    extent, step = _extent(fit)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["flags"] = in_flags
     template = files("pymc_hsmm.cli").joinpath("report.html").read_text(encoding="utf-8")
@@ -173,9 +217,18 @@ def write_report(
         settings_text=json.dumps(
             {k: v for k, v in settings.items() if k != "notes"}, indent=2, ensure_ascii=False
         ),
+        extent=extent,
+        step=step,
+        answers=answers.all(),
+        on_effects=on_effects,
+        regimes=regimes,
+        **_timeline(fit, regimes, chances),
+        overview=_figure(partial(hsmm.plot_states, fit), "Regimes", _OVERVIEW),
+        unsettled=not verdicts.loc["convergence", "passed"],
+        not_judged=verdicts.attrs.get("not_judged", []),
         verdicts=list(verdicts.sort_values("passed", kind="stable").itertuples()),
         n_failed=int((~verdicts["passed"]).sum()),
-        figures=figures,
+        figures=_figures(fit, answers.has_effects),
         tables=tables,
     )
     (folder / "report.html").write_text(page, encoding="utf-8")

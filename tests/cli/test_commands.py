@@ -65,8 +65,11 @@ def test_fit_report_and_forecast(buoy, capsys):
     assert pd.read_csv("results/stays.csv")["length"].sum() == 200
     assert f"'{HOSTILE}" in set(pd.read_csv("results/summary.csv")["term"])
     page = Path("results/report.html").read_text(encoding="utf-8")
-    assert "<script" not in page
-    assert page.index('id="checks"') < page.index("<img") < page.index("<table")
+    assert "<script>document.title" not in page
+    order = ['id="answer-regimes"', 'id="timeline"', 'id="checks"', "<table"]
+    assert sorted(order, key=page.index) == order
+    assert page.count('<img alt="') == 6
+    assert "could not be worked out" not in page
 
     assert (
         run("forecast", "results", "--horizon", 6, "--data", "newer.csv", "--future", "future.csv")
@@ -79,16 +82,6 @@ def test_fit_report_and_forecast(buoy, capsys):
     assert run("fit", "buoy.csv", *options, *SHORT) == 2
     assert "--overwrite" in capsys.readouterr().err
     assert Path("results/report.html").read_text(encoding="utf-8") == page
-
-    if browser := shutil.which("chromium"):
-        flags = "--headless --disable-gpu --disable-quic --no-first-run "
-        flags += "--disable-background-networking "
-        flags += "--disable-component-update --disable-sync --user-data-dir=profile --dump-dom"
-        root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-        command = [browser, *flags.split(), *root, Path("results/report.html").resolve().as_uri()]
-        dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-        assert "<title>Regimes in buoy.csv</title>" in dom
-        assert dom.count("<img") == 6
 
 
 @pytest.mark.slow

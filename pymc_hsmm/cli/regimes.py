@@ -1,0 +1,125 @@
+"""Each regime, described by the readings that were taken in it."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_hsmm.analysis.columns import Column, columns_of
+from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.cli.wording import number, percent
+from pymc_hsmm.data.dtypes import as_numbers
+from pymc_hsmm.plots.style import colour
+
+MAX_COLUMNS = 6  # that are described and drawn
+_APART = 0.25  # of the width of their usual readings: medians this far apart are low and high
+_WIDER = 1.5  # times the usual range of the next steadier regime
+_DIRECTED = 0.15  # the mean resultant length below which angles show no direction
+_LEVELS = {
+    2: ["low", "high"],
+    3: ["low", "middle", "high"],
+    4: ["lowest", "low", "high", "highest"],
+    5: ["lowest", "low", "middle", "high", "highest"],
+}
+_SPREADS = {2: ["steady", "variable"], 3: ["steady", "variable", "very variable"]}
+
+
+class Regime(NamedTuple):
+    """`label` is the state as the plots name it, and `trait` what tells it from the others."""
+
+    label: str
+    trait: str
+    readings: str
+    share: float
+    colour: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.label} ({self.trait})" if self.trait else self.label
+
+
+def shown_columns(fit: Fit) -> list[Column]:
+    """List the observed columns, each standardised one after the readings that it came from."""
+    shown = []
+    for column in columns_of(fit):
+        if column.standardized and fit.description is not None:
+            raw = as_numbers(fit.description.frame.rename(columns=str)[column.name])
+            shown.append(column._replace(values=raw, standardized=False))
+        shown.append(column)
+    return shown[:MAX_COLUMNS]
+
+
+def _is_amount(column: Column) -> bool:
+    return not (column.levels or column.observation.family.circular)
+
+
+def _usual(y: np.ndarray) -> np.ndarray:
+    return np.quantile(y, [0.1, 0.5, 0.9], method="nearest")
+
+
+def _commonest(column: Column, y: np.ndarray) -> tuple[Hashable, float]:
+    counts = np.bincount(y.astype(int))
+    return column.levels[counts.argmax()], counts.max() / y.size
+
+
+def _readings(column: Column, y: np.ndarray) -> str:
+    if y.size == 0:
+        return f"no reading of {column.name}"
+    if column.levels:
+        level, share = _commonest(column, y)
+        return f"{column.name} is “{level}” in {percent(share)} of readings"
+    if column.observation.family.circular:
+        mean = np.exp(1j * y).mean()
+        if abs(mean) < max(_DIRECTED, 1.7 / np.sqrt(y.size)):  # Rayleigh's test, at about 5%
+            return f"{column.name} has no clear direction"
+        how = "is near" if abs(mean) > 0.7 else "leans towards"
+        return f"{column.name} {how} {number(round(np.angle(mean, deg=True)))}°"
+    low, middle, high = _usual(y)
+    # Readings such as 1013.2 and 1013.9 need more digits than three.
+    digits = 3 if high == low else int(np.clip(2 + np.log10(abs(middle) / (high - low) + 1), 3, 12))
+    if column.standardized:
+        return f"its standardised level is about {number(middle, 2)}"
+    text = f"{column.name} is about {number(middle, digits)}"
+    if high == low:
+        return text
+    return f"{text}, mostly {number(low, digits)} to {number(high, digits)}"
+
+
+def _traits(columns: list[Column], pieces: list[list[np.ndarray]], n: int) -> list[str]:
+    """Find words that tell all regimes apart: by a level, else a label, else a spread."""
+    by_level, by_label, by_spread = [], [], []
+    for column, own in zip(columns, pieces, strict=True):
+        if min(y.size for y in own) == 0:
+            continue
+        if column.levels:
+            labels = [_commonest(column, y)[0] for y in own]
+            if len(set(labels)) == n:
+                by_label.append([f"{column.name} most often “{x}”" for x in labels])
+        elif _is_amount(column):
+            name = f"{column.name} level" if column.standardized else column.name
+            low, middle, high = np.transpose([_usual(y) for y in own])
+            order, width = middle.argsort(), high - low
+            narrower = np.minimum(width[order][1:], width[order][:-1])
+            if n in _LEVELS and (np.diff(middle[order]) > _APART * narrower).all():
+                by_level.append([f"{_LEVELS[n][k]} {name}" for k in order.argsort()])
+            if n in _SPREADS and (np.sort(width)[1:] > _WIDER * np.sort(width)[:-1]).all():
+                by_spread.append([f"{_SPREADS[n][k]} {name}" for k in width.argsort().argsort()])
+    return [*by_level, *by_label, *by_spread, [""] * n][0]
+
+
+def describe_regimes(fit: Fit, chances: np.ndarray) -> list[Regime]:
+    """Describe each state by the steps at which it is the most probable."""
+    columns, best, n = shown_columns(fit), chances.argmax(axis=1), fit.n_states
+    pieces = [[x.values[(best == j) & pd.notna(x.values)] for j in range(n)] for x in columns]
+    traits = _traits(columns, pieces, n)
+    return [
+        Regime(
+            state if isinstance(state, str) else f"state {state}",
+            traits[j],
+            "; ".join(_readings(x, own[j]) for x, own in zip(columns, pieces, strict=True)),
+            float(chances[:, j].mean()),
+            colour(j),
+        )
+        for j, state in enumerate(fit.states)
+    ]
