@@ -1,6 +1,6 @@
 """Do the covariates of the stays predict data that they were not fitted to?
 
-The series is cut into blocks at the starts of stays. Each fifth is scored, states summed out, by
+The series is cut into blocks at the starts of stays. Each tenth is scored, states summed out, by
 stays that were fitted to the rest, with and without the covariates. Emissions and jumps keep their
 fitted values. Both rivals are negative binomial, so that no covariate gains by widening the stays.
 """
@@ -20,10 +20,10 @@ from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import NO_FIRST, NO_SHIFT, Tables, as_tables, at_steps
 
-FOLDS, BLOCKS, LEAST_STAYS = 5, 20, 10
+FOLDS, BLOCKS, LEAST_STAYS = 10, 20, 10
 STANDARD_ERRORS = 1.65  # that a gain must reach
 _OVERLAP = 5  # steps of the next stay, which show that a block's last one has ended
-_FREE, _AT_ENTRY, _DURING = 2.0, 0.5, 1.0  # prior standard deviations
+_FREE, _AT_ENTRY, _DURING = 2.0, 0.25, 0.5  # prior sds; wider ones overfit a season's few stays
 
 
 class Gain(NamedTuple):
@@ -96,6 +96,18 @@ class _Rival:
         return start + units * best.x.reshape(units.shape)
 
 
+def _widened(weights: np.ndarray, tables: Tables, n_terms: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """A fit of `n` stays in a state understates their variance, and its weights err too.
+
+    Akaike's final prediction error allows for both, as a posterior predictive would.
+    """
+    noise = np.exp(-tables.log_mu[:, 0] - weights[:, 1])
+    spread = np.exp(-tables.log_alpha - weights[:, 0])
+    factor = (n + n_terms + 1) / np.maximum(n - n_terms, n / 4 + 1)
+    log_alpha = -np.log(spread + np.maximum(factor - 1, 0) * (spread + noise))
+    return np.column_stack([log_alpha - tables.log_alpha, weights[:, 1:]])
+
+
 def _plain(fit: Fit) -> Tables:
     """Return the tables of a typical draw, with stays of each state's mean length."""
     draws = list(fit.draws(8))
@@ -135,7 +147,7 @@ def _intercepts(fit: Fit) -> _Terms:
     if fit.description is not None and len(fit.description.groups) > 1:
         numbers = fit.description.group_numbers(fit.description.frame)
         rows += [1.0 * (numbers == k) for k in np.unique(numbers)]
-        sds += [_AT_ENTRY] * (len(rows) - 1)
+        sds += [2 * _AT_ENTRY] * (len(rows) - 1)
     return _Terms(np.array(rows), np.tile(sds, (fit.n_states, 1)))
 
 
@@ -156,6 +168,7 @@ def held_out_gain(law: DurationLaw) -> Gain | None:
         (base.beside(_Terms.of(law.entry, _AT_ENTRY)), during),
     ]
     gains = np.zeros(len(blocks))
+    counts = np.bincount(stays.state, None, fit.n_states) * (1 - 1 / FOLDS)
     for held in np.array_split(np.arange(len(blocks)), FOLDS):
         rest = [piece for k, block in enumerate(blocks) if k not in held for piece in block]
         pieces, weights = [piece for k in held for piece in blocks[k]], np.zeros((fit.n_states, 0))
@@ -164,7 +177,8 @@ def held_out_gain(law: DurationLaw) -> Gain | None:
             rival = _Rival(tables, rest, *terms)
             start = np.pad(weights, ((0, 0), (0, rival.sd.shape[1] - weights.shape[1])))
             weights = rival.fitted(start, n_stays)
-            scores = draw_path(_Rival(tables, pieces, *terms).at(weights), False, 0).loglik
+            wider = _widened(weights, tables, (terms[0].sd > 0).sum(axis=1), counts)
+            scores = draw_path(_Rival(tables, pieces, *terms).at(wider), False, 0).loglik
             np.add.at(gains, owners, sign * scores)
     return Gain(gains.sum(), gains.std(ddof=1) * np.sqrt(gains.size))
 

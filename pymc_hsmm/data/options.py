@@ -1,13 +1,14 @@
 """The choices that `build_model` and `sample` offer. The command line reads them without PyMC."""
 
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 Durations = Literal["negbinomial", "poisson", "geometric"]
 Emission = Literal[
     "normal", "student", "ar1", "mvnormal", "lognormal", "gamma", "weibull", "beta", "poisson",
     "zero_inflated_poisson", "negbinomial", "zero_inflated_negbinomial", "bernoulli",
     "categorical", "vonmises", "restarting_ar1", "restarting_student_ar1", "student_ar1", "ar2",
-    "student_ar2", "ar3", "student_ar3", "ar4", "student_ar4", "auto",
+    "student_ar2", "ar3", "student_ar3", "ar4", "student_ar4", "drifting_ar1",
+    "drifting_student_ar1", "auto",
 ]  # fmt: skip
 Priors = Literal["weak", "paper"]
 Method = Literal["gibbs", "marginal", "laplace"]
@@ -20,15 +21,30 @@ METHODS = get_args(Method)
 DURATION_UPDATES = get_args(DurationUpdate)
 
 AUTO = "auto"
-# What it chooses among, simplest first: the order, Student shocks, and a restart with each stay.
+DRIFT_WINDOW = 50  # steps, after which a reading's weight in the baseline has faded to a third
+
+
+class Noise(NamedTuple):
+    """An autoregression of this `order`; at order 1 it can `restart` in each stay, or `drift`."""
+
+    order: int = 0
+    student: bool = False
+    restart: bool = False
+    drift: bool = False
+
+
+# What "auto" chooses among, simplest first.
 NOISES = {
-    "normal": (0, False, False),
-    "student": (0, True, False),
-    "restarting_ar1": (1, False, True),
-    "ar1": (1, False, False),
-    "restarting_student_ar1": (1, True, True),
-    "student_ar1": (1, True, False),
-} | {f"{'student_' * x}ar{order}": (order, x, False) for order in (2, 3, 4) for x in (False, True)}
+    "normal": Noise(),
+    "student": Noise(student=True),
+    "restarting_ar1": Noise(1, restart=True),
+    "ar1": Noise(1),
+    "restarting_student_ar1": Noise(1, student=True, restart=True),
+    "student_ar1": Noise(1, student=True),
+    **{f"{'student_' * x}ar{order}": Noise(order, x) for order in (2, 3, 4) for x in (False, True)},
+    "drifting_ar1": Noise(1, drift=True),
+    "drifting_student_ar1": Noise(1, student=True, drift=True),
+}
 
 FORMAT_1_PRIORS = "weak, format 1"  # what "weak" means in results of that format
 

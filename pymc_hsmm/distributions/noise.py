@@ -1,4 +1,4 @@
-"""Autoregressive noise of any order, with Normal or Student shocks, which may restart in a stay."""
+"""Autoregressive noise of any order, with Normal or Student shocks, that may restart or drift."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ class Noise(NamedTuple):
     lengths : of the sequences, or empty for one
     nu : the degrees of freedom of Student shocks, a scalar
     fresh : (time,), true where the noise forgets its past
+    window : a scalar; if given, `mu` is counted from a fading mean of about so many earlier values
     slopes, covariates : the `trend` of `AutoregressiveNormalRV.given`
     """
 
@@ -35,6 +36,7 @@ class Noise(NamedTuple):
     lengths: TensorVariable
     nu: TensorVariable | None = None
     fresh: TensorVariable | None = None
+    window: TensorVariable | None = None
     slopes: TensorVariable | None = None
     covariates: TensorVariable | None = None
 
@@ -43,6 +45,16 @@ class Noise(NamedTuple):
         if self.slopes is None:
             return self.mu
         return self.mu - drift([self.slopes, self.covariates], steps)
+
+    def around_baseline(self, value: TensorVariable) -> "Noise":
+        """Add that fading mean to `mu`. A first value is its own."""
+        if self.window is None:
+            return self
+        opens = opening(self.lengths, value.shape[0])
+        level = ops.baseline(value.reshape((value.shape[0], -1)), opens, self.window)
+        level = level.reshape(value.shape, ndim=value.ndim)
+        level = pt.switch(pt.isnan(level), pt.switch(pt.isnan(value), 0.0, value), level)
+        return self._replace(mu=self.mu + level, window=None)
 
     def remembered(self, column: tuple[Any, ...]) -> Sequence[TensorVariable]:
         """Return the partial correlations, as 0 where the noise restarts."""
@@ -89,6 +101,7 @@ class NoiseRV(SymbolicRandomVariable):
             pt.stack(list(map(flat, own.remembered(column)))),
             pt.stack(list(map(flat, before))),
             opening(own.lengths, n_steps),
+            0 if own.window is None else own.window,
         )
         axes = [",".join(f"a{i}_{k}" for k in range(x.ndim)) for i, x in enumerate(outer)]
         op = cls(
@@ -110,7 +123,7 @@ def _conditional(value: TensorVariable, noise: Noise) -> tuple[TensorVariable, T
 
     Across a gap the last value pulls as in an AR(1) process, and the memory then builds up again.
     """
-    past = Past.of(value, noise.lengths)
+    past, noise = Past.of(value, noise.lengths), noise.around_baseline(value)
     column = (slice(None),) + (None,) * (value.ndim - 1)
     first, *others = noise.remembered(column)
     weights, lagged = [past.pull(first)], [past.value - noise.before(past.last)]
@@ -132,7 +145,10 @@ def _conditional(value: TensorVariable, noise: Noise) -> tuple[TensorVariable, T
 def _logp(op: NoiseRV, values: Any, rng: Any, given: Any, *params: Any, **kwargs: Any) -> Any:
     noise = _unpacked(op.fields, params)
     logp = pm.logp(*_conditional(values[0], noise), warn_rvs=False)
-    logp = pt.switch(pt.isnan(values[0]), 0.0, logp)
+    scored = ~pt.isnan(values[0])
+    if noise.window is not None:  # a first value has no baseline
+        scored &= Past.of(values[0], noise.lengths).linked
+    logp = pt.switch(scored, logp, 0.0)
     return check_parameters(logp, *(pt.abs(x) < 1 for x in noise.partials), msg="-1 < rho < 1")
 
 

@@ -32,7 +32,7 @@ class Autoregressive(Family):
             return dist
         return AutoregressiveNormalRV.given(*dist.owner.inputs[1:], *block.trend())
 
-    def marginal(self, dist: TensorVariable) -> TensorVariable:
+    def marginal(self, dist: TensorVariable, y: np.ndarray) -> TensorVariable:
         _, given, mu, sigma, *_ = dist.owner.inputs
         return pm.Normal.dist(mu, sigma, shape=tuple(peek(given.shape)))
 

@@ -66,8 +66,8 @@ class Family:
         """Return the values by whose mean the states are ordered."""
         return y
 
-    def marginal(self, dist: TensorVariable) -> TensorVariable:
-        """Return the law of each value given the state alone."""
+    def marginal(self, dist: TensorVariable, y: np.ndarray) -> TensorVariable:
+        """Return the law of each value of `y` given the state, without the pull of the last."""
         return dist
 
     def cdf(self, dist: TensorVariable, value: TensorVariable) -> TensorVariable:

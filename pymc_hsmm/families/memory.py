@@ -9,6 +9,7 @@ from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
 from pymc_hsmm.distributions.noise import lengthened
+from pymc_hsmm.rough.series import baseline
 
 _NODES = np.linspace(-5, 2.5, 31)
 
@@ -27,12 +28,14 @@ class Memory(NamedTuple):
 
     `params` are the mean, the scale, the degrees of freedom and the partial correlations. In a
     `regression`, an earlier value is set against the mean that this state had at its step. With
-    `restarts`, a stay knows nothing of the values before it.
+    `restarts`, a stay knows nothing of the values before it. With a `window`, means are counted
+    from the `baseline`.
     """
 
     params: list[TensorVariable]
     regression: bool
     restarts: bool = False
+    window: int = 0
 
     def log_density(
         self,
@@ -53,7 +56,10 @@ class Memory(NamedTuple):
         seen = np.r_[-1, np.flatnonzero(~np.isnan(y))]
         steps = seen[np.maximum(np.searchsorted(seen, origins)[:, None] - 1 - lags, 0)]
         run = ((steps == origins[:, None] - 1 - lags) & (steps >= 0)).sum(axis=1)
-        values, covariance = np.nan_to_num(y[steps]), np.zeros((len(paths), lags.size, lags.size))
+        count = np.searchsorted(seen, origins) - 1
+        level = baseline(y, [y.size])[origins] * bool(self.window)
+        values = np.nan_to_num(np.column_stack([y[steps], level]))  # the lags, and the baseline
+        covariance = np.zeros((*values.shape, lags.size + 1))
         scores, (nodes, log_weights) = np.zeros((len(paths), horizons.size)), _precisions(nu)
         for h, (last, states) in enumerate(pairwise(paths.T)):
             t = origins + h
@@ -64,7 +70,9 @@ class Memory(NamedTuple):
             weights: np.ndarray = np.transpose(reduce(lengthened, partials, []))
             shock = sigma**2 * (1 - partials**2).prod(axis=0)
             before = params[0, states[:, None], steps] if self.regression else mu[:, None]
-            mean = mu + (weights * (values - before)).sum(axis=1)
+            mean = mu - (weights * before).sum(axis=1)
+            weights = np.column_stack([weights, 1 - weights.sum(axis=1)])
+            mean += (weights * values).sum(axis=1)
             cross = (covariance * weights[:, None]).sum(axis=2)
             carried = (cross * weights).sum(axis=1)
             if (wanted := horizons == h + 1).any():
@@ -74,9 +82,15 @@ class Memory(NamedTuple):
                 scores[:, wanted] = np.where(np.isnan(y[t]), 0, logs)[:, None]
             if np.isfinite(nu):
                 shock = shock / rng.gamma(nu / 2, 2 / nu, len(paths))
-            covariance[:, 1:, 1:] = covariance[:, :-1, :-1].copy()
-            covariance[:, 0, 1:] = covariance[:, 1:, 0] = cross[:, :-1]
-            covariance[:, 0, 0] = carried + shock
-            values = np.column_stack([mean, values[:, :-1]])
+            # The new value takes the first place, pushes the lags on, and moves the baseline.
+            fading = bool(self.window) / np.clip(count + h + 1, 1, max(self.window, 1))
+            takes = np.zeros(values.shape)
+            takes[:, 0], takes[:, -1] = 1, fading
+            move = np.tile(np.eye(lags.size + 1, k=-1), (len(paths), 1, 1))
+            move[:, -1, -2], move[:, -1, -1] = 0, 1 - fading
+            values = (move @ values[..., None])[..., 0] + takes * mean[:, None]
+            move += takes[..., None] * weights[:, None]
+            covariance = move @ covariance @ move.mT
+            covariance += shock[:, None, None] * takes[..., None] * takes[:, None]
             steps = np.column_stack([t, steps[:, :-1]])
         return scores

@@ -46,7 +46,7 @@ class CorrelatedNormal(Family):
         cov = corr * sigma[:, :, None] * sigma[:, None]
         return CorrelatedNormalRV.rv_op(mean, cov[block.states], size=block.shape[:1])
 
-    def marginal(self, dist: TensorVariable) -> TensorVariable:
+    def marginal(self, dist: TensorVariable, y: np.ndarray | None = None) -> TensorVariable:
         _, _, mean, cov = dist.owner.inputs
         return pm.Normal.dist(mean, pt.sqrt((cov * np.eye(dist.owner.op.n_columns)).sum(axis=-1)))
 

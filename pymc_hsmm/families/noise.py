@@ -1,24 +1,26 @@
-"""Readings with a longer memory than `ar1`, with Student shocks, or with noise that restarts.
+"""Readings with a longer memory than `ar1`, Student shocks, or noise that restarts or drifts.
 
 Beyond order 1, `rho` holds a partial correlation for each `lag`. Restarting noise is that of the
 paper's section 3.5 (arXiv:2109.09949): each stay begins with a draw from its stationary law.
+Drifting noise is pulled towards the recent readings' mean, from which `mu` is then an offset.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.data.options import NOISES
+from pymc_hsmm.data.options import DRIFT_WINDOW, NOISES
 from pymc_hsmm.distributions.entries import entries
 from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.distributions.noise import Noise, NoiseRV, noise_of
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.families.block import POSITIVE, Block
 from pymc_hsmm.families.memory import Memory
+from pymc_hsmm.rough.series import baseline
 
 
 @dataclass(eq=False)
@@ -26,6 +28,7 @@ class SensorNoise(Family):
     order: int = 1
     student: bool = False
     restart: bool = False
+    drift: bool = False
 
     ops = (NoiseRV,)
     own_gaps = True
@@ -44,7 +47,11 @@ class SensorNoise(Family):
         return [rho[..., k][block.states] for k in range(self.order)]
 
     def distribution(self, block: Block) -> TensorVariable:
-        mean, spread = block.real_mean(), block.spread(block.exact)
+        spread, window = block.spread(block.exact), None
+        if self.drift:
+            offsets = np.nan_to_num(block.y - baseline(block.y, block.lengths or [len(block.y)]))
+            block, window = replace(block, y=offsets), pt.constant(DRIFT_WINDOW, dtype="int64")
+        mean = block.real_mean()
         variance, partials = block.variance(spread)[block.states], self._partials(block)
         if block.priors == "weak" and np.any(spread.floor):  # the shocks must not collapse either
             variance = pt.maximum(variance, spread.floor**2 / pt.mul(*(1 - x**2 for x in partials)))
@@ -54,12 +61,15 @@ class SensorNoise(Family):
         fresh = entries(block.states) if self.restart else None
         lengths = pt.constant(np.array(block.lengths or [], "int64"))
         trend = block.trend() if block.covariates else ()
-        noise = Noise(mean, pt.sqrt(variance), partials, lengths, nu, fresh, *trend)
+        noise = Noise(mean, pt.sqrt(variance), partials, lengths, nu, fresh, window, *trend)
         return NoiseRV.given(pt.full(block.shape, np.nan, "float64"), noise)
 
-    def marginal(self, dist: TensorVariable) -> TensorVariable:
+    def marginal(self, dist: TensorVariable, y: np.ndarray) -> TensorVariable:
         """Under Student shocks this is the law of a first value; later ones spread wider."""
-        noise, shape = noise_of(dist), tuple(peek(dist.owner.inputs[1].shape))
+        noise, shape = noise_of(dist), y.shape
+        if noise.window is not None:
+            level = baseline(y, peek(noise.lengths))
+            noise = noise._replace(mu=noise.mu + np.where(np.isnan(level), np.nanmean(y), level))
         if noise.nu is None:
             return pm.Normal.dist(noise.mu, noise.sigma, shape=shape)
         return pm.StudentT.dist(noise.nu, mu=noise.mu, sigma=noise.sigma, shape=shape)
@@ -84,5 +94,6 @@ class SensorNoise(Family):
     def memory(self, dist: TensorVariable) -> Memory:
         noise = noise_of(dist)
         nu = pt.constant(np.inf) if noise.nu is None else noise.nu
+        window = 0 if noise.window is None else int(peek(noise.window))
         params = [noise.mu, noise.sigma, nu, *noise.partials]
-        return Memory(params, noise.slopes is not None, noise.fresh is not None)
+        return Memory(params, noise.slopes is not None, noise.fresh is not None, window)

@@ -63,6 +63,27 @@ def autoregress(
 
 
 @compiled
+def baseline(y: np.ndarray, opens: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """Return the mean of the earlier values of each (time, column) one in its sequence.
+
+    Once there are `window` of them, the older ones fade. Before the first it is NaN.
+    """
+    if opens.size != y.shape[0]:
+        raise ValueError("A baseline needs to know of each step whether a sequence opens there.")
+    result = np.full(y.shape, np.nan)
+    for c in range(y.shape[1]):
+        level, count = 0.0, 0
+        for t in range(y.shape[0]):
+            count = 0 if opens[t] else count
+            if count:
+                result[t, c] = level
+            if not math.isnan(y[t, c]):
+                count = min(count + 1, window.item())
+                level += (y[t, c] - level) / count
+    return result
+
+
+@compiled
 def autoregress_further(
     mean: np.ndarray,
     scale: np.ndarray,
@@ -71,11 +92,13 @@ def autoregress_further(
     partial: np.ndarray,
     before: np.ndarray,
     opens: np.ndarray,
+    window: np.ndarray,
 ) -> np.ndarray:
     """Like `autoregress` at any order, by the recursion of Durbin and Levinson.
 
     `partial` holds the partial correlations as (lag, time, column), and `before` the means
     against which the lagged values are set. The first value given after a gap starts a new memory.
+    With a `window`, all those means are counted from the `baseline`.
     """
     shape, order = given.shape, partial.shape[0]
     alike = mean.shape == scale.shape == shocks.shape == shape == partial.shape[1:]
@@ -83,11 +106,12 @@ def autoregress_further(
         raise ValueError("The parameters of an autoregression must have the shape of its values.")
     y, weights = given.copy(), np.zeros((order + 1, order))
     for c in range(shape[1]):
-        run = 0
+        run, level, count, as_given = 0, 0.0, 0, (0.0, 0)
         for t in range(shape[0]):
             drawn = math.isnan(given[t, c])
             if t == 0 or opens[t] or (not drawn and math.isnan(given[t - 1, c])):
-                run = 0
+                run, as_given = 0, (0.0, 0) if opens[t] else as_given
+                level, count = as_given
             if drawn:
                 share = 1.0
                 for m in range(run):
@@ -95,8 +119,12 @@ def autoregress_further(
                     weights[m + 1, m] = partial[m, t, c]
                     for k in range(m):
                         weights[m + 1, k] = weights[m, k] - partial[m, t, c] * weights[m, m - 1 - k]
-                y[t, c] = mean[t, c] + scale[t, c] * math.sqrt(share) * shocks[t, c]
+                y[t, c] = level + mean[t, c] + scale[t, c] * math.sqrt(share) * shocks[t, c]
                 for k in range(run):
-                    y[t, c] += weights[run, k] * (y[t - 1 - k, c] - before[k, t, c])
+                    y[t, c] += weights[run, k] * (y[t - 1 - k, c] - level - before[k, t, c])
+            if window.item():
+                count = min(count + 1, window.item())
+                level += (y[t, c] - level) / count
+                as_given = as_given if drawn else (level, count)
             run = min(run + 1, order)
     return y

@@ -15,7 +15,7 @@ from pymc_hsmm.data.settings import Settings
 from pymc_hsmm.families import FAMILIES
 from pymc_hsmm.rough.regimes import LEAST_STEPS, untied
 from pymc_hsmm.rough.series import Series, standard_error
-from pymc_hsmm.rough.switching import Noise, Switching, held_out
+from pymc_hsmm.rough.switching import Switching, held_out
 
 FITTED_SHARE = 0.75
 MAX_STEPS = 20_000  # the last ones; more would not change the choice
@@ -49,8 +49,7 @@ def _scores(description: Description, column: Hashable) -> pd.DataFrame:
     series = Series.of(y, description.lengths).tail(MAX_STEPS)
     censored = np.isfinite([response.lower[place], response.upper[place]]).any()
     scores = {}
-    for name, spec in NOISES.items():
-        noise = Noise(*spec)
+    for name, noise in NOISES.items():
         if not ((censored and noise.order) or (noise.restart and n_states == 1)):
             n_fitted = int(FITTED_SHARE * series.z.size)
             scores[name] = held_out(Switching.of(series, noise), n_states, n_fitted)

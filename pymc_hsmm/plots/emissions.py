@@ -36,7 +36,7 @@ def _densities(
     path = np.repeat(np.arange(fit.n_states, dtype="int16"), _STEPS * grid.size)
     resize.copies[fit.reading.chain] = pt.constant(path)
     try:
-        dist = o.family.marginal(o.declared)
+        dist = o.family.marginal(o.declared, o.values)
         if dist.owner.op.ndim_supp:
             raise NotImplementedError("its columns have no law of their own")
         dist = fit.reading.detached(resize.distribution(dist, 0))
@@ -137,10 +137,21 @@ def plot_emissions(
 
     Parameters
     ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
     column : int or str, optional
         One column, by number or name. By default all.
+    max_draws : int
+        Over how many posterior draws the densities are averaged.
     ax : Axes or array of them, optional
         One for each column; a polar one gives a rose.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each column.
     """
     fit = Fit.of(idata, model)
     columns = columns_of(fit) if column is None else [column_at(fit, column)]

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
+from pymc_hsmm.data.options import Noise
 from pymc_hsmm.rough.regimes import untied
 from pymc_hsmm.rough.series import Series
-from pymc_hsmm.rough.switching import Noise, Switching, fit
+from pymc_hsmm.rough.switching import Switching, fit
 
 MAX_ORDER, LEAST_READINGS = 30, 20
 _RUN_UP = 500  # steps before the first origin, at which a filter starts

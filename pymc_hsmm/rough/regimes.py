@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import median_filter
 from scipy.special import ndtri
 
+from pymc_hsmm.data.options import Noise
 from pymc_hsmm.rough.one_state import CYCLE, GIVEN, TREND, OneState, one_state, penalty
 from pymc_hsmm.rough.series import Series
-from pymc_hsmm.rough.switching import Noise, Switching, fit
+from pymc_hsmm.rough.switching import Switching, fit
 
 LEAST_VALUES, LEAST_STEPS = 4, 50  # different ones, and scored ones, for a verdict
 SHORTEST_STAY = 2.5  # on average; a state of fewer steps is a kind of outlier

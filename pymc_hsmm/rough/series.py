@@ -5,11 +5,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_hsmm.data.options import DRIFT_WINDOW
+from pymc_hsmm.kernels import walk
+from pymc_hsmm.kernels.interrupts import uninterrupted
+
 
 def standard_error(terms: np.ndarray, n_blocks: int = 20) -> float:
     """Return that of a sum of terms in time order, from blocks that are nearly independent."""
     sums = [block.sum() for block in np.array_split(terms, min(n_blocks, terms.size))]
     return float(np.std(sums, ddof=1) * np.sqrt(len(sums))) if len(sums) > 1 else 0.0
+
+
+@uninterrupted
+def baseline(y: np.ndarray, lengths: ArrayLike) -> np.ndarray:
+    """Return the fading mean of each value's predecessors in its sequence, or NaN without any."""
+    opens = np.isin(np.arange(len(y)), np.cumsum(lengths)).astype("int64")
+    columns = np.array(y.reshape(len(y), -1), float, order="C")
+    return walk.baseline(columns, opens, np.array(DRIFT_WINDOW)).reshape(y.shape)
 
 
 class Series(NamedTuple):

@@ -9,22 +9,15 @@ from scipy.cluster.vq import ClusterError, kmeans2
 from scipy.ndimage import uniform_filter1d
 from scipy.special import gammaln
 
+from pymc_hsmm.data.options import Noise
 from pymc_hsmm.kernels.interrupts import uninterrupted
 from pymc_hsmm.kernels.markov import forward_backward
-from pymc_hsmm.rough.series import Series
+from pymc_hsmm.rough.series import Series, baseline
 
 _TRIAL, _ROUNDS = 6, 60  # of EM: for each start, and then for the best
 _DEGREES = np.geomspace(2, 64, 11)
 _LEAST_VARIANCE = 1e-10  # of standardised values
 _MAX_RHO = 0.999
-
-
-class Noise(NamedTuple):
-    """An autoregression of this `order`. With `restart` it is AR(1), and new in each stay."""
-
-    order: int = 0
-    student: bool = False
-    restart: bool = False
 
 
 def log_density(squares: np.ndarray, variance: np.ndarray | float, nu: float) -> np.ndarray:
@@ -53,7 +46,10 @@ class Switching:
     @classmethod
     def of(cls, series: Series, noise: Noise) -> "Switching":
         """Give each state its own level and memory."""
-        own = np.vstack([np.ones(series.z.size), series.lags(noise.order)])
+        lags, level = series.lags(noise.order), 0.0
+        if noise.drift:
+            level = np.nan_to_num(baseline(series.z, [series.z.size]))
+        series, own = series._replace(z=series.z - level), np.vstack([series.z**0, lags - level])
         return cls(series, own[:0], own, noise.student, noise.restart)
 
     def n_parameters(self, n_states: int) -> int:

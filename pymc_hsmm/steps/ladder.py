@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-FIRST_RUNGS, MAX_RUNGS = 5, 20
-REJECTION = 0.45  # between neighbours; round trips are most frequent near a half
+FIRST_RUNGS, MAX_RUNGS = 8, 12
+REJECTION = 0.5  # between neighbours; round trips are most frequent near a half
 _WEAKEST, _LEAST_STEPS = 0.05, 100  # the hottest rung keeps this share of the steps, or as many
 
 
@@ -36,7 +36,12 @@ class Bridge(NamedTuple):
 
 
 def respaced(places: np.ndarray, rejections: np.ndarray) -> np.ndarray:
-    """Return places between which swaps fail equally often, as in Syed and others (2022)."""
+    """Return places between which swaps fail equally often, as in Syed and others (2022).
+
+    If `MAX_RUNGS` do not reach the top, the ladder ends lower: no replica would get there and back.
+    """
     barrier = np.r_[0, np.cumsum(np.maximum(rejections, 0.02))]
     n_rungs = int(np.clip(np.ceil(barrier[-1] / REJECTION) + 1, 3, MAX_RUNGS))
-    return np.interp(np.linspace(0, barrier[-1], n_rungs), barrier, places)
+    return np.interp(
+        np.linspace(0, min(barrier[-1], REJECTION * (n_rungs - 1)), n_rungs), barrier, places
+    )

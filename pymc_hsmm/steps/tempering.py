@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -134,8 +135,9 @@ class TemperedStep(ChainStep):
         for step, its in zip(self._all_steps(), of_steps, strict=True):
             step.sampling_state = its
 
-    def _draw(self, point: Point, heat: Heat) -> PathDraw:
-        seed = self.seed()
+    def _draw(self, point: Point, heat: Heat, known: dict[int, Tables] | None = None) -> PathDraw:
+        """`known` keeps each point's tables, which wider stays need not evaluate again."""
+        seed, known = self.seed(), known if self.widen and known is not None else {}
 
         def kernel(tables: Tables) -> PathDraw:
             if heat.dispersion:
@@ -143,7 +145,10 @@ class TemperedStep(ChainStep):
                 tables = tables._replace(log_alpha=log_alpha)
             return draw_path(tables, False, seed)
 
-        return self.states.tables.run(kernel, point, heat.power)[0]
+        if id(point) in known:
+            return kernel(known[id(point)])
+        drawn, known[id(point)] = self.states.tables.run(kernel, point, heat.power)
+        return drawn
 
     def _lay_out(self, places: np.ndarray) -> None:
         """Give each new place the replica and the steps of the nearest old one."""
@@ -185,12 +190,13 @@ class TemperedStep(ChainStep):
         """Propose swaps to alternate pairs, and draw each replica's path on the rung it gets."""
         progress = self.progress
         points, legs = progress.points, progress.legs
-        drawn = [self._draw(point, heat) for point, heat in zip(points, heats, strict=True)]
+        draw = partial(self._draw, known={})
+        drawn = [draw(point, heat) for point, heat in zip(points, heats, strict=True)]
         for point, own in zip(points, drawn, strict=True):
             if own.n_stays == 0:
                 raise self.states.tables.explain(self.states.tables(point))
         for k in range(progress.iteration % 2, len(points) - 1, 2):
-            swapped = [self._draw(points[k + 1], heats[k]), self._draw(points[k], heats[k + 1])]
+            swapped = [draw(points[k + 1], heats[k]), draw(points[k], heats[k + 1])]
             gain = sum(x.loglik.sum() if x.n_stays else -np.inf for x in swapped)
             gain -= drawn[k].loglik.sum() + drawn[k + 1].loglik.sum()
             progress.swaps[:, k] += 1, np.exp(min(gain, 0))

@@ -31,7 +31,7 @@ from pymc_hsmm.workflow.assignment import choose_steps, tunes_quickly
 from pymc_hsmm.workflow.chains import rehearse
 from pymc_hsmm.workflow.converging import sample_until_converged
 from pymc_hsmm.workflow.request import Request, sampler_options
-from pymc_hsmm.workflow.temper import TEMPERED_TUNE, tempered
+from pymc_hsmm.workflow.temper import tempered
 
 QUICK_TUNE, QUICK_HOLD = 125, 10  # iterations, when no step has a scale to learn
 
@@ -173,9 +173,7 @@ def _sample_gibbs(
         quick = temper or tunes_quickly(model, steps)
         ridged = any(isinstance(x, RidgeStep) for x in steps)
         may_retune = "tune" not in options and ridged and not temper
-        tune = options.setdefault(
-            "tune", TEMPERED_TUNE if temper else QUICK_TUNE if quick else TUNE
-        )
+        tune = options.setdefault("tune", QUICK_TUNE if quick and not temper else TUNE)
         draws = DRAWS // 4 if auto else options["draws"]
         for step in steps:
             if isinstance(step, StateStep):

@@ -19,8 +19,6 @@ from pymc_hsmm.steps.state import StateStep
 from pymc_hsmm.steps.tempering import Sweep, TemperedStep
 from pymc_hsmm.workflow.assignment import duration_steps
 
-TEMPERED_TUNE = 800
-
 
 def _require_temperable(readings: list[ChainModel], steps: list[BlockedStep]) -> None:
     reading = readings[0]

@@ -14,6 +14,7 @@ from fixed import CHAIN, NOTHING, no_parameters, reference
 from lakes import QUIET
 from oracles import stays_of
 from pymc_hsmm.analysis.link import description_of
+from pymc_hsmm.rough.series import baseline
 
 MU, SD = np.array([0.0, 2.0]), np.array([0.8, 1.5])
 RHO = np.array([[0.7, -0.4, 0.3], [-0.2, 0.5, 0.1]])
@@ -31,24 +32,27 @@ def correlations(partials, n):
     return linalg.toeplitz(acf)
 
 
-def step_law(y, t, j, order, nu, fresh):
+def step_law(y, t, j, order, nu, fresh, drift):
     """Condition a stationary Normal on the unbroken values before t, or the last before a gap."""
     seen = [s for s in range(t) if not np.isnan(y[s]) and not fresh][::-1][:order]
     known = [s for k, s in enumerate(seen) if s == t - 1 - k] or seen[:1]
     partials = RHO[j, :order] if t - 1 in known else RHO[j, :1]
     C = correlations(partials, t + 1)
     weights = np.linalg.solve(C[np.ix_(known, known)], C[known, t])
-    centre, scale = MU[j] + weights @ (y[known] - MU[j]), SD[j] * np.sqrt(1 - weights @ C[known, t])
+    mu = MU[j] + (np.nanmean(y[:t]) if drift and t else 0)
+    centre, scale = mu + weights @ (y[known] - mu), SD[j] * np.sqrt(1 - weights @ C[known, t])
     return stats.t(nu, centre, scale) if nu else stats.norm(centre, scale)
 
 
 def by_path(name, y, method="logpdf"):
     """Return (path, step) terms."""
     order, nu = int(name[-1]), 4 * ("student" in name)
+    restart, drift = "restarting" in name, "drifting" in name
     cells = [
-        getattr(step_law(y, t, j, order, nu, fresh and "restarting" in name), method)(y[t])
+        getattr(step_law(y, t, j, order, nu, fresh and restart, drift), method)(y[t])
         for t, j, fresh in itertools.product(range(y.size), range(2), range(2))
     ]
+    cells[: 4 * drift] = [np.nan] * 4 * drift  # a first value has no baseline
     fresh = np.diff(PATHS, prepend=PATHS[:, :1]) != 0
     return np.nan_to_num(np.reshape(cells, (-1, 2, 2))[np.arange(y.size), PATHS, 1 * fresh])
 
@@ -69,11 +73,12 @@ def prior():
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("gap", [3, None])
 @pytest.mark.parametrize(
-    "name", ["restarting_student_ar1", "restarting_ar1", "student_ar1", "ar2", "ar3", "student_ar3"]
+    "name", ["restarting_student_ar1", "restarting_ar1", "ar2", "student_ar3", "drifting_ar1"]
 )
 def test_every_answer_equals_enumeration(name, gap, prior):
     y = np.where(np.arange(Y.size) == gap, np.nan, Y)
     model, terms, seen = built(name, y), by_path(name, y), ~np.isnan(y)
+    seen[0] = "drifting" not in name
     joint = prior + terms.sum(axis=1)
     assert hsmm.score(NOTHING, pd.DataFrame({"y": y}), model).item() == pytest.approx(
         logsumexp(joint)
@@ -113,7 +118,7 @@ def test_restarting_noise_is_an_independent_process_in_each_stay(prior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["restarting_student_ar1", "ar3", "student_ar2"])
+@pytest.mark.parametrize("name", ["restarting_student_ar1", "ar3", "drifting_student_ar1"])
 def test_forecasts_and_backtests_follow_the_likelihood(name, prior):
     """Two steps ahead, the step between is integrated out on a grid."""
     model, many = built(name, Y[:5]), no_parameters(600)
@@ -158,6 +163,16 @@ def test_two_columns_in_two_sequences_with_a_moving_mean():
         for _, own in noise.groupby(data["run"])
     ]
     np.testing.assert_allclose(hsmm.score(NOTHING, data, model), expected)
+
+
+def test_the_baseline_is_a_mean_that_begins_to_fade_after_fifty_readings():
+    y = np.random.default_rng(0).normal(size=200)
+    y[[0, 70]] = np.nan
+    seen = y[:150][~np.isnan(y[:150])]
+    expected = pd.Series(np.r_[seen[:50].mean(), seen[50:-1]]).ewm(alpha=0.02, adjust=False).mean()
+    found = baseline(y, [150, 50])
+    np.testing.assert_allclose(found[[149, 152]], [expected.iloc[-1], y[150:152].mean()])
+    assert np.flatnonzero(np.isnan(found)).tolist() == [0, 1, 150]
 
 
 def simulated(name, n=3000, seed=0):
