@@ -10,7 +10,7 @@ from pymc_hsmm.data.options import CHAINS, DURATIONS, EMISSIONS, MAX_DRAWS, METH
 # Keyword arguments of `read_series` that are flags of the same name.
 READING = [
     "time", "step", "start", "end", "split_gap", "max_fill", "max_steps", "duplicates",
-    "na_values", "dayfirst", "time_format", "timezone", "decimal", "encoding", "sheet",
+    "bad_times", "na_values", "dayfirst", "time_format", "timezone", "decimal", "encoding", "sheet",
 ]  # fmt: skip
 
 
@@ -50,7 +50,7 @@ def _rate(text: str) -> float | str:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file").add_argument
-    add("--time", nargs="+", metavar="COLUMN", help="the timestamps, or a date and an hour column")
+    add("--time", nargs="+", metavar="COLUMN", help="the column(s) of the time (found unasked)")
     add(
         "--no-time", dest="time", action="store_false", default=None, help="take each row as a step"
     )
@@ -63,7 +63,14 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--max-fill", type=_at_least(0), metavar="STEPS", help="longest covariate gap to fill (12)")
     add("--max-steps", type=_at_least(1), metavar="STEPS", help="largest grid (10 x rows + 1000)")
     add("--duplicates", choices=["error", "mean", "first", "last"], help="two readings at one time")
-    add("--na-values", nargs="+", metavar="VALUE", help="marks of a missing value, as in -9999")
+    add("--bad-times", choices=["error", "skip"], help="a time absent, unreadable or off the grid")
+    add(
+        "--na-values",
+        nargs="+",
+        action="extend",
+        metavar="VALUE",
+        help="marks of a missing value, as in -9999 or wind=99; after wind= alone, 99 is a reading",
+    )
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="is 03/04/2016 in April?")
     add("--time-format", help="a strptime format, as in '%%y/%%m/%%d %%H:%%M'")
     add("--timezone", help="the zone of the clock, as in America/Chicago")
@@ -74,7 +81,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", help="CSV, TSV, xlsx or Parquet, gzipped or not")
+    add("file", help="delimited or aligned text, xlsx or Parquet; packed or not")
     add(
         "--y",
         nargs="+",

@@ -11,6 +11,7 @@ import pandas as pd
 
 import pymc_hsmm as hsmm
 from pymc_hsmm.cli.fit_settings import settings_of
+from pymc_hsmm.cli.reading import read_aloud
 from pymc_hsmm.data.folders import DERIVED, SETTINGS, new_folder
 from pymc_hsmm.errors import NoDrawsError
 
@@ -56,7 +57,7 @@ def fit_into(
     say: Say = print,
 ) -> int:
     """Read, sample, fill an empty folder, and return the exit status. Only `print` gets bars."""
-    frame, comparison = hsmm.read_series(source, **settings["read"]), None
+    frame, comparison = read_aloud(source, settings["read"], say), None
     span = f"{frame.index[0]} to {frame.index[-1]}"
     say(f"Read {len(frame):,} steps, {span}. Seed {settings['seed']}.")
     # These load PyMC, so they come after the quick checks.

@@ -2,18 +2,13 @@
 
 import warnings
 from argparse import Namespace
-from typing import Any
 
 import pandas as pd
 
-from pymc_hsmm.cli.arguments import READING
+from pymc_hsmm.cli.main import in_flags
+from pymc_hsmm.cli.reading import reading_options
 from pymc_hsmm.data.formula import formula_columns
 from pymc_hsmm.data.reader import read_series
-
-
-def reading_options(arguments: Namespace) -> dict[str, Any]:
-    """Return the options of `read_series` that the user gave."""
-    return {name: value for name in READING if (value := getattr(arguments, name)) is not None}
 
 
 def run(arguments: Namespace) -> int:
@@ -24,7 +19,7 @@ def run(arguments: Namespace) -> int:
         warnings.simplefilter("ignore", UserWarning)  # the notes say the same
         frame = read_series(arguments.file, **roles, **reading_options(arguments))
     print(f"{len(frame):,} steps from {frame.index[0]} to {frame.index[-1]}")
-    print(*frame.attrs["notes"], sep="\n", end="\n\n")
+    print(*map(in_flags, frame.attrs["notes"]), sep="\n", end="\n\n")
     numbers = frame.select_dtypes("number")
     ranges = {"min": numbers.min(), "mean": numbers.mean(), "max": numbers.max()}
     table = pd.DataFrame({"missing": frame.isna().sum(), **ranges}).loc[frame.columns]

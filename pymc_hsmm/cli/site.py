@@ -14,7 +14,7 @@ import pandas as pd
 from pymc_hsmm.cli.fit import fit_into
 from pymc_hsmm.cli.main import in_flags
 from pymc_hsmm.data.folders import DERIVED, SETTINGS, new_folder
-from pymc_hsmm.data.reader import Part
+from pymc_hsmm.data.table import Part
 
 _DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # no folder's name on Windows
 

@@ -1,293 +1,376 @@
 """A sensor file as a data frame on a regular time grid."""
 
+import os
+import re
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from pymc_hsmm.data.cells import SUSPECTS, NumberReader, as_text
+from pymc_hsmm.data.cells import NumberReader, Role, distinct, key_labels
 from pymc_hsmm.data.files import read_table
-from pymc_hsmm.data.grid import fill_gaps, runs, time_grid
-from pymc_hsmm.data.names import find_column
-from pymc_hsmm.data.times import LOOKS_LIKE_DATE, read_times
+from pymc_hsmm.data.gaps import MAX_FILL, fill_gaps, filling_note, is_coded, runs
+from pymc_hsmm.data.grid import Flags, Steps
+from pymc_hsmm.data.names import find_column, plain
+from pymc_hsmm.data.regular import Regulariser
+from pymc_hsmm.data.sentinels import without_sentinels
+from pymc_hsmm.data.table import Notes, Part, Request, Table, at_lines
+from pymc_hsmm.data.time_columns import doubt_rows_as_steps, guess_time, zone_column
+from pymc_hsmm.data.timed_rows import timed_rows
+from pymc_hsmm.data.times import Spelling, parse_times
+from pymc_hsmm.data.zones import Zone
+from pymc_hsmm.errors import UnknownColumnError
 
-DUPLICATES = ("error", "mean", "first", "last")
+Names = str | Sequence[str] | None
+Marks = str | float | Iterable[str | float]
+Duplicates = Literal["error", "mean", "first", "last"]
+BadTimes = Literal["error", "skip"]
 
-
-class Part(NamedTuple):
-    """Some rows of a file that has been opened. `read_series` takes one in place of a path."""
-
-    table: pd.DataFrame
-    delimiter: str
-    notes: list[str]
-
-
-def split_file(
-    path: Any, column: str, wanted: list[str], encoding: str | None, sheet: Any
-) -> dict[str, Part]:
-    """Cut a file by the labels of a column, so that a fault in one part leaves the others whole."""
-    notes: list[str] = []
-    table, delimiter = read_table(path, [column, *wanted], encoding, sheet, notes)
-    labels = table[find_column(column, table.columns, loosely=True)].dropna()
-    if labels.dtype.kind == "f" and (labels % 1 == 0).all():
-        labels = labels.astype("int64")
-    labels = labels.map(str).astype(object).str.strip()  # a site may well be called NA
-    labels = labels[labels != ""]
-    if labels.empty:
-        raise ValueError(f"The column {column!r} is empty.")
-    rest = table.drop(labels.index)
-    if len(rest) and (lines := as_text(rest.stack()).index.get_level_values(0).unique()).size:
-        warnings.warn(
-            f"Left out {lines.size} row(s) without a value in {column!r}, the first at line "
-            f"{lines[0]}.",
-            stacklevel=2,
-        )
-    groups = table.loc[labels.index].groupby(labels, sort=False)
-    return {str(label): Part(rows, delimiter, notes) for label, rows in groups}
+EVERY_COLUMN = "*"
+NO_TIME = "There is no time column: each row is one step."
 
 
 def _listed(names: Any) -> list[Any]:
     return [] if names is None or names is False else [names] if np.isscalar(names) else list(names)
 
 
-def _guess_time(table: pd.DataFrame) -> list[Any]:
-    for name in table.columns[~table.columns.duplicated(keep=False)]:
-        text = as_text(table[name].iloc[:50])
-        if len(text) and text.str.contains(LOOKS_LIKE_DATE).mean() > 0.5:
-            return [name]
-    return []
-
-
-def _timed_rows(table: pd.DataFrame, names: list[Any], notes: list[str]) -> list[pd.Series]:
-    """Return the time cells of the rows that are readings."""
-    cells = pd.concat([as_text(table[name]) for name in names], axis=1).reindex(table.index)
-    timed = cells.apply(lambda x: x.astype(object).fillna("").str.contains(r"\d")).all(axis=1)
-    if not timed.any():
-        raise ValueError(f"The column {names[0]!r} holds no times.")
-    untimed = (
-        table[~timed].apply(lambda x: x.index.isin(as_text(x).index)).sum(axis=1)
-        if (~timed).any()
-        else pd.Series([], dtype=int)
-    )
-    for line in untimed.index[untimed > 0]:
-        footer = line > timed[::-1].idxmax() and cells.loc[line].notna().any()
-        if not footer and untimed[line] > 1 - cells.loc[line].isna().all():
-            raise ValueError(f"Line {line} has readings but no time in {names}. Mend or delete it.")
-        notes.append(f"Skipped line {line}, which is not a reading.")
-    return [cells.loc[timed, name].astype(object) for name in names]
-
-
-def _merge_duplicates(
-    rows: pd.DataFrame, key: Any, times: pd.Series, rule: str, notes: list[str]
-) -> Any:
-    repeated = pd.Index(key).duplicated()
-    if not repeated.any():
-        return rows.set_axis(key)
-    groups = rows.groupby(np.asarray(key), sort=False)
-    clash = groups.transform("nunique") > 1
-    if rule == "error" and clash.any(axis=None):
-        name = clash.any().idxmax()
-        lines = rows.index[np.asarray(key) == np.asarray(key)[clash[name].argmax()]]
-        raise ValueError(
-            f"Lines {lines[0]} and {lines[-1]} give different values of {name!r} for "
-            f"{times[lines[0]]}. If the clock went back, set `timezone`; if the hour has its own "
-            "column, add it to `time`; if the file holds several series, set `sequence`; or set "
-            "`duplicates` to mean, first or last."
-        )
-    notes.append(f"Merged {repeated.sum()} repeated row(s).")
-    fallback = "last" if rule == "last" else "first"
-    return groups.agg(
-        {c: "mean" if rule == "mean" and x.dtype.kind == "f" else fallback for c, x in rows.items()}
-    )
-
-
-def _regular(
-    rows: pd.DataFrame, times: pd.Series, options: dict[str, Any], notes: list[str]
-) -> list[Any]:
-    """Put one series on its grid, and return its pieces between long gaps."""
-    grid, split = time_grid(times, options["step"]), options["split_gap"]
-    if options["step"] is None:
-        rows = _merge_duplicates(
-            rows, grid.position, times, options["duplicates"], notes
-        ).sort_index()
-    else:
-        rows = _merge_duplicates(rows, times.array, times, options["duplicates"], notes)
-        position = pd.Series(grid.position, times.array).groupby(level=0).first()[rows.index]
-        rules = {
-            c: "first" if x.dtype.kind != "f" else "max" if c in options["y"] else "mean"
-            for c, x in rows.items()
-        }
-        rows = rows.groupby(position.to_numpy()).agg(rules)
-    edges = np.array([[rows.index[0], rows.index[-1] + 1]])
-    if split is not None:
-        usable = rows[options["y"] or list(rows)].notna().any(axis=1) & rows[
-            options["covariates"]
-        ].notna().all(axis=1)
-        kept = rows.index[usable].to_numpy()
-        if kept.size == 0:
-            raise ValueError("No step has both a response and all its covariates.")
-        breaks = np.flatnonzero(np.diff(kept) - 1 > split)
-        edges = np.column_stack([kept[np.r_[0, breaks + 1]], kept[np.r_[breaks, -1]] + 1])
-    size, limit = np.diff(edges).sum(), options["max_steps"] or 10 * len(rows) + 1000
-    if size > limit:
-        order = np.argsort(grid.position, kind="stable")
-        at = np.diff(grid.position[order]).argmax() if len(order) > 1 else -1
-        before, after = (
-            f"{times.iloc[i]} (line {times.index[i]})" for i in (order[at], order[at + 1])
-        )
-        raise ValueError(
-            f"A grid with steps of {grid.step} would have {size:,} rows, over the limit of "
-            f"{limit:,}. Its longest gap runs from {before} to {after}. Mend a mistyped date, or "
-            "set `split_gap`, `step` or `max_steps`."
-        )
-    absent = size - sum(((rows.index >= a) & (rows.index < b)).sum() for a, b in edges)
-    notes.append(f"The step is {grid.step}; {absent} of {size} steps have no row, and are NaN.")
-    steps = [np.arange(a, b) for a, b in edges]
-    return [rows.reindex(n).set_axis(grid.label(n).rename("time")) for n in steps]
-
-
-def _within(times: pd.Series, start: Any, end: Any) -> pd.Series:
-    ordered = pd.Series(times.index, times.array).sort_index()
+def _column(name: str, table: Table) -> str:
+    """Find a name as it is, or else as the only one that has a unit or a serial number after it."""
     try:
-        bounds = [x if x is None or times.dtype.kind == "M" else float(x) for x in (start, end)]
-        lines = ordered.loc[bounds[0] : bounds[1]]
-    except (TypeError, ValueError, KeyError):
-        raise ValueError(f"Cannot read `start` {start!r} or `end` {end!r} as a time.") from None
-    if lines.empty:
-        raise ValueError(
-            f"No row lies between `start` and `end`; the file covers {times.min()} to "
-            f"{times.max()}."
+        return find_column(name, table.sample.columns, loosely=True)
+    except UnknownColumnError:
+        stems = {x: plain(re.split(r"[(\[,]", x)[0]) for x in table.sample.columns}
+        matches = [column for column, stem in stems.items() if stem and stem == plain(name)]
+        if len(matches) > 1:
+            raise UnknownColumnError(
+                f"Several columns are called {name!r}. Name one of {matches[:10]}."
+            ) from None
+        if not matches:
+            raise
+    table.notes.add(f"Took column {matches[0]!r} for {name!r}.")
+    return matches[0]
+
+
+def split_file(
+    path: str | os.PathLike[str],
+    column: str,
+    wanted: Sequence[str],
+    encoding: str | None,
+    sheet: str | None,
+) -> dict[str, Part]:
+    """Cut a file by the labels of a column, so that a fault in one part leaves the others whole."""
+    table = read_table(path, [column, *wanted], encoding, sheet)
+    cells = table.load(Request(list(table.sample.columns)))
+    labels = cells[_column(column, table)].dropna()
+    if labels.dtype.kind == "f" and (labels % 1 == 0).all():
+        labels = labels.astype("int64")
+    codes, texts = distinct(labels)  # a site may well be called NA
+    labels = pd.Series(np.array(texts, object)[codes], labels.index, object)
+    labels = labels[labels != ""]
+    if labels.empty:
+        raise ValueError(f"The column {column!r} is empty.")
+    lines = cells.drop(labels.index).dropna(how="all").index
+    if lines.size:
+        warnings.warn(f"Left out {at_lines(lines)} without a value in {column!r}.", stacklevel=2)
+    return {
+        str(label): Part(rows, table.units, table.delimiter, table.notes)
+        for label, rows in cells.loc[labels.index].groupby(labels, sort=False)
+    }
+
+
+def _missing_marks(na_values: object, table: Table) -> tuple[dict[str, list[object]], set[str]]:
+    """Return the marks of each column, and the columns that were given their own."""
+    given = dict(na_values) if isinstance(na_values, Mapping) else {EVERY_COLUMN: na_values}
+    common = _listed(given.pop(EVERY_COLUMN, None))
+    own = {_column(name, table): _listed(marks) for name, marks in given.items()}
+    return {name: common + own.get(name, []) for name in table.sample.columns}, set(own)
+
+
+def _what_tells_apart(
+    table: Table, time: list[str], keys: list[str], lines: pd.Index, steps: Steps
+) -> str | None:
+    """Name the option that separates rows of one step, if another column does."""
+    fuller = guess_time(table.sample, keys, [])
+    if set(time) < set(fuller):
+        return f"The time has more parts: set `time` to {' and '.join(map(repr, fuller))}."
+    if len(lines) < 6:
+        return None
+    others = [name for name in table.sample.columns if name not in (*time, *keys)]
+    cells = table.load(Request(others)).loc[lines]
+    most = np.unique(steps, return_counts=True)[1].max()
+    for name in others:
+        codes, labels = pd.factorize(cells[name])
+        few = len(labels) <= min(3 * most, len(lines) / 3)
+        if few and pd.MultiIndex.from_arrays([steps, codes]).duplicated().mean() < 0.02:
+            return f"Column {name!r} tells them apart: add it to `sequence`."
+    return None
+
+
+def _counters(rows: pd.DataFrame, names: Iterable[str]) -> list[str]:
+    """Return those of the columns that number the rows."""
+    numeric = [name for name in names if rows[name].dtype.kind == "f" and len(rows) > 2]
+    return [x for x in numeric if (np.diff(rows[x].to_numpy()[:1000]) == 1).mean() > 0.9]
+
+
+def _readings(rows: pd.DataFrame, asked: list[str], counters: list[str]) -> Flags:
+    """Flag the rows that hold a reading, and not just a logger's event."""
+    numeric = [x for x in rows if rows[x].dtype.kind == "f" and x not in counters]
+    measured = [x for x in numeric if rows[x].min() < rows[x].max()]
+    flags = np.zeros(len(rows), bool)
+    for name in asked or measured or rows.columns:
+        flags |= rows[name].notna().to_numpy()
+    return flags
+
+
+def _series_numbers(labels: pd.DataFrame) -> np.ndarray | None:
+    if labels.columns.empty:
+        return None
+    return labels.groupby(list(labels), sort=False, dropna=False).ngroup().to_numpy()
+
+
+def _pieces(
+    rows: pd.DataFrame,
+    labels: pd.DataFrame,
+    times: pd.Series | None,
+    reading: Flags,
+    regular: Regulariser,
+) -> list[pd.DataFrame]:
+    """Put each series on its grid. The longest goes first, to show the others their step."""
+    numbers = _series_numbers(labels)
+    if numbers is None:
+        return regular(
+            rows, pd.Series(range(len(rows)), rows.index) if times is None else times, reading
         )
-    return times[times.index.isin(lines)]
+    members = np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
+    done = {}
+    for own in sorted(members, key=len, reverse=True):
+        part = rows.iloc[own]
+        when = pd.Series(range(len(own)), part.index) if times is None else times.iloc[own]
+        named = labels.iloc[own[0]].to_dict()
+        done[own[0]] = [piece.assign(**named) for piece in regular(part, when, reading[own])]
+    return [piece for first in sorted(done) for piece in done[first]]
+
+
+def _fill(pieces: list[pd.DataFrame], name: str, coded: bool, max_fill: int, notes: Notes) -> None:
+    gaps = np.concatenate([runs(piece[name].isna()) for piece in pieces])
+    if gaps.size:
+        for piece in pieces:
+            piece[name] = fill_gaps(piece[name], max_fill, coded)
+        notes.warn(filling_note(name, gaps, coded))
+
+
+def _time_columns(table: Table, time: object, keys: list[str], y: list[str]) -> list[str]:
+    names = list(dict.fromkeys(_column(name, table) for name in _listed(time)))
+    clock_alone = len(names) == 1 and re.match(r"\d\d?:\d\d[^/-]*$", table.sample[names[0]].iloc[0])
+    if time is None or clock_alone:
+        guess = guess_time(table.sample, keys, y)
+        if guess and (time is None or set(names) < set(guess)):
+            table.notes.add(f"Took the times from {', '.join(map(repr, guess))}.")
+            return guess
+    return names
 
 
 def read_series(
-    path: Any,
-    time: Any = None,
-    columns: Any = None,
+    path: str | os.PathLike[str] | Part,
+    time: Names | Literal[False] = None,
+    columns: Names = None,
     *,
-    y: Any = None,
-    covariates: Any = None,
-    sequence: Any = None,
-    step: Any = None,
-    start: Any = None,
-    end: Any = None,
+    y: Names = None,
+    covariates: Names = None,
+    sequence: Names = None,
+    step: str | float | pd.Timedelta | None = None,
+    start: str | float | pd.Timestamp | None = None,
+    end: str | float | pd.Timestamp | None = None,
     split_gap: int | None = None,
-    max_fill: int = 12,
+    max_fill: int = MAX_FILL,
     max_steps: int | None = None,
-    duplicates: str = "error",
-    na_values: Any = (),
+    duplicates: Duplicates = "error",
+    bad_times: BadTimes = "error",
+    na_values: Marks | Mapping[str, Marks] = (),
     dayfirst: bool | None = None,
     time_format: str | None = None,
-    timezone: Any = None,
+    timezone: Zone | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    sheet: Any = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or Parquet file, gzipped or not, onto a regular time grid.
+    """Read a logger's or an archive's export onto a regular time grid.
 
-    Missing steps become NaN. Names match whatever their case and spaces, and come back as you
-    spell them. What is ambiguous raises ValueError, naming the option that settles it.
-    `attrs["notes"]` of the result lists what was done.
+    The layout, the time and the marks of missing values are found from the file itself. Names
+    match whatever their case, spaces and units, and come back as you spell them.
 
     Parameters
     ----------
-    time : name, list of names, or False
-        One column; a date and an hour (HH, HHMM or HH:MM); or year, month, day and so on. By
-        default the first column of dates, if there is one. False takes rows as steps.
-    columns : list of names, optional
+    path : str or path
+        Delimited or aligned text, xlsx or Parquet; plain, or packed by gzip, bzip2, xz or zip.
+    time : str, list of str, or False, optional
+        One column; a date and an hour; or year, month, day and so on. By default it is looked
+        for. False takes each row as a step.
+    columns : str or list of str, optional
         The columns to keep, beside `y` and `covariates`. By default all, unless those are given.
-    y : name or list, optional
-        The response, which `step` aggregates by its maximum. Other columns take their mean.
-    covariates : name or list, optional
-        Gaps in these of up to `max_fill` steps are interpolated, with a warning. Longer ones
-        are an error.
-    sequence : name or list, optional
-        Columns that tell several series apart. Each gets its own grid.
-    step : str, optional
-        Aggregate to this step, such as "1h". A row is labelled by the start of its interval.
-    start, end : str, optional
-        Keep this period, both ends included.
+    y : str or list of str, optional
+        The response, which must be numbers.
+    covariates : str or list of str, optional
+        Columns whose short gaps are filled, with a warning: numbers by interpolation, labels and
+        codes by the value before.
+    sequence : str or list of str, optional
+        Columns that tell several series apart. Each series gets its own grid.
+    step : str or float, optional
+        Aggregate to this step, such as "1h" or "1month": `y` by its maximum, and other numbers by
+        their mean. A row is labelled by the start of its interval.
+    start : str or float, optional
+        The first time to keep.
+    end : str or float, optional
+        The last time to keep. A date keeps its whole day.
     split_gap : int, optional
         Cut wherever more steps than this lack the response or a covariate, and number the
         pieces in a column `sequence`.
+    max_fill : int
+        The longest gap in a covariate to fill, in steps. A longer one is an error.
     max_steps : int, optional
         Refuse a larger grid. By default 10 times the rows, plus 1,000.
-    duplicates : "error", "mean", "first" or "last"
+    duplicates : {"error", "mean", "first", "last"}
         For different readings at one time. Equal ones are always merged.
-    na_values : list
-        More marks of a missing value, such as -9999.
-    dayfirst, time_format, timezone, decimal, encoding, sheet
-        Settle what the file leaves open.
+    bad_times : {"error", "skip"}
+        For a few readings whose time is absent, unreadable or off the grid.
+    na_values : list or dict, optional
+        More marks of a missing value, such as -9999. A dict gives them by column, with "*" for
+        all columns. In a column that it names, no number is guessed to be a mark.
+    dayfirst : bool, optional
+        Whether 03/04/2016 is in April, where the file leaves that open.
+    time_format : str, optional
+        A `strptime` format, for the columns of `time` joined by spaces.
+    timezone : str or tzinfo, optional
+        The zone of the clock, such as "America/Chicago". Times that state their offset from UTC
+        are converted to it.
+    decimal : {".", ","}, optional
+        The decimal mark, where 1,234 could be either.
+    encoding : str, optional
+        The text encoding, such as "cp1250".
+    sheet : str, optional
+        The sheet of a workbook. By default the only one that has the columns.
+
+    Returns
+    -------
+    DataFrame
+        A row for each step, indexed by time, with NaN where the file has none. `attrs["notes"]`
+        lists what was dropped, merged or guessed; what is doubtful gives a warning too.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, ambiguous or past a limit. The message names the option that
+        settles it, if there is one.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pymc_hsmm as hsmm
+    >>> lines = ["Buoy 7", "Date;Time;Level", "13.04.2016;00:00;1,5", "13.04.2016;01:00;1,7"]
+    >>> lines += ["13.04.2016;03:00;2,1"]
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "buoy.csv")
+    ...     _ = path.write_text("\\n".join(lines))
+    ...     data = hsmm.read_series(path, y="level")
+    >>> data["level"].tolist()
+    [1.5, 1.7, nan, 2.1]
+    >>> data.attrs["notes"][-1]
+    'The step is 1h; 1 of 4 steps have no row, and are NaN.'
     """
-    if duplicates not in DUPLICATES:
-        raise ValueError(f"`duplicates` must be one of {', '.join(DUPLICATES)}.")
-    y, covariates, keys, time_names = map(_listed, (y, covariates, sequence, time))
-    names, notes = list(dict.fromkeys([*keys, *_listed(columns), *y, *covariates])), []  # type: ignore[var-annotated]
-    if isinstance(path, Part):
-        table, delimiter, notes = path.table, path.delimiter, list(path.notes)
-    else:
-        table, delimiter = read_table(path, [*time_names, *names], encoding, sheet, notes)
-    if table.empty:
+    for option, value, choices in (
+        ("duplicates", duplicates, get_args(Duplicates)),
+        ("bad_times", bad_times, get_args(BadTimes)),
+        ("decimal", decimal or ".", (".", ",")),
+    ):
+        if value not in choices:
+            raise ValueError(f"`{option}` must be one of {choices}, not {value!r}.")
+    y, covariates, keys = map(_listed, (y, covariates, sequence))
+    asked = [x for x in dict.fromkeys([*_listed(columns), *y, *covariates]) if x not in keys]
+    wanted = [str(name) for name in (*_listed(time), *keys, *asked)]
+    table = path.opened() if isinstance(path, Part) else read_table(path, wanted, encoding, sheet)
+    notes = table.notes
+    if table.sample.empty:
         raise ValueError("The file has a header but no data.")
-    time_names = [find_column(name, table.columns, loosely=True) for name in time_names]
-    if time is None and (time_names := _guess_time(table)):
-        notes.append(f"Took the times from column {time_names[0]!r}.")
-    source = {name: find_column(name, table.columns, loosely=True) for name in names}
+
+    # Choose the columns from the sample, and load only those.
+    key_source = {name: _column(name, table) for name in keys}
+    source = {name: _column(name, table) for name in asked}
+    key_names = list(dict.fromkeys(key_source.values()))
+    time_names = _time_columns(table, time, key_names, [source[x] for x in y if x in source])
+    unused = [x for x in table.sample if x not in (*time_names, *key_names, *source.values())]
     if columns is None and not y and not covariates:
-        rest = [c for c in table.columns if c not in (*time_names, *source.values())]
-        source |= {name: find_column(name, table.columns) for name in rest}
+        source = {name: name for name in unused}
     if not source:
         raise ValueError("The file has no column beside the time.")
+    zone = zone_column(table.sample, time_names) if time_names else None
+    marks, own_marks = _missing_marks(na_values, table)
+    read = NumberReader(table, decimal, marks)
+    padded = [
+        x for x in time_names if time_format or any(re.match(r"0\d\d", c) for c in table.sample[x])
+    ]
+    names = list(dict.fromkeys([*time_names, *key_names, *source.values(), *_listed(zone)]))
+    cells = table.load(read.request(names, [*padded, *key_names, *_listed(zone)]))
+    labels = pd.DataFrame({x: key_labels(cells[c]) for x, c in key_source.items()}, cells.index)
 
+    times = None
     if time_names:
-        times = read_times(_timed_rows(table, time_names, notes), dayfirst, time_format, timezone)
-    else:
-        notes.append("There is no time column: each row is one step.")
-        lines = as_text(table.stack()).index.get_level_values(0)
-        table = table.loc[lines.min() : lines.max()] if table.shape[1] > 1 else table
-        times = pd.Series(range(len(table)), table.index)
-    times = _within(times, start, end)
-    read = NumberReader(table.loc[times.index], delimiter, decimal, na_values)
-    rows = pd.DataFrame(
-        {name: read(c, name in names and name not in keys, name in y) for name, c in source.items()}
-    )
-    for name in rows.columns[rows.isin(SUSPECTS).any()]:
-        value = rows[name][rows[name].isin(SUSPECTS)].iloc[0]
-        notes.append(
-            f"Column {name!r} holds {value:g}. If that marks a missing value, list it in "
-            "`na_values`."
+        unit = table.units.get(time_names[0], "")
+        zones = None if zone is None else cells[zone]
+        spelling = Spelling(dayfirst, time_format, timezone, unit, zones, _series_numbers(labels))
+        times = parse_times([cells[name] for name in time_names], spelling, notes)
+        kept = timed_rows(
+            cells, time_names, times, (start, end), spelling, bad_times == "skip", notes
         )
-        warnings.warn(notes[-1], stacklevel=2)
-    unlabelled = rows.index[rows[keys].isna().any(axis=1)]
+    else:
+        notes.add(NO_TIME)
+        if time is None:
+            doubt_rows_as_steps(table.sample, unused, notes)
+        steps = pd.Series(range(len(cells)), cells.index)
+        kept = timed_rows(cells, [], steps, (start, end), Spelling(), False, notes)
+        if keys and (empty := cells.isna().all(axis=1)).any():  # they may part two series
+            owner = pd.Series(_series_numbers(labels), cells.index).mask(empty)
+            kept = kept & ~(empty & (owner.ffill() != owner.bfill())).to_numpy()
+    cells = cells[list(dict.fromkeys(source.values()))]
+    if not kept.all():
+        cells, labels, times = cells[kept], labels[kept], None if times is None else times[kept]
+    unlabelled = labels.index[labels.isna().any(axis=1)]
     if unlabelled.size:
         raise ValueError(f"Line {unlabelled[0]} has no value in {keys}.")
 
-    options = {
-        "step": step,
-        "split_gap": split_gap,
-        "max_steps": max_steps,
-        "duplicates": duplicates,
-    }
-    options |= {"y": y, "covariates": covariates}
-    pieces = []
-    for labels, part in rows.groupby(keys, sort=False) if keys else [((), rows)]:
-        own = times[part.index] if time_names else pd.Series(range(len(part)), part.index)
-        for piece in _regular(part.drop(columns=keys), own, options, notes):
-            pieces.append(piece.assign(**dict(zip(keys, labels, strict=True))))
-    for name in covariates:
-        gaps = np.concatenate([np.diff(runs(piece[name].isna())).ravel() for piece in pieces])
-        for piece in pieces:
-            piece[name] = fill_gaps(piece[name], max_fill)
-        if gaps.size:
-            notes.append(
-                f"Filled {gaps.sum()} missing value(s) of {name!r}, at most {gaps.max()} in a row."
-            )
-            warnings.warn(notes[-1], stacklevel=2)
+    values = {}
+    for name, column in source.items():
+        role: Role = "numbers" if name in y else "asked" if asked else "other"
+        values[name] = read(column, cells[column], role)
+        if values[name].dtype.kind == "f" and column not in own_marks:
+            values[name] = without_sentinels(column, values[name], notes)
+    rows = pd.DataFrame(values, copy=False)
+
+    counters = [] if asked else _counters(rows, source)
+    filled = [name for name in covariates if name in source]
+    regular = Regulariser(
+        y=[name for name in y if name in source],
+        covariates=filled,
+        counters=counters,
+        step=step,
+        split_gap=split_gap,
+        max_steps=max_steps,
+        duplicates=duplicates,
+        skip_bad=bad_times == "skip",
+        explain=partial(_what_tells_apart, table, time_names, key_names),
+        notes=notes,
+    )
+    pieces = _pieces(rows, labels, times, _readings(rows, asked, counters), regular)
+    regular.report(dated=times is not None and times.dtype.kind == "M")
+    for name in filled:
+        _fill(pieces, name, is_coded(rows[name]), max_fill, notes)
     if split_gap is not None:
         pieces = [piece.assign(sequence=i) for i, piece in enumerate(pieces)]
-        notes.append(f"Cut the series into {len(pieces)} sequence(s).")
-    frame = pd.concat(pieces)
-    frame.attrs["notes"] = notes
+        notes.add(f"Cut the series into {len(pieces)} sequence(s).")
+    frame = pd.concat(pieces) if len(pieces) > 1 else pieces[0]
+    frame.attrs["notes"] = notes.lines
+    for doubt in notes.doubts:
+        warnings.warn(doubt, stacklevel=2)
     return frame

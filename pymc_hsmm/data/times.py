@@ -1,219 +1,267 @@
-"""From cells to timestamps."""
+"""From one or more columns of cells to timestamps."""
 
 import re
-import warnings
-import zoneinfo
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-_NUMERIC_DATE = r"^(\d{1,2})([./-])\s?(\d{1,2})[./-]\s?(\d{4}|\d{2})(?!\d),?(.*)$"
-_OFFSET = r"(?<=\d)\s*(Z|UTC|GMT|(?:UTC|GMT)?\s?[+-]\d{1,2}(?::?\d\d)?)$"
-_ABBREVIATION = r"\s+(?![AP]M$)([A-Z]{3,5})$"
-_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-LOOKS_LIKE_DATE = (
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
-    r"|\d{1,2}[- ][A-Za-z]{3,}[- ]\d\d|[A-Za-z]{3,}\.? \d{1,2}, \d{4}"
-)
-
-
-def _require_read(
-    text: pd.Series, times: pd.Series, remedy: str = "Mend it, or set `time_format`."
-) -> Any:
-    if times.isna().any():
-        line = text.index[times.isna()][0]
-        raise ValueError(f"Cannot read the time {text[line]!r} at line {line}. {remedy}")
-    return times
+from pymc_hsmm.data import zones
+from pymc_hsmm.data.cells import distinct
+from pymc_hsmm.data.dates import DAY, Floats, day_number, full_years, ordinal_day, timestamps
+from pymc_hsmm.data.numeric_times import clock_from_numbers, dates_from_numbers
+from pymc_hsmm.data.stamps import Stamps, read_stamps
+from pymc_hsmm.data.table import Notes, quoted, sample_rows
+from pymc_hsmm.data.vocabulary import MONTHS, in_ascii, kind_of, names_field
 
 
-def _year_first(text: pd.Series, dayfirst: bool | None) -> pd.Series:
-    """Rewrite dates like 03/04/2016 in one order for the whole column."""
-    parts = text.str.extract(_NUMERIC_DATE).dropna()
-    if parts.empty:
-        return text
-    a, b, year = (parts[i].astype(int) for i in (0, 2, 3))
-    example = f"{text[parts.index[0]]!r} at line {parts.index[0]}"
-    if (year < 100).all() and year.nunique() > max(a.nunique(), b.nunique()):
-        raise ValueError(
-            f"The year may come first in {example}. Set `time_format`, as in %y/%m/%d %H:%M."
+class Spelling(NamedTuple):
+    """What the user says of the times, and what the file says beside them.
+
+    `unit` is the cell under the first name, `zone_cells` a column of zones, and `series` numbers
+    the rows that belong together.
+    """
+
+    dayfirst: bool | None = None
+    time_format: str | None = None
+    timezone: zones.Zone | None = None
+    unit: str = ""
+    zone_cells: pd.Series | None = None
+    series: NDArray[np.intp] | None = None
+
+
+def _texts(cells: pd.Series) -> pd.Series:
+    codes, texts = distinct(cells)
+    whole = [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
+    return pd.Series(np.array(whole, object)[codes], cells.index, object, cells.name)
+
+
+def _numbers(cells: pd.Series) -> np.ndarray | None:
+    """Return a column as numbers, with NaN for other cells; None if it is mostly other cells."""
+    if cells.dtype.kind in "fiub":
+        whole = cells.dtype.kind == "i" and not cells.hasnans
+        return cells.to_numpy("int64") if whole else cells.to_numpy(float, na_value=np.nan)
+    kinds = [kind_of(str(cell).strip()) for cell in cells.iloc[:: len(cells) // 200 + 1]]
+    if kinds.count("number") <= kinds.count("time") + kinds.count("word"):
+        return None
+    codes, texts = distinct(cells)
+    texts = [text.replace(",", ".") for text in texts]
+    values = [
+        float(x)
+        if re.fullmatch(r"[-+]?\d*\.?\d+\.?([eE][-+]?\d+)?", x) and x.count(".") < 2
+        else np.nan
+        for x in texts
+    ]
+    return np.array(values)[codes]
+
+
+def _field(cells: pd.Series) -> Floats:
+    numbers = _numbers(cells)
+    if numbers is not None:
+        return np.where(np.isfinite(numbers), numbers, np.nan)
+    codes, texts = distinct(cells)
+    return np.array([MONTHS.get(in_ascii(x).lower().rstrip("."), np.nan) for x in texts])[codes]
+
+
+def _clock(columns: Sequence[pd.Series], notes: Notes) -> Stamps:
+    """Read the time of day: from one column, or from hour, minute and second."""
+    first = columns[0]
+    nothing = np.full(len(first), np.nan)
+    if len(columns) == 2 and _numbers(columns[1]) is None:  # AM and PM, or a zone
+        first = _texts(first) + " " + _texts(columns[1])
+    elif len(columns) > 1:
+        hour, minute, second = (*map(_field, columns[:3]), 0.0)[:3]
+        if np.nanmax(hour, initial=0) > 24 and len(columns) == 2:  # HHMM, and seconds
+            return Stamps(nothing, _clock(columns[:1], notes).clock + minute, None, None)
+        seconds = 3600 * hour + 60 * minute + second
+        valid = (hour >= 0) & (minute >= 0) & (minute < 60) & (second <= 60) & (seconds <= DAY)
+        return Stamps(nothing, np.where(valid, seconds, np.nan), None, None)
+    if (numbers := _numbers(first)) is not None:
+        padded = [len(x) for x in map(str, first.iloc[:2000]) if re.fullmatch(r"0\d+", x)]
+        clock = clock_from_numbers(
+            numbers.astype(float), str(first.name), max(padded, default=0), notes
         )
-    if dayfirst is None:
-        if (a > 12).any() and (b > 12).any():
-            raise ValueError(
-                f"Line {(a > 12).idxmax()} has the day first and line {(b > 12).idxmax()} the "
-                "month. Save the dates in one order."
-            )
-        dayfirst = (a > 12).any() or (not (b > 12).any() and (parts[1] == ".").all())
-        if not dayfirst and not (b > 12).any() and (a != b).any():
-            raise ValueError(
-                f"The date {example} could have the day or the month first. Set `dayfirst` to "
-                "true or false."
-            )
-    year = year.mask(year < 100, year + np.where(year < 69, 2000, 1900)).map(str)
-    day, month = (parts[i].str.zfill(2) for i in ((0, 2) if dayfirst else (2, 0)))
-    return (
-        (year + "-" + month + "-" + day + parts[4]).reindex(text.index).fillna(text).astype(object)
-    )
+        return Stamps(nothing, clock, None, None)
+    stamps = read_stamps(first, True, notes)
+    midnight = (stamps.day == -25567) & (stamps.clock == 0)  # how workbooks hold 24:00
+    if (stamps.day[stamps.clock > 0] == -25567).any():
+        return stamps
+    return stamps._replace(clock=np.where(midnight, DAY, stamps.clock))
 
 
-def _from_numbers(text: pd.Series, numbers: pd.Series, name: Any) -> pd.Series:
-    width = len(text.iloc[0])
-    if width in _COMPACT and text.str.fullmatch(rf"(18|19|20|21)\d{{{width - 2}}}").all():
-        times = pd.to_datetime(text, format=_COMPACT[width], errors="coerce")
-        if times.notna().mean() > 0.9:
-            return _require_read(text, times)
-    for unit, scale in [("s", 1), ("ms", 1e3)]:
-        if numbers.between(3e8 * scale, 5e9 * scale).all():
-            return pd.to_datetime(numbers, unit=unit)
-    named = re.search("date|time", str(name), re.IGNORECASE)
-    if numbers.between(25569, 73050).all() and (named or (numbers % 1 > 0).any()):
-        return pd.to_datetime((numbers - 25569) * 86400, unit="s").dt.round("s")  # spreadsheet days
-    return numbers
+def _in_order(columns: Sequence[pd.Series]) -> list[pd.Series]:
+    """Put day, month and year, if their names tell which is which, with the year first."""
+    fields = [
+        next((i for i, x in enumerate(columns[:3]) if names_field(str(x.name), field)), -1)
+        for field in ("year", "month", "day")
+    ]
+    if sorted(fields) == [0, 1, 2]:
+        return [*(columns[i] for i in fields), *columns[3:]]
+    return list(columns[::-1] if len(columns) == 2 and fields[:2] == [1, 0] else columns)
 
 
-def _from_text(text: pd.Series, name: Any, dayfirst: bool | None, timezone: Any) -> pd.Series:
-    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
-    if numbers.notna().mean() > 0.5:
-        return _from_numbers(text, _require_read(text, numbers), name)
-    shown = text
-    text = text.str.replace(r"\s+", " ", regex=True).str.replace(
-        r"(?i)([ap])\.m\.", r"\1m", regex=True
-    )
-    clock = text.str.contains(r"\d:\d\d|\dT\d{4}")
-    offsets = text[clock].str.extract(_OFFSET)[0].reindex(text.index)
-    if offsets.notna().any():
-        _require_read(
-            shown, offsets, "Other lines give their offset from UTC, and this one does not."
-        )
-        text = text.str.replace(_OFFSET, "", regex=True)
-    zones = text.str.extract(_ABBREVIATION)[0].dropna().unique()
-    if len(zones) > 1 and timezone is None:
-        raise ValueError(
-            f"The times are in {' and '.join(zones)}. Set `timezone`, as in America/Chicago."
-        )
-    text = _year_first(text.str.replace(_ABBREVIATION, "", regex=True), dayfirst)
-    text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-    text = text.str.replace(
-        r"(?<=\d )(\d\d?)\.(\d\d)(?:\.(\d\d))?$",
-        lambda m: ":".join(filter(None, m.groups())),
-        regex=True,
-    )
-    midnight = text.str.contains(r"[ T]24:00(?::00)?$")
-    text = text.mask(midnight, text.str.replace(r"([ T])24:", r"\g<1>00:", regex=True))
-    times = pd.to_datetime(text, format="ISO8601", errors="coerce").dt.as_unit("us")
-    # The general parser fills in whatever is absent, so give it only what has a year and a month.
-    rest = times.isna() & text.str.contains(r"\d{4}|\d[- ][A-Za-z]{3,}[- ]\d\d")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        times = times.copy()  # pandas 2 takes the result of `dt` for a view
-        times[rest] = pd.to_datetime(text[rest], format="mixed", errors="coerce").dt.as_unit("us")
-    if not shown.str.contains(r"[-/ ]|\..*\.|\d{8}").any():
-        raise ValueError(
-            f"Column {name!r} holds {shown.iloc[0]!r}, with no date. Give `time` two columns: the "
-            "date and this."
-        )
-    times = _require_read(shown, times) + pd.to_timedelta(midnight.astype(int), unit="D")
-    if offsets.isna().all():
-        return times
-    parts = offsets.str.extract(r"([+-])(\d\d?):?(\d\d)?$").fillna({0: "+", 1: "0", 2: "0"})
-    minutes = (parts[0] + "1").astype(int) * (60 * parts[1].astype(int) + parts[2].astype(int))
-    times = (times - pd.to_timedelta(minutes, unit="min")).dt.tz_localize("UTC")
-    return (
-        times.dt.tz_convert(60 * int(minutes.iloc[0]))
-        if minutes.nunique() == 1 and minutes.iloc[0]
-        else times
-    )
+def _years(cells: pd.Series) -> Floats | None:
+    numbers = _numbers(cells)
+    if numbers is None or not np.isfinite(numbers).any():
+        return None
+    usual = np.nanmedian(numbers[sample_rows(len(numbers))])
+    if usual < 100 and names_field(str(cells.name), "year"):
+        return np.where(numbers < 100, full_years(numbers.astype(float)), numbers)
+    return numbers.astype(float) if 1000 <= usual < 3000 else None
 
 
-def _time_of_day(text: pd.Series) -> pd.Series:
-    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
-    if numbers.notna().all():
-        if numbers.max() < 1 and numbers.max() > 0:
-            seconds = (numbers * 86400).round()
-        elif numbers.max() <= 24 and text.str.len().max() != 4 or (numbers % 1 > 0).any():  # noqa: RUF021
-            seconds = (numbers * 3600).round()
-        else:
-            seconds = (numbers // 100 * 3600 + numbers % 100 * 60).where(numbers % 100 < 60)
+def _from_fields(year: Floats, columns: Sequence[pd.Series], notes: Notes) -> Stamps:
+    """Read month, day, hour, minute and second after a year; or day of the year, and hour."""
+    second, name = _field(columns[0]), str(columns[0].name)
+    if re.search("(?i)week|quarter|season", name):
+        raise ValueError(f"Column {name!r} is neither a month nor a day of the year. Give dates.")
+    ordinal = re.search("(?i)doy|day|jul", name) or names_field(name, "doy")
+    if ordinal or (not names_field(name, "month") and np.nanmax(second, initial=0) > 12):
+        days, rest = ordinal_day(year, second), columns[1:]
     else:
-        parts = text.str.extract(
-            r"(?i)^(?:\d{4}-\d\d-\d\d |1 day, )?(\d\d?):(\d\d)(?::([\d.]+))?\s*([ap])?\.?m?\.?$"
-        )
-        hour, half = parts[0].astype(float), parts[3].fillna("").str.lower()
-        hour = hour.where(half == "", hour % 12 + 12 * (half == "p"))
-        hour += 24 * text.str.match("1 day, |1900-01-01 ")  # how workbooks hold 24:00
-        seconds = 3600 * hour + 60 * parts[1].astype(float) + parts[2].astype(float).fillna(0)
-    seconds = _require_read(
-        text, seconds.where(seconds.between(0, 86400)), "Expected HH, HHMM or HH:MM."
-    )
-    return pd.to_timedelta(seconds, unit="s")
+        days = day_number(year, second, _field(columns[1]) if len(columns) > 1 else 1)
+        rest = columns[2:]
+    if rest:
+        return _clock(rest, notes)._replace(day=np.floor(days))
+    return Stamps(np.floor(days), (days % 1 * DAY).round(), None, None)
 
 
-def _from_fields(columns: list[pd.Series]) -> pd.Series:
-    """Read year, month, day, hour, minute, second; or year, day of the year, hour."""
-    numbers = [_require_read(c, pd.to_numeric(c, errors="coerce")) for c in columns[:2]]
-    if numbers[1].max() > 12 or re.search("doy|day|jul", str(columns[1].name), re.IGNORECASE):
-        years = pd.to_datetime(columns[0], format="%Y", errors="coerce")
-        dates, rest = years + pd.to_timedelta(numbers[1] - 1, unit="D"), columns[2:]
-    else:
-        day = columns[2] if len(columns) > 2 else "1"
-        dates = pd.to_datetime(
-            columns[0] + "-" + columns[1] + "-" + day, format="%Y-%m-%d", errors="coerce"
-        )
-        rest = columns[3:]
-    dates = _require_read(columns[0], dates)
-    if len(rest) > 1:
-        return dates + _time_of_day(rest[0].str.cat([c.str.zfill(2) for c in rest[1:]], sep=":"))
-    return dates + _time_of_day(rest[0]) if rest else dates
-
-
-def _localize(times: pd.Series, timezone: Any) -> pd.Series:
+def _from_format(columns: Sequence[pd.Series], time_format: str) -> pd.Series:
+    text = _texts(columns[0])
+    for column in columns[1:]:
+        text = text + " " + _texts(column)
     try:
-        zone = zoneinfo.ZoneInfo(timezone) if isinstance(timezone, str) else timezone
-    except (KeyError, ValueError, OSError):
+        zoned = "%z" in time_format.lower()
+        times = pd.to_datetime(text, format=time_format, errors="coerce", utc=zoned)
+    except (ValueError, re.error) as error:
+        raise ValueError(f"Cannot use `time_format` {time_format!r}: {error}") from None
+    return times.dt.as_unit("us")
+
+
+def _past_midnight(clock: Floats, series: NDArray[np.intp] | None) -> Floats:
+    """Return the seconds of a clock with no date, counting on when it starts again."""
+    seconds = pd.Series(clock).dropna()
+    owners = np.zeros(len(seconds)) if series is None else series[seconds.index]
+    moves = seconds.groupby(owners).diff()
+    turns = (moves < -DAY / 2) if (moves > 0).sum() >= (moves < 0).sum() else -1 * (moves > DAY / 2)
+    return (seconds + DAY * turns.groupby(owners).cumsum()).reindex(range(len(clock))).to_numpy()
+
+
+def _filled_down(days: Floats, clock: Floats, blank: NDArray[np.bool_], notes: Notes) -> Floats:
+    """Complete dates that are written only on the first row of each day."""
+    if blank[0] or blank.mean() < 0.4 or not (np.diff(clock)[blank[1:]] > 0).all():
+        return days
+    notes.add("Each date is written once: took it for the rows below it too.")
+    return days[np.maximum.accumulate(np.where(blank, 0, np.arange(len(days))))]
+
+
+def _stamps(columns: Sequence[pd.Series], spelling: Spelling, notes: Notes) -> Stamps | np.ndarray:
+    """Return the days and clocks of the rows, or plain numbers if they have no date."""
+    columns = _in_order(columns)
+    first, name = columns[0], str(columns[0].name)
+    if len(columns) > 1 and (year := _years(first)) is not None:
+        return _from_fields(year, columns[1:], notes)
+    clock = _clock(columns[1:], notes) if len(columns) > 1 else None
+    if first.dtype.kind == "M":
+        days = first.dt.tz_localize(None).to_numpy("M8[D]").astype("int64")
+        dates = Stamps(np.where(first.isna(), np.nan, days), np.zeros(len(first)), None, None)
+    elif (numbers := _numbers(first)) is None:
+        dates = read_stamps(first, spelling.dayfirst, notes, None if clock is None else clock.clock)
+    elif (seconds := dates_from_numbers(numbers, name, spelling.unit, notes)) is not None:
+        days = np.floor(seconds / DAY)
+        dates = Stamps(days, seconds - DAY * days, None, None)
+    elif clock is None:
+        return numbers
+    elif len(columns) <= 4 and (names_field(name, "doy") or names_field(name, "day")):
+        return numbers + clock.clock / DAY
+    else:
         raise ValueError(
-            f"Unknown `timezone` {timezone!r}. Use a name like America/Chicago."
-        ) from None
-    if times.dt.tz is not None:
-        return times.dt.tz_convert(zone)
-    # When the clock goes back, the file's order tells which of two equal times came first.
-    falling = (times.diff() < pd.Timedelta(0)).mean() > 0.5
-    ordered = times[::-1] if falling else times
-    unclear = ordered.dt.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
-    twice = ordered[unclear]
-    again = (twice.diff() <= pd.Timedelta(0)).groupby(twice.dt.date).cumsum()
-    if (again > 1).any():
-        line = again.index[again > 1][0]
-        raise ValueError(
-            f"The clock goes back near line {line}, and the rows are not in time order there."
+            "`time` must be one column, a date and an hour, or year, month, day, hour."
         )
-    summer = (again == 0).reindex(times.index, fill_value=True).to_numpy()
-    local = times.dt.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
-    remedy = f"It does not exist in {timezone}. If the logger keeps standard time, omit `timezone`."
-    return _require_read(times.map(str), local, remedy)
+    if clock is not None:
+        if np.isnan(dates.day).all() and not np.isnan(clock.day).all():
+            return (
+                _stamps(columns[::-1], spelling, notes)
+                if not np.isnan(dates.clock).all()
+                else dates
+            )
+        days = _filled_down(dates.day, clock.clock, first.isna().to_numpy(), notes)
+        return clock._replace(day=days)
+    if np.isnan(dates.day).all() and not np.isnan(dates.clock).all():
+        notes.warn(f"Column {name!r} has no dates: the times are seconds from the first midnight.")
+        return _past_midnight(dates.clock, spelling.series)
+    return dates._replace(clock=np.fmax(dates.clock, 0))
+
+
+def _zoned(
+    wall: pd.Series, stamps: Stamps, label: str, spelling: Spelling, notes: Notes
+) -> pd.Series:
+    """Apply the offsets that the rows, a column of zones or the header give."""
+    minutes, names = stamps.offset, stamps.zone
+    if names is None and minutes is None and spelling.zone_cells is not None:
+        names = _texts(spelling.zone_cells).to_numpy()
+    if names is not None:
+        named = zones.offsets_of(names, spelling.timezone, names is stamps.zone, notes)
+        minutes = (
+            named if minutes is None else minutes if named is None else np.fmax(minutes, named)
+        )
+    elif minutes is None and spelling.timezone and (east := zones.stated_offset(label)) is not None:
+        notes.add(f"Took the clock to keep the offset from UTC that {label.strip()!r} gives.")
+        minutes = np.full(len(wall), east)
+    if minutes is None or np.isnan(minutes).all():
+        return wall
+    lacking = np.isnan(minutes) & wall.notna()
+    if lacking.any():
+        raise ValueError(
+            f"The time at line {lacking.idxmax()} does not give its offset from UTC, and other "
+            "lines do. Mend it."
+        )
+    return zones.with_offsets(wall, minutes)
+
+
+def parse_times(columns: Sequence[pd.Series], spelling: Spelling, notes: Notes) -> pd.Series:
+    """Return timestamps, or numbers if there are no dates; missing where a row cannot be read."""
+    first = columns[0]
+    spelling = spelling._replace(timezone=zones.checked_zone(spelling.timezone))
+    label = f"{' '.join(str(column.name) for column in columns)} {spelling.unit}"
+    if len(columns) == 1 and first.dtype.kind == "M":
+        times = first.dt.as_unit("us")
+    elif spelling.time_format is not None:
+        times = _from_format(columns, spelling.time_format)
+        if times.dt.tz is None:
+            nothing = np.empty(0)
+            times = _zoned(times, Stamps(nothing, nothing, None, None), label, spelling, notes)
+    elif isinstance(stamps := _stamps(columns, spelling, notes), Stamps):
+        wall = pd.Series(timestamps(DAY * stamps.day + stamps.clock), first.index)
+        times = _zoned(wall, stamps, label, spelling, notes)
+    else:
+        return pd.Series(stamps, first.index).where(np.abs(stamps) < 1e30)
+    if spelling.timezone is None:
+        return times
+    if times.dt.tz is None:
+        return zones.localized(times, spelling.timezone, spelling.series)
+    return times.dt.tz_convert(spelling.timezone)
+
+
+def unreadable(columns: Sequence[pd.Series], line: object, time_format: str | None) -> str:
+    """Say which time cannot be read, and what to do about it."""
+    text = " ".join(_texts(column.loc[[line]]).iloc[0] for column in columns)
+    remedy = "Mend it, or set `time_format`."
+    if time_format is not None:
+        remedy = f"It does not match `time_format` {time_format!r}."
+    return f"Cannot read the time {quoted(text)} at line {line}. {remedy}"
 
 
 def read_times(
-    columns: list[pd.Series], dayfirst: bool | None, time_format: str | None, timezone: Any
+    columns: Sequence[pd.Series],
+    dayfirst: bool | None,
+    time_format: str | None,
+    timezone: zones.Zone | None,
 ) -> pd.Series:
-    """Return timestamps, or plain numbers if that is all a single column holds."""
-    columns = [column.str.replace(r"^(\d+)\.0$", r"\1", regex=True) for column in columns]
-    first = columns[0]
-    if time_format is not None:
-        text = first.str.cat(columns[1:], sep=" ") if len(columns) > 1 else first
-        times = pd.to_datetime(text, format=time_format, errors="coerce", utc="%z" in time_format)
-        times = _require_read(text, times, f"It does not match `time_format` {time_format!r}.")
-    elif len(columns) > 1 and first.str.fullmatch(r"\d{4}").all():
-        times = _from_fields(columns)
-    else:
-        times = _from_text(first, first.name, dayfirst, timezone)
-        if len(columns) > 2 or (len(columns) == 2 and times.dtype.kind != "M"):
-            raise ValueError(
-                "`time` must be one column, a date and an hour, or year, month, day, hour."
-            )
-        if len(columns) == 2:
-            times = times.dt.normalize() + _time_of_day(columns[1])
-    if times.dtype.kind != "M":
-        return times
-    times = times.dt.as_unit("us")
-    return times if timezone is None else _localize(times, timezone)
+    """Like `parse_times`, but every row must have a time."""
+    times = parse_times(columns, Spelling(dayfirst, time_format, timezone), Notes())
+    if times.hasnans:
+        raise ValueError(unreadable(columns, times.isna().idxmax(), time_format))
+    return times

@@ -206,7 +206,15 @@ def test_real_exports(data_folder):
     assert len(hsmm.read_series(data_folder / "earthquakes.csv", "year")) == 107
 
 
-def test_readings_behind_a_comment_mark_are_announced(tmp_path):
-    (tmp_path / "sites.csv").write_text("site,y\nA,1\nA,2\n#2,3\n#2,4\n")
-    with pytest.warns(UserWarning, match="2 of those hold readings, the first at line 4"):
-        assert hsmm.read_series(tmp_path / "sites.csv", y="y")["y"].tolist() == [1, 2]
+@pytest.mark.parametrize("sites", [["A", "#2"], ["#2", "A"], ["#1", "#2"], ["% 5", "//b"]])
+def test_labels_may_begin_with_a_comment_mark(sites, read):
+    labels = np.repeat(sites, 2).tolist()
+    content = "# buoys\nsite,y\n" + "".join(f"{x},{y}\n" for y, x in enumerate(labels))
+    frame = read(content, None, "y", sequence="site")
+    assert frame.to_dict("list") == {"y": [0, 1, 2, 3], "site": labels}
+
+
+def test_readings_behind_a_comment_mark_are_announced(read):
+    with pytest.warns(UserWarning, match="behind a comment mark in line 4"):
+        frame = read(CSV.replace(LINES[2], "#" + LINES[2]))
+    pd.testing.assert_frame_equal(frame, CLEAN.drop(TIME[2]).reindex(TIME), check_freq=False)

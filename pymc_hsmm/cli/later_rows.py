@@ -1,0 +1,163 @@
+"""The files of `pymc-hsmm forecast`, read as rows that go on from a fit."""
+
+import contextlib
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from pymc_hsmm.cli.reading import read_aloud
+from pymc_hsmm.data.cells import TRUTH
+from pymc_hsmm.data.clock import Clock
+from pymc_hsmm.data.description import Description
+from pymc_hsmm.data.dtypes import plain_values
+from pymc_hsmm.data.gaps import MAX_FILL, fill_gaps, filling_note, is_coded, runs
+from pymc_hsmm.data.labels import is_time
+from pymc_hsmm.data.names import plain
+from pymc_hsmm.data.reader import EVERY_COLUMN, NO_TIME
+from pymc_hsmm.data.sentinels import without_sentinels
+from pymc_hsmm.data.table import Notes
+from pymc_hsmm.errors import UnknownColumnError
+
+
+def _labelled(description: Description) -> list[Hashable]:
+    """Return the observed columns that may hold text."""
+    return [column for x in description.responses if x.levels for column in x.columns]
+
+
+def how_to_read(settings: dict[str, Any], description: Description) -> dict[str, Any]:
+    """Return the options with which the fitted file was read; for a fit made in Python, alike."""
+    if "read" in settings:
+        stored = {k: v for k, v in settings["read"].items() if k not in ("start", "end")}
+        return stored | ({"time": False} if NO_TIME in settings.get("notes", ()) else {})
+    own = description.settings
+    options: dict[str, Any] = {
+        "y": [name for name in own.y if name not in _labelled(description)],
+        "covariates": description.covariates,
+        "sequence": own.keys,
+    }
+    zone = getattr(description.frame.index, "tz", None)
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        options["timezone"] = name
+    return options | ({} if own.time is None else {"time": own.time})
+
+
+def _spelling(value: object) -> float | str:
+    """Return what 1, "1.0" and True have in common, and "TRUE" and "true"."""
+    text = str(value).casefold()
+    with contextlib.suppress(ValueError):
+        return TRUTH[text] if text in TRUTH else float(text)
+    return text
+
+
+def _as_fitted(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Give labels and truth values the form that they had in the fit; a file has only text."""
+    known = plain_values(fitted).dropna()
+    if known.dtype.kind in "fiub":
+        if column.dtype.kind == "f":
+            return column
+        levels: dict[float | str, Any] = {0.0: 0.0, 1.0: 1.0}
+    else:
+        levels = {_spelling(level): level for level in known.unique()}
+    exact = set(known.unique()) if known.dtype.kind == "O" else set()
+    table = {x: x if x in exact else levels.get(_spelling(x), x) for x in column.dropna().unique()}
+    return plain_values(column.astype(object).map(table))
+
+
+def _without_sentinels(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Judge marks like 99 by the fitted values too, since a few new rows cannot show them up."""
+    known = plain_values(fitted).astype(float)
+    notes = Notes()
+    both = pd.concat([known, column], ignore_index=True)
+    judged = without_sentinels(str(column.name), both, notes)
+    if judged.iloc[: len(known)].count() < known.count() or judged.count() == both.count():
+        return column
+    for doubt in notes.doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return judged.iloc[len(known) :].set_axis(column.index)
+
+
+def read_later(path: str, options: dict[str, Any], description: Description) -> pd.DataFrame:
+    """Read the covariates without filling their gaps, and the known states if the file has them."""
+    fitted, known = description.frame, description.settings.known_states
+    columns = [
+        *options["covariates"],
+        *(_labelled(description) if options["y"] is not None else []),
+    ]
+    coded = [name for name in columns if is_coded(fitted[name])]
+    marks = options.get("na_values", ())
+    marks = dict(marks) if isinstance(marks, Mapping) else {EVERY_COLUMN: marks}
+    declared = set(map(plain, marks))
+    marks |= {name: () for name in coded if plain(name) not in declared}  # 99 may be a code
+    wanted = options | {"covariates": None, "split_gap": None, "na_values": marks}
+
+    def read(more: dict[str, Any]) -> pd.DataFrame:
+        if known is not None:
+            with contextlib.suppress(UnknownColumnError):
+                return read_aloud(path, wanted | more | {"columns": [*columns, known]})
+        return read_aloud(path, wanted | more | {"columns": columns})
+
+    frame = read({})
+    counted = frame.index.dtype.kind in "iuf" and NO_TIME not in frame.attrs["notes"]
+    if counted and not description.clock.timed and "time" not in options:
+        frame = read({"time": False})  # the fit knows nothing of that column
+    for name in columns:
+        frame[name] = _as_fitted(frame[name], fitted[name]).array
+    for name in frame.columns.intersection([*columns, *(options["y"] or ())]):
+        if frame[name].dtype.kind == "f" and name not in coded and plain(name) not in declared:
+            frame[name] = _without_sentinels(frame[name], fitted[name]).array
+    return frame
+
+
+def _filled(column: pd.Series, past: pd.Series, max_fill: int) -> pd.Series:
+    """Fill the gaps of a covariate, going on from its last value."""
+    gaps = runs(column.isna())
+    if gaps.size == 0:
+        return column
+    coded = is_coded(past)
+    last = plain_values(past.iloc[-1:]).astype(object if column.dtype.kind == "O" else float)
+    filled = fill_gaps(pd.concat([last, column]), max_fill, coded).iloc[1:]
+    warnings.warn(filling_note(str(column.name), gaps, coded), stacklevel=2)
+    return filled
+
+
+def later_rows(
+    path: str, frame: pd.DataFrame, options: dict[str, Any], past: pd.DataFrame, clock: Clock
+) -> pd.DataFrame:
+    """Return the rows of a file that follow `past`, on its grid."""
+    keys, covariates = options["sequence"], options["covariates"]
+    if NO_TIME in frame.attrs["notes"]:
+        frame = frame.set_axis(clock.after(past.index, len(frame)))  # all its rows are new
+    if isinstance(past.index, pd.PeriodIndex) and isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.to_period(past.index.freq)
+    if not is_time(past.index):
+        raise ValueError(f"The fitted rows have no times to match {path} to. Add --no-time.")
+    if isinstance(frame.index, pd.DatetimeIndex) != isinstance(past.index, pd.DatetimeIndex) or (
+        (getattr(frame.index, "tz", None) is None) != (getattr(past.index, "tz", None) is None)
+    ):
+        raise ValueError(
+            f"The times of {path} are of another kind than the fitted ones; see `timezone`."
+        )
+    frame = frame[frame.index > past.index[-1]]
+    if frame.empty:
+        raise ValueError(f"{path} has no row after {past.index[-1]}.")
+    limit = options.get("max_steps") or 10 * len(frame) + 1000
+    grid = clock.after(past.index, len(frame))
+    while grid[-1] < frame.index[-1] and len(grid) < limit:
+        grid = clock.after(past.index, min(2 * len(grid), limit))
+    if grid[-1] < frame.index[-1]:
+        raise ValueError(
+            f"{path} starts long after {past.index[-1]}. Fit it afresh, or set `max_steps`."
+        )
+    grid = grid[grid <= frame.index[-1]]
+    if isinstance(clock.step, pd.offsets.BusinessDay):  # the reader has filled in the days off
+        frame = frame[frame.index.isin(grid) | frame.drop(columns=keys).notna().any(axis=1)]
+    if not frame.index.isin(grid).all():
+        raise ValueError(
+            f"The times of {path} are off the fitted grid. Set `step` to aggregate them."
+        )
+    frame = frame.reindex(grid)
+    for name in covariates:
+        frame[name] = _filled(frame[name], past[name], options.get("max_fill", MAX_FILL)).array
+    return frame.assign(**past[keys].iloc[-1])

@@ -1,0 +1,48 @@
+"""The reading flags as arguments of `read_series`, and its notes as output."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from pymc_hsmm.cli.arguments import READING
+from pymc_hsmm.cli.main import in_flags
+from pymc_hsmm.data.reader import EVERY_COLUMN, read_series
+from pymc_hsmm.data.table import Part
+
+
+def _marks(items: list[str]) -> list[str] | dict[str, list[str]]:
+    """Return the marks of --na-values; by column, if any is written as COLUMN=VALUE."""
+    marks: dict[str, list[str]] = {}
+    for item in items:
+        column, _, value = item.rpartition("=")
+        if not column.strip("="):
+            column, value = EVERY_COLUMN, item
+        marks.setdefault(column, []).extend([value] if value else [])
+    return items if list(marks) == [EVERY_COLUMN] else marks
+
+
+def reading_options(arguments: Namespace) -> dict[str, Any]:
+    """Return the options of `read_series` that the user gave."""
+    options = {name: value for name in READING if (value := getattr(arguments, name)) is not None}
+    if "na_values" in options:
+        options["na_values"] = _marks(options["na_values"])
+    return options
+
+
+def read_aloud(
+    source: str | Part, options: dict[str, Any], say: Callable[[str], Any] = print
+) -> pd.DataFrame:
+    """Read a file, and tell each note once: the doubtful ones as warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        frame = read_series(source, **options)
+    doubts = [str(warning.message) for warning in caught]
+    for note in frame.attrs["notes"]:
+        if note in doubts:
+            warnings.warn(note, stacklevel=2)
+        else:
+            say(in_flags(note))
+    return frame

@@ -1,0 +1,60 @@
+"""Filling the short gaps of a covariate."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+MAX_FILL = 12
+
+
+def runs(flags: ArrayLike) -> NDArray[np.intp]:
+    """Return the (start, end) of each run of true values."""
+    return np.flatnonzero(np.diff(np.r_[False, np.asarray(flags, bool), False])).reshape(-1, 2)
+
+
+def is_coded(column: pd.Series) -> bool:
+    """Tell whether a column holds labels, or a few whole numbers that may stand for labels."""
+    if column.dtype.kind not in "fiu":
+        return True
+    kinds = column.dropna().unique()
+    return len(kinds) <= min(8, len(column) / 4) and bool((kinds % 1 == 0).all())
+
+
+def filling_note(name: str, gaps: NDArray[np.intp], coded: bool) -> str:
+    """Say how these runs of missing values were filled."""
+    sizes = np.diff(gaps)
+    how = "with the value before" if coded else "by interpolation"
+    longest = f"at most {sizes.max()} in a row"
+    return f"Filled {sizes.sum():,} missing value(s) of {name!r} {how}, {longest}."
+
+
+def fill_gaps(column: pd.Series, max_fill: int, coded: bool) -> pd.Series:
+    """Interpolate across gaps of up to `max_fill` steps, or raise. Codes are held instead."""
+    gaps = runs(column.isna())
+    long = gaps[np.diff(gaps).ravel() > min(max_fill, len(column) - 1)]
+    if long.size:
+        start, end = long[0]
+        if end - start == len(column):
+            advice = "Leave it out, or choose another period."
+        elif start == 0:
+            advice = f"Set `start` to {column.index[end]}, or set `split_gap`."
+        elif end == len(column):
+            advice = f"Set `end` to {column.index[start - 1]}, or set `split_gap`."
+        else:
+            advice = (
+                "Cut the series there with `split_gap`, choose a period with `start` and `end`, "
+                f"or, if a straight line is good enough there, raise `max_fill` (now {max_fill})."
+            )
+        raise ValueError(
+            f"The covariate {column.name!r} is missing for {end - start} steps from "
+            f"{column.index[start]}. {advice}"
+        )
+    if gaps.size == 0:
+        return column
+    known = np.flatnonzero(column.notna())
+    rows = np.arange(len(column))
+    if coded:
+        held = known[np.maximum(np.searchsorted(known, rows, "right") - 1, 0)]
+        return column.iloc[held].set_axis(column.index)
+    values = np.interp(rows, known, column.to_numpy(float)[known])
+    return pd.Series(values, column.index, name=column.name)

@@ -1,0 +1,164 @@
+"""Dates and clocks written as numbers."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from pymc_hsmm.data.dates import DAY, Floats, day_number, evenness, full_years, ordinal_day
+from pymc_hsmm.data.table import Notes
+
+# By their number of digits. Y is a year in four, y one in two, and j a day of the year.
+_COMPACT = {6: "Ym", 7: "Yj", 8: "Ymd", 9: "YjH", 10: "YmdH", 11: "YjHM", 12: "YmdHM", 13: "YjHMS"}
+_COMPACT |= {14: "YmdHMS", 17: "YmdHMSf"}
+_RARER = {
+    5: ["yj", "dmy", "mdy", "ymd"],
+    6: ["ymd", "dmy", "mdy"],
+    7: ["dmY", "mdY"],
+    8: ["dmY", "mdY", "ymdH"],
+    10: ["ymdHM"],
+    12: ["ymdHMS", "dmYHM", "mdYHM"],
+    14: ["dmYHMS", "mdYHMS"],
+}
+_DIGITS = {"Y": 4, "j": 3, "f": 3}
+_SECONDS = {"millisecond": 1e-3, "second": 1.0, "minute": 60.0, "hour": 3600.0, "day": DAY}
+_SPANS = re.compile(
+    r"(?i)(^|[\W_])(m?s|secs?|min|h|hrs?)($|[\W_])|second|minute|hour|elapsed|milli"
+)
+
+
+def _spelled(order: str) -> str:
+    return "".join(f"%{letter}" for letter in order)
+
+
+def _compact(numbers: np.ndarray, order: str) -> Floats:
+    """Return the seconds since 1970 that digits spell in this order."""
+    known = ~np.isnan(numbers)
+    rest = np.where(known, numbers, 0).astype("int64")
+    field = {}
+    for letter in order[:0:-1]:
+        rest, field[letter] = np.divmod(rest, 10 ** _DIGITS.get(letter, 2))
+    field[order[0]] = rest
+    year = (
+        field["Y"] if "Y" in field else full_years(np.where(field["y"] < 100, field["y"], np.nan))
+    )
+    year = np.where(known & (year >= 1700) & (year < 2200), year, np.nan)
+    if "j" in field:
+        days = ordinal_day(year, field["j"])
+    else:
+        days = day_number(year, field["m"], field.get("d", 1))
+    hour, minute, second, milli = (field.get(letter, 0) for letter in "HMSf")
+    clock = 3600 * hour + 60 * minute + second + milli / 1e3
+    return np.where((minute < 60) & (second < 60) & (clock <= DAY), DAY * days + clock, np.nan)
+
+
+def _from_digits(numbers: np.ndarray, known: np.ndarray, name: str) -> tuple[Floats, str] | None:
+    width = len(f"{np.median(known):.0f}")
+    probe = known[:5000]
+    if width in _COMPACT:
+        # Counters pass for dates too, while they stay within one month or day.
+        valid = np.isfinite(_compact(known[:: len(known) // 2000 + 1], _COMPACT[width])).mean()
+        counts = valid < 1 and evenness(probe) >= evenness(_compact(probe, _COMPACT[width]))
+        if valid > 0.9 and not (counts and evenness(probe) == 1):
+            return _compact(numbers, _COMPACT[width]), _spelled(_COMPACT[width])
+    options = {x: _compact(probe, x) for x in _RARER.get(width, [])}
+    merits = {x: evenness(times) for x, times in options.items() if np.isfinite(times).all()}
+    if not merits or max(merits.values()) <= evenness(probe):
+        return None
+    best = [order for order, merit in merits.items() if merit == max(merits.values())]
+    if len(best) > 1:
+        raise ValueError(
+            f"The digits in column {name!r} could be dates like {' or '.join(map(_spelled, best))}."
+            " Set `time_format` to the right one."
+        )
+    return _compact(numbers, best[0]), _spelled(best[0])
+
+
+def _since(numbers: np.ndarray, label: str) -> tuple[Floats, str] | None:
+    """Read a unit like "days since 1900-01-01"."""
+    match = re.search(
+        rf"(?i)({'|'.join(_SECONDS)})s?[ _]since[ _](\d{{4}})(?:-(\d\d?)-(\d\d?))?"
+        r"(?:[ T](\d\d?):(\d\d))?",
+        label,
+    )
+    if match is None:
+        return None
+    day = day_number(np.array([float(match[2])]), int(match[3] or 1), int(match[4] or 1))[0]
+    origin = DAY * day + 3600 * int(match[5] or 0) + 60 * int(match[6] or 0)
+    unit = _SECONDS[match[1].lower()]
+    return (origin + unit * numbers).round(0 if unit > 60 else 6), match[0]
+
+
+def _from_epoch(numbers: np.ndarray, known: np.ndarray, label: str) -> tuple[Floats, str] | None:
+    low, high = np.quantile(known[:: len(known) // 2000 + 1], [0.02, 0.98], method="nearest")
+    for unit, scale in (("seconds", 1), ("ms", 1e3), ("µs", 1e6), ("ns", 1e9)):
+        if 3e8 * scale <= low and high <= 5e9 * scale:
+            return numbers / scale, f"Unix time in {unit}, which is UTC"
+    if _SPANS.search(label):
+        return None
+    gaps = np.diff(np.unique(known[:5000]))
+    daily = gaps.size == 0 or np.median(gaps) in (1, 7) or 28 <= np.median(gaps) <= 31
+    named = re.search("(?i)dat[eu]|day|jd", label) or (daily and re.search("(?i)time", label))
+    if not (named or (known % 1 > 0).any()):
+        return None
+    for kind, epoch in (
+        ("modified Julian days" if "mjd" in label.lower() else "", 40587),
+        ("spreadsheet days", 25569),
+        ("MATLAB days", 719529),
+        ("Julian days", 2440587.5),
+    ):
+        earliest = -15_000 if re.search("(?i)dat[eu]", label) else 0
+        if kind and epoch + earliest <= low and high <= epoch + 47481:
+            return ((numbers - epoch) * DAY).round(), kind
+    return None
+
+
+def dates_from_numbers(numbers: np.ndarray, name: str, unit: str, notes: Notes) -> Floats | None:
+    """Return seconds since 1970, or None if the numbers do not look like dates."""
+    known = numbers[np.isfinite(numbers)]
+    label = f"{name} {unit}"
+    if known.size == 0 or np.abs(known).max() > 9e18:
+        return None
+    found = _since(numbers, label)
+    if found is None and (known == np.floor(known)).all():
+        found = _from_digits(numbers, known, name)
+    found = found or _from_epoch(numbers, known, label)
+    if found is not None:
+        notes.add(f"Read the numbers in column {name!r} as {found[1]}.")
+    return None if found is None else found[0]
+
+
+def clock_from_numbers(numbers: Floats, name: str, digits: int, notes: Notes) -> Floats:
+    """Return the seconds since midnight. `digits` is the length of numbers with leading zeros."""
+    codes, values = pd.factorize(numbers, use_na_sentinel=False)
+    weights = np.bincount(codes) * np.isfinite(values)
+    values = np.where(np.isfinite(values) & (values >= 0), values, np.nan)
+
+    def sexagesimal(x: Floats) -> Floats:
+        return np.where(x % 100 < 60, x // 100 * 60 + x % 100, np.nan)
+
+    options = {"hours": (values * 3600).round()}
+    if (values % 1 > 0).any():
+        dotted = 60 * sexagesimal((100 * values).round(6))
+        if np.nanmax(values) <= 1:
+            options = {"fractions of a day": (values * DAY).round()}
+        elif np.isfinite(dotted[weights > 0]).all() and evenness(dotted) > evenness(values):
+            options = {"HH.MM": dotted}
+    else:
+        options = {} if digits > 2 else options
+        options |= {} if digits > 4 else {"HHMM": 60 * sexagesimal(values)}
+        options["HHMMSS"] = np.where(
+            values % 100 < 60, 60 * sexagesimal(values // 100) + values % 100, np.nan
+        )
+    spans = {"minutes": 60 * values, "seconds": values}
+    if re.search("(?i)sec|[_(]s\\b", name):
+        options = {"seconds": values}
+    elif re.match("(?i)min", name):
+        options = {"minutes": 60 * values}
+    elif "HHMM" in options and np.nanmax(values, initial=0) <= 1440:
+        del options["HHMMSS"]
+    for kind, seconds in (options | spans).items():
+        if weights[seconds <= DAY].sum() >= 0.9 * weights.sum():
+            notes.add(f"Read the numbers in column {name!r} as {kind}.")
+            return np.where(seconds <= DAY, seconds, np.nan)[codes]
+    return np.full(len(numbers), np.nan)
