@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.cli.drivers import effect_sentences
+from pymc_hsmm.cli.drivers import effect_sentences, plain_term
 from pymc_hsmm.cli.present import PROB, Present, sequence_names
 from pymc_hsmm.cli.regimes import Regime
 from pymc_hsmm.cli.trust import Grade, Verdict, verdict_on
@@ -139,7 +139,8 @@ class Answers:
         lines = self._for_each(self._present)
         followed, n_others = self._followed
         for j in sorted({present.state for _, present in followed}):
-            lines.append(Line(f"In {self.regimes[j].label}, {self.regimes[j].readings}."))
+            regime = self.regimes[j]
+            lines.append(Line(f"{regime.readings}.", regime.label, regime.colour))
         if n_others:
             text = f"These are the last {len(followed)} sequences of {len(followed) + n_others}. "
             lines.append(Line(text + "The timeline and states.csv have them all."))
@@ -225,7 +226,7 @@ class Answers:
             return [Line(text + "weather, with --duration or --hazard.")]
         grade = self.verdict("covariates").grade
         if grade is Grade.FAILED:
-            tried = listed(map(str, self.summary.loc["effects", "term"].unique()))
+            tried = listed(self.summary.loc["effects", "term"].astype(str).map(plain_term).unique())
             text = f"None is shown to matter. The model tried {tried}; its estimates further down "
             return [Line(text + "are not findings.")]
         clear, effects, notes = effect_sentences(

@@ -76,8 +76,12 @@ def _readings(column: Column, y: np.ndarray) -> str:
         how = "is near" if abs(mean) > 0.7 else "leans towards"
         return f"{column.name} {how} {number(round(np.angle(mean, deg=True)))}°"
     low, middle, high = _usual(y)
-    # Readings such as 1013.2 and 1013.9 need more digits than three.
-    digits = 3 if high == low else int(np.clip(2 + np.log10(abs(middle) / (high - low) + 1), 3, 12))
+    digits = 6
+    if high > low:  # keep the digits that tell these readings apart: 1013.2 from 1013.9
+        width = 2 * min(x for x in (middle - low, high - middle) if x)
+        places = 1 - int(np.floor(np.log10(width)))
+        low, middle, high = np.round([low, middle, high], places)
+        digits = 12
     if column.standardized:
         return f"its standardised level is about {number(middle, 2)}"
     text = f"{column.name} is about {number(middle, digits)}"

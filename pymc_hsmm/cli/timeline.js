@@ -109,24 +109,36 @@
     const joined = !levels.length && !angle;
     const height = (t) => readings[c][t] * (angle ? 180 / Math.PI : 1);
     const path = []; // null breaks the line, at a gap or between sequences
+    const spans = regimes.map(() => []); // from each bin's lowest to its highest
     for (const bin of binned(begin, end, angle ? BINS / 4 : BINS)) {
       const steps = standing(c, bin);
       if (!steps.length || owner[bin[0]] !== owner[bin[0] - 1]) path.push(null);
       path.push(...steps);
+      spans.forEach((span, j) => {
+        const own = steps.filter((t) => best[t] === j);
+        if (own.length > 1) span.push(...own, null);
+      });
     }
     const at = (steps) => ({
       x: steps.map((t) => (t === null ? null : toAxis(x[t]))),
       y: steps.map((t) => (t === null ? null : height(t))),
       yaxis,
     });
-    const line = { color: "#b5b5b5", width: 1 };
+    const line = (steps, color, width) => ({
+      ...at(steps),
+      mode: "lines",
+      line: { color, width },
+      hoverinfo: "skip",
+    });
     const points = regimes.map(({ colour }, j) => {
       const steps = path.filter((t) => t !== null && best[t] === j);
-      const marker = { color: colour, size: end - begin < 300 ? 6 : 3.5 };
+      const marker = { color: colour, size: end - begin < 300 ? 6 : 3 };
       const hover = { text: steps.map(describe), hoverinfo: "text" };
       return { ...at(steps), ...hover, mode: "markers", marker, meta: `readings ${c} ${j}` };
     });
-    return joined ? [{ ...at(path), mode: "lines", line, hoverinfo: "skip" }, ...points] : points;
+    if (!joined) return points;
+    const ranges = regimes.map(({ colour }, j) => line(spans[j], colour, 1.5));
+    return [line(path, "#c4c4c4", 1), ...ranges, ...points];
   }
 
   // A lane for each regime, marked in every bin in which it is ever the most probable.

@@ -56,8 +56,9 @@ class Calendar:
     @property
     def noun(self) -> str:
         """What the labels count, if they are numbers."""
-        named = self.time.dtype.kind in "iuf" and self.time.name not in (None, "time")
-        return str(self.time.name) if named else "step"
+        if self.time.dtype.kind not in "iuf" or (self.clock.step == 1 and self.time.min() == 0):
+            return "step"
+        return str(self.time.name or "time")
 
     def length(self, steps: float) -> str:
         """Say how long so many steps take."""

@@ -16,6 +16,7 @@ from pymc_hsmm._compat import with_groups
 from pymc_hsmm.analysis.fit import APPROXIMATION, Fit
 from pymc_hsmm.cli import report
 from pymc_hsmm.cli.answer import Answers
+from pymc_hsmm.cli.drivers import _change
 from pymc_hsmm.cli.regimes import describe_regimes
 from pymc_hsmm.cli.timeline import _labels, _readings, _rising, timeline_data
 from pymc_hsmm.cli.trust import Grade, verdict_on
@@ -108,7 +109,7 @@ def test_the_answers_of_an_hourly_series():
     )
     assert text["present"] == (
         "At the end, 6 Jun 2020 04:00, the regime is state 1 (middle y), with a probability of "
-        "over 99%. It has held for 10 hours, since 5 Jun 2020 19:00. In state 1, y is about 20, "
+        "over 99%. It has held for 10 hours, since 5 Jun 2020 19:00. state 1: y is about 20, "
         "mostly 19 to 21."
     )
     middle, high = re.fullmatch(
@@ -197,13 +198,21 @@ def test_effects_are_findings_only_where_the_checks_allow(windy):
     assert "(high y) ends sooner: at each step the odds of its end are multiplied by 3 (" in text
     half = 2 ** (1 / windy.description.designs["X"].scale["wind"])  # the factor for one more
     longer = 100 * ((1 + 19 * half) / (1 + 19 / half) - 1)
-    assert f"(low y) lasts {longer:.0f}% longer" in text
+    assert f"(low y) is {longer:.0f}% longer" in text
     assert f"{20 + longer / 5:.0f} hours in place of 20 hours" in text
     for name in ("regimes", "covariates", "stay_spread"):
         assert not re.search("longer|sooner|depends", on_covariates(failed=[name]))
     assert on_covariates(not_judged=["covariates"]).startswith("None is confirmed")
     assert on_covariates(not_judged=["regimes"]).startswith("None is confirmed")
     assert on_covariates(failed=["convergence"]).startswith("None is confirmed")
+
+
+def test_a_level_is_set_against_its_reference_and_a_count_moves_by_one():
+    frame = pd.DataFrame({"wind": ["NE", "NW", "SE"], "rain": [0, 1, 0]})
+    terms = ["wind[T.NW]", "wind[T.SE]", "rain"]
+    assert _change(terms[1], 0.4, frame, terms) == (1, "wind is “SE” rather than “NE”")
+    assert _change("rain", 0.4, frame, terms) == (1, "rain is higher by 1")
+    assert _change("log(par)", 0.4, frame, terms) == (0.5, "log(par) is higher by 0.5")
 
 
 @pytest.mark.parametrize(
