@@ -3,18 +3,25 @@
 import inspect
 import json
 import re
+import shlex
 import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 
 import pymc_hsmm as hsmm
+from chains import case
+from pymc_hsmm.cli.main import main
+from pymc_hsmm.kernels.backward import backward
+from pymc_hsmm.kernels.durations import PAD
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL, KERNELS = ROOT / "docs/tutorial.md", ROOT / "docs/kernels.md"  # with tests of their own
 
 
 def code_of(path):
@@ -28,7 +35,10 @@ def code_of(path):
 
 @pytest.mark.parametrize(
     "path",
-    [*filter(code_of, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))],
+    [
+        *(page for page in PAGES if code_of(page) and page not in (TUTORIAL, KERNELS)),
+        *sorted(ROOT.glob("notebooks/*.ipynb")),
+    ],
     ids=lambda path: path.name,
 )
 @pytest.mark.slow
@@ -65,6 +75,42 @@ def test_example_runs(path, monkeypatch, request):
     assert scope["hsmm"] is hsmm
 
 
+@pytest.mark.slow
+def test_the_tutorial_runs_from_a_file_to_a_forecast(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    simulate, scope = hsmm.simulate_lake, {}
+    monkeypatch.setattr(hsmm, "simulate_lake", lambda *_, **options: simulate(500, **options))
+    few = ["--draws", "10", "--tune", "20", "--chains", "1"]
+    text = TUTORIAL.read_text(encoding="utf-8")
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(block, TUTORIAL.name, "exec"), scope)
+        else:
+            program, *arguments = shlex.split(block.replace("\\\n", ""))
+            assert program == "pymc-hsmm"
+            assert main(arguments + few * (arguments[0] == "fit")) == 0
+    assert "It has held for" in Path("results/report.html").read_text(encoding="utf-8")
+    ahead = pd.read_csv("results/forecast/forecast.csv", parse_dates=["time"])
+    assert ahead["time"].iloc[-1] == scope["lake"].index[-1] + pd.Timedelta("48h")
+
+
+@pytest.mark.parametrize("alpha", [np.inf, 0.6])
+def test_the_plain_recursion_of_the_manual_equals_the_kernel(alpha):
+    scope, n = {}, 90
+    exec(*code_of(KERNELS), scope)
+    chain, tables = case(2, (n,), alpha=alpha, rate=20.0, sharp=0.7)
+    laws = [
+        np.array([[chain.stay(t, j, False, last) for j in range(3)] for t in range(n)])
+        for last in (False, True)
+    ]
+    loglik, start, after = scope["backward"](chain.emission, tables.log_init, chain.log_jump, *laws)
+    kernel = backward(tables, False)
+    assert loglik == pytest.approx(kernel.loglik[0], abs=1e-9)
+    best = chain.emission.max(axis=1)[::-1].cumsum()[::-1, None]  # what the kernel takes out
+    np.testing.assert_allclose(kernel.start.T[PAD:][:n] + best, start, atol=1e-9)
+    np.testing.assert_allclose(kernel.after.T[PAD:][: n - 1] + best[1:], after[:-1], atol=1e-9)
+
+
 def test_the_reference_lists_every_public_name_with_real_arguments():
     listed = dict(
         re.findall(r"^\| `(\w+)\(?([^`)]*)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
@@ -82,10 +128,11 @@ def test_the_reference_lists_every_public_name_with_real_arguments():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#:]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    text = page.read_text(encoding="utf-8")
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#:]+)#?([^)]*)\)", text):
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall(
                 r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE
             )
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]

@@ -28,7 +28,8 @@ def standardized_level(
 
     Returns
     -------
-    Array or Series like the input. The first reading has no predecessor, and is NaN.
+    ndarray or Series
+        Like the input. The first reading has no predecessor, and is NaN.
     """
     values = np.asarray(rfu, dtype=float)
     if values.ndim != 1 or not 0 < discount <= 1:

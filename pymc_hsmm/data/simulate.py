@@ -64,6 +64,7 @@ def simulate_lake(
     Parameters
     ----------
     n_steps : int
+        How many hours to simulate.
     ar : float in (-1, 1)
         Lag-one correlation of the noise, which starts afresh with each stay (the paper's
         section 3.5).
@@ -71,8 +72,23 @@ def simulate_lake(
         Makes the stays negative binomial with this shape, rather than Poisson.
     covariates : DataFrame, optional
         Replaces the simulated weather, and sets the length.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
     **truth
         Replacements for `mu`, `sigma2`, `P`, `beta` (on `duration_design`'s scale) and `init`.
+
+    Returns
+    -------
+    Lake
+        A named tuple. `data` has the sensor `y`, the weather and the true `state` for each step,
+        and `truth` the parameters.
+
+    Examples
+    --------
+    >>> import pymc_hsmm as hsmm
+    >>> lake = hsmm.simulate_lake(48, random_seed=0)
+    >>> lake.data.shape
+    (48, 6)
     """
     if unknown := set(truth) - {*PAPER, "init"}:
         raise TypeError(f"simulate_lake has no parameter {unknown.pop()!r}.")

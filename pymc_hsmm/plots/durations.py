@@ -27,8 +27,25 @@ def plot_durations(
 ) -> np.ndarray:
     """Plot, for each state, the share of stays that last at least d steps: observed and fitted.
 
-    The fitted band averages the duration law over the stays' own covariates. `ax` is one axis
-    per state, or one for all.
+    The fitted band averages the duration law over the stays' own covariates.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    prob : float
+        The mass of the bands.
+    max_draws : int
+        How many posterior draws are used.
+    ax : Axes or array of Axes, optional
+        One for each state, or one for all.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each state.
     """
     fit = Fit.of(idata, model)
     law, censoring = DurationLaw(fit), fit.reading.parts.censoring

@@ -42,6 +42,22 @@ def plot_coefficients(
 
     Positive means longer at entry, but a sooner end during the stay. Intercepts are left out where
     there are slopes; `summary` has them.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    prob : float
+        The mass of the central intervals.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+        A row for each covariate.
     """
     fit = Fit.of(idata, model)
     labels, draws = scalars(fit, derived=any(name.endswith("_free") for name in fit.arrays))
@@ -124,8 +140,27 @@ def plot_effects(
 ) -> np.ndarray:
     """Plot the mean stay against each covariate, in its own units, with the others at their mean.
 
-    The covariate is held throughout the stay. `covariates` names some of them; `ax` is one axis
-    for each.
+    The covariate is held throughout the stay.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    covariates : str or list of str, optional
+        Those to show. By default all.
+    prob : float
+        The mass of the bands.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+    ax : Axes or array of Axes, optional
+        One for each covariate.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each covariate.
     """
     fit = Fit.of(idata, model)
     law = DurationLaw(fit)
@@ -167,8 +202,27 @@ def plot_hazards(
     """Plot the chance of leaving at the next step: against a stay's age, then each covariate.
 
     Those are the covariates that act during a stay, in their own units, for a stay of its state's
-    median age. All else is at its mean. `covariates` names some of them; `ax` is one axis for the
-    age and one for each.
+    median age. All else is at its mean.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    covariates : str or list of str, optional
+        Those to show. By default all.
+    prob : float
+        The mass of the bands.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+    ax : Axes or array of Axes, optional
+        One for the age, then one for each covariate.
+
+    Returns
+    -------
+    ndarray of Axes
+        That of the age, then one for each covariate.
     """
     fit = Fit.of(idata, model)
     law, (median, oldest) = DurationLaw(fit), _ages(fit)

@@ -23,7 +23,23 @@ def plot_residuals(
 ) -> np.ndarray:
     """Plot `pseudo_residuals` over time, against Normal quantiles, and their autocorrelation.
 
-    `ax` is three axes, or one for the quantile plot alone.
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    column : int or str
+        Which observed column to show, by number or name.
+    max_lag : int
+        The longest lag of the autocorrelation, in steps.
+    ax : Axes or array of Axes, optional
+        Three, or one for the quantile plot alone.
+
+    Returns
+    -------
+    ndarray of Axes
+        The three panels.
     """
     fit = Fit.of(idata, model)
     chosen = column_at(fit, column)

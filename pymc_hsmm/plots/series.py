@@ -82,7 +82,11 @@ def plot_states(
 
     Parameters
     ----------
-    zoom : (start, end), optional
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    zoom : tuple of (start, end), optional
         Adds both panels again for this window, given in time labels or step numbers.
     column : int or str
         Which observed column to show, by number or name.
@@ -90,6 +94,19 @@ def plot_states(
         By default up to 200, and fewer for a very long series.
     ax : Axes or array of them, optional
         Two, or four with `zoom`. A single axis gets the series alone.
+
+    Returns
+    -------
+    ndarray of Axes
+        The series and the probabilities; with `zoom`, both again.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> axes = hsmm.plot_states(idata, zoom=(0, 48))
+    >>> len(axes)
+    4
     """
     fit = Fit.of(idata, model)
     shown = column_at(fit, column)
@@ -145,8 +162,29 @@ def plot_forecast(
 ) -> np.ndarray:
     """Plot the end of the series, the result of `forecast`, and the states' probabilities.
 
-    `new_data` is what the forecast was given, and `history` the number of past steps to show,
-    by default three horizons. `ax` is two axes, or one for the series alone.
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    forecast : Dataset
+        The result of `forecast`.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    new_data : DataFrame or dict, optional
+        The `new_data` that the forecast was given.
+    history : int, optional
+        How many past steps to show. By default three horizons.
+    column : int or str
+        Which observed column to show, by number or name.
+    prob : float
+        The mass of the outer band. The inner one holds half.
+    ax : Axes or array of Axes, optional
+        Two, or one for the series alone.
+
+    Returns
+    -------
+    ndarray of Axes
+        The series and the probabilities.
     """
     fit = Fit.of(idata, model)
     shown, paths = column_at(fit, column), forecast[fit.name].values
