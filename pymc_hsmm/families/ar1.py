@@ -26,6 +26,7 @@ class Autoregressive(Family):
         rho = block.each_step("rho", pm.Uniform.dist(-1.0, 1.0), (-1, 1))
         if block.priors == "weak" and np.any(spread.floor):  # the shocks must not collapse either
             variance = pt.maximum(variance, spread.floor**2 / (1 - rho**2))
+        block.persistent()
         sigma = pt.sqrt(variance)
         dist = AutoregressiveNormal.dist(mean, sigma, rho, block.lengths, shape=block.shape)
         if not block.covariates:

@@ -175,6 +175,12 @@ class Block:
             prior = Variance.dist(spread.quiet**2 / 2, spread.floor**2, spread.whole**2)
         return self.parameter("sigma2", prior, POSITIVE)
 
+    def persistent(self) -> None:
+        """Tell samplers that `rho` near 1 trades against `sigma2` and `mu`."""
+        names = tuple(self.prefix + name for name in ("rho", "sigma2", "mu"))
+        if (rho := pm.modelcontext(None).named_vars.get(names[0])) is not None:
+            rho.tag.persistence = names
+
     def concentration(
         self, name: str, centre: float, spread: Spread, power: float, factor: float = 1.0
     ) -> TensorVariable:

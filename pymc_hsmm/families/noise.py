@@ -55,6 +55,7 @@ class SensorNoise(Family):
         variance, partials = block.variance(spread)[block.states], self._partials(block)
         if block.priors == "weak" and np.any(spread.floor):  # the shocks must not collapse either
             variance = pt.maximum(variance, spread.floor**2 / pt.mul(*(1 - x**2 for x in partials)))
+        block.persistent()
         nu = None
         if self.student:
             nu = block.parameter("nu", pm.Gamma.dist(2.0, 0.1), POSITIVE, dims=())

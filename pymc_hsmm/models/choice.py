@@ -1,4 +1,4 @@
-"""`emission="auto"`: the noise model of a column, by how well it forecasts the last quarter."""
+"""`emission="auto"`: the noise model of a column, by how well it forecasts its second half."""
 
 import logging
 from collections.abc import Hashable, Mapping
@@ -6,19 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from pymc_hsmm.data.description import Description
 from pymc_hsmm.data.dtypes import as_numbers
 from pymc_hsmm.data.names import find_column
-from pymc_hsmm.data.options import AUTO, NOISES
+from pymc_hsmm.data.options import AUTO, DRIFT_WINDOW, NOISES, Noise
 from pymc_hsmm.data.settings import Settings
 from pymc_hsmm.families import FAMILIES
+from pymc_hsmm.families.memory import Memory
 from pymc_hsmm.rough.regimes import LEAST_STEPS, untied
 from pymc_hsmm.rough.series import Series, standard_error
-from pymc_hsmm.rough.switching import Switching, held_out
+from pymc_hsmm.rough.switching import Estimate, Fitted, Switching, held_out
 
-FITTED_SHARE = 0.75
+FITTED_SHARE = 0.5
 MAX_STEPS = 20_000  # the last ones; more would not change the choice
+HORIZONS = np.array([6, 24, 72])
+_ORIGINS, _PATHS = 80, 40
 _log = logging.getLogger("pymc")
 
 
@@ -33,34 +37,81 @@ def _of_labels(column: pd.Series) -> str | None:
     return "bernoulli" if set(values[~np.isnan(values)]) == {0, 1} else None
 
 
-def _scores(description: Description, column: Hashable) -> pd.DataFrame:
-    """Return the held-out log score of each step under each noise model, simplest first."""
+def _as_params(estimate: Estimate, n_steps: int) -> np.ndarray:
+    """Return those of a `Memory`. Running Durbin and Levinson backwards finds the partials."""
+    constant, *weights = estimate.weights.T
+    partials: list[np.ndarray] = []
+    while weights:
+        last = np.clip(weights.pop(), -0.999, 0.999)
+        weights = [
+            (a + last * b) / (1 - last**2) for a, b in zip(weights, weights[::-1], strict=True)
+        ]
+        partials.insert(0, last)
+    own = np.array(partials or [0 * constant])
+    mu, variance = constant / (1 - own).prod(axis=0), estimate.variance / (1 - own**2).prod(axis=0)
+    params = np.array([mu, np.sqrt(variance), np.full(mu.size, estimate.nu), *own])
+    return np.broadcast_to(params[..., None], (*params.shape, n_steps))
+
+
+def _further_ahead(z: np.ndarray, noise: Noise, fitted: Fitted, first: int) -> np.ndarray:
+    """Return the mean score over the horizons from each of some origins, alike for all noises."""
+    horizons = HORIZONS[z.size - first >= 4 * HORIZONS]
+    if horizons.size == 0:
+        return np.zeros(1)
+    origins = np.unique(np.linspace(first, z.size - horizons[-1], _ORIGINS).astype(int))
+    origins, rng = np.repeat(origins, _PATHS), np.random.default_rng(0)
+    chances, paths = fitted.filtered[:, origins - 1].T, []
+    for _ in range(horizons[-1] + 1):
+        paths.append((rng.random((origins.size, 1)) > chances[:, :-1].cumsum(axis=1)).sum(axis=1))
+        chances = fitted.estimate.moves[paths[-1]]
+    memory = Memory([], False, noise.restart, noise.drift * DRIFT_WINDOW)
+    params = _as_params(fitted.estimate, z.size)
+    scores = memory.log_density(z, params, np.transpose(paths), origins, horizons, rng)
+    return logsumexp(scores.reshape(-1, _PATHS, horizons.size), axis=1).mean(axis=1)
+
+
+def _series(description: Description, column: Hashable) -> Series | None:
+    """Return a column less what its `mean` explains, or None if it is too short or constant."""
     response = next(x for x in description.responses if column in x.columns)
     assert response.fitted is not None
-    place, n_states = response.columns.index(column), description.settings.n_states
+    place = response.columns.index(column)
     y = response.fitted[:, place].copy()
     seen = ~np.isnan(y)
     if seen.sum() < LEAST_STEPS or np.unique(y[seen]).size < 2:
-        return pd.DataFrame({"normal": [0.0]})
+        return None
     y[seen] = untied(y[seen], np.random.default_rng(0), keep_scale=True)
-    if (W := description.mean_terms(response, place)).size:
-        terms = np.column_stack([np.ones(len(y)), W])
-        y -= terms @ np.linalg.lstsq(terms[seen], y[seen])[0]
-    series = Series.of(y, description.lengths).tail(MAX_STEPS)
-    censored = np.isfinite([response.lower[place], response.upper[place]]).any()
-    scores = {}
-    for name, noise in NOISES.items():
-        if not ((censored and noise.order) or (noise.restart and n_states == 1)):
-            n_fitted = int(FITTED_SHARE * series.z.size)
-            scores[name] = held_out(Switching.of(series, noise), n_states, n_fitted)
-    return pd.DataFrame(scores)
+    terms = np.column_stack([np.ones(len(y)), description.mean_terms(response, place)])
+    y -= terms @ np.linalg.lstsq(terms[seen], y[seen])[0]
+    return Series.of(y, description.lengths).tail(MAX_STEPS)
 
 
-def _simplest_of_the_best(scores: pd.DataFrame) -> str:
-    """A richer model must win by a standard error, and by a unit of log score."""
-    scores = scores.dropna(axis=1)
-    losses = scores.rsub(scores[scores.sum().idxmax()], axis=0)
-    return next(name for name, x in losses.items() if x.sum() <= 1 + standard_error(x.to_numpy()))
+def _among_the_best(scores: dict[str, np.ndarray]) -> list[str]:
+    """List those that the best does not beat by a standard error and a unit of log score."""
+    best = max(scores.values(), key=lambda x: np.nan_to_num(x.sum(), nan=-np.inf))
+    return [name for name, x in scores.items() if (best - x).sum() <= 1 + standard_error(best - x)]
+
+
+def _choice(description: Description, columns: list[Hashable]) -> str:
+    """Keep the best at the next step; of those, the best further ahead; of those, the simplest."""
+    settings = description.settings
+    censored = any(column in (settings.censored or {}) for column in columns)
+    series = [x for column in columns if (x := _series(description, column)) is not None]
+    firsts = [int(FITTED_SHARE * x.z.size) for x in series]
+    fits = {
+        name: [
+            (x.z, noise, held_out(Switching.of(x, noise), settings.n_states, first), first)
+            for x, first in zip(series, firsts, strict=True)
+        ]
+        for name, noise in NOISES.items()
+        if not ((censored and noise.order) or (noise.restart and settings.n_states == 1))
+    }
+    if not series:
+        return "normal"
+    near = {name: np.hstack([x.terms[n:] for _, _, x, n in own]) for name, own in fits.items()}
+    far = {
+        name: np.hstack([_further_ahead(*x) for x in fits[name]]) for name in _among_the_best(near)
+    }
+    return _among_the_best(far)[0]
 
 
 def chosen(data: pd.DataFrame, settings: Settings) -> Settings:
@@ -80,7 +131,6 @@ def chosen(data: pd.DataFrame, settings: Settings) -> Settings:
 
     draft = Description.of(data, settled(), FAMILIES)
     for columns in [[c] for c in continuous] if apart else [continuous] * bool(continuous):
-        scores = pd.concat([_scores(draft, spelled[column]) for column in columns])
-        families |= dict.fromkeys(columns, _simplest_of_the_best(scores))
+        families |= dict.fromkeys(columns, _choice(draft, [spelled[c] for c in columns]))
     _log.info('emission="auto" chose %s.', ", ".join(f"{families[c]} for {c!r}" for c in open_))
     return settled()

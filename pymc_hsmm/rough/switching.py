@@ -204,12 +204,12 @@ def fit(model: Switching, n_states: int) -> Fitted:
     return _climbed(model, max(trials, key=lambda x: x.loglik), _ROUNDS)
 
 
-def held_out(model: Switching, n_states: int, n_fitted: int) -> np.ndarray:
-    """Fit the first steps, and score each later one given those before it."""
+def held_out(model: Switching, n_states: int, n_fitted: int) -> Fitted:
+    """Fit the first steps, and evaluate all."""
     early = replace(
         model,
         series=model.series.head(n_fitted),
         shared=model.shared[:, :n_fitted],
         own=model.own[:, :n_fitted],
     )
-    return evaluate(model, fit(early, n_states).estimate).terms[n_fitted:]
+    return evaluate(model, fit(early, n_states).estimate)

@@ -5,6 +5,7 @@ leapfrog steps cross it, which takes three calls of the compiled logp and next t
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +22,7 @@ from pymc_hsmm.graph.evaluate import COMPILED, evaluator
 from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.steps.base import ChainStep, Stats
 from pymc_hsmm.steps.climbing import Density, climb, curvature, inverse_root
+from pymc_hsmm.steps.persistence import persistences
 from pymc_hsmm.steps.scales import climbing_scales, scales_of
 
 MAX_SIZE = 48  # numbers; beyond that, measuring the curvature costs more than it gives
@@ -30,6 +32,10 @@ MAX_LEAPS = 24
 MEASURE_EVERY, MEMORY = 15, 6  # tuning iterations between measurements, and how many are averaged
 DIVERGED = 1000.0
 LOOSE, STRIDE, WANDERS = 0.4, 2.0, 6  # an sd and a move on the log or logit scale; how many moves
+
+
+def _stride(i: int, x: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    return x + (np.arange(x.size) == i) * STRIDE * rng.normal(), 0.0
 
 
 @dataclass_state
@@ -80,6 +86,11 @@ class LeapfrogStep(ChainStep):
         bounded = [self.model.rvs_to_transforms[rv] is not None for rv in self.rvs]
         self.bounded = np.repeat(bounded, np.diff(self.ends))
         self.least = np.diag(np.where(self.bounded, 0.1, 1e-6) / self.scales**2)
+        trios = [rv.tag.persistence for rv in self.rvs if hasattr(rv.tag, "persistence")]
+        indices = self._split(np.arange(self.ends[-1]))
+        places = {rv.name: at for rv, at in zip(self.rvs, indices, strict=True)}
+        centres = np.concatenate([np.ravel(point[name]) for name in self.var_names])
+        self.persistences = persistences(trios, places, centres, self.scales)
         return set()
 
     def _split(self, flat: Any) -> list[Any]:
@@ -137,14 +148,18 @@ class LeapfrogStep(ChainStep):
         Such a one has a tail that follows its prior, as a concentration does towards 0, and that
         the curvature at the mode knows nothing of.
         """
-        loose = np.flatnonzero(self.bounded & (np.linalg.norm(self.root, axis=1) > LOOSE))
-        if loose.size == 0:
-            return x
-        logp = density(x)[0]
-        for i in self.rng.choice(loose, WANDERS):
-            moved = x.copy()
-            moved[i] += STRIDE * self.rng.normal()
-            if (found := density(moved)[0]) - logp > -self.rng.standard_exponential():
+        spreads = np.linalg.norm(self.root, axis=1)
+        loose, moves = self.bounded & (spreads > LOOSE), []
+        for own in self.persistences:
+            if loose[own.rho] or loose[own.sigma2]:
+                loose[[own.rho, own.sigma2]] = False
+                moves += [own.along, own.across, own.along]
+        if loose.any():
+            moves += [partial(_stride, i) for i in self.rng.choice(np.flatnonzero(loose), WANDERS)]
+        logp = density(x)[0] if moves else 0.0
+        for move in moves:
+            moved, log_jacobian = move(x, self.rng)
+            if (found := density(moved)[0]) + log_jacobian - logp > -self.rng.exponential():
                 x, logp = moved, found
         return x
 

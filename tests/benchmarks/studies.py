@@ -3,6 +3,7 @@
 python tests/benchmarks/studies.py [recovery] [occupancy] [comparison] [elk] [moments]
 """
 
+import itertools
 import logging
 import sys
 import warnings
@@ -20,21 +21,25 @@ from pymc_hsmm.analysis.parameters import diagnostics, scalars
 QUIET = {"cores": 1, "progressbar": False, "check": False, "random_seed": 0}
 
 
+def largest_r_hat(idata):
+    return np.nanmax(diagnostics(scalars(Fit(idata))[1])["r_hat"])
+
+
 def recovery():
-    for ar in (0.0, 0.75):
-        for seed in range(1, 6):
-            data, truth = hsmm.simulate_lake(ar=ar, random_seed=seed)
-            model = hsmm.build_model(
-                data, "y", cases.FORMULA, 3, "poisson", "paper", right_censored=True
-            )
-            paper = {"subsample": 0.3, "duration_step": "metropolis", "tune": 2000, "chains": 2}
-            idata = hsmm.sample(model, **paper, **QUIET)
-            covered = {}
-            for name in ("mu", "sigma2", "beta"):
-                low, high = idata.posterior[name].quantile([0.025, 0.975], ("chain", "draw")).values
-                covered[name] = f"{((low < truth[name]) & (truth[name] < high)).sum()}/{low.size}"
-            r_hat = np.nanmax(diagnostics(scalars(Fit(idata, model))[1])["r_hat"])
-            print(f"AR {ar}, seed {seed}: R-hat {r_hat:.3f}, covered {covered}", flush=True)
+    plain = {"duration_step": "metropolis", "tune": 2000, "draws": 2000}
+    runs = [(0.75, {"temper": True, "tune": 500, "draws": 1000}), (0.75, plain), (0.0, plain)]
+    for (ar, options), seed in itertools.product(runs, range(1, 11)):
+        data, truth = hsmm.simulate_lake(ar=ar, random_seed=seed)
+        model = hsmm.build_model(
+            data, "y", cases.FORMULA, 3, "poisson", "paper", right_censored=True
+        )
+        idata = hsmm.sample(model, subsample=0.3, chains=2, **options, **QUIET)
+        covered = {}
+        for name in ("mu", "sigma2", "beta"):
+            low, high = idata.posterior[name].quantile([0.025, 0.975], ("chain", "draw")).values
+            covered[name] = f"{((low < truth[name]) & (truth[name] < high)).sum()}/{low.size}"
+        figures = f"R-hat {largest_r_hat(idata):.3f}, round trips {Fit(idata).round_trips}"
+        print(f"AR {ar}, seed {seed}: {figures}, covered {covered}", flush=True)
 
 
 def occupancy():
@@ -120,7 +125,7 @@ def moments():
             idata = hsmm.sample(model, tune=100, draws=500, chains=2, **QUIET)
             scores[moment] = hsmm.score(idata, data[split:], lengths=lengths)
             gain = scores[moment] - scores["none"]
-            r_hat = np.nanmax(diagnostics(scalars(Fit(idata, model))[1])["r_hat"])
+            r_hat = largest_r_hat(idata)
             figures = f"{gain.sum():+.1f} ± {gain.std() * n_blocks**0.5:.1f}, R-hat {r_hat:.3f}"
             print(f"{name}, {moment}: {scores[moment].sum():.1f}, gain {figures}", flush=True)
         print(hsmm.summary(idata).loc["effects", ["mean", "lower", "upper"]].to_string())
