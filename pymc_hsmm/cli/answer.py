@@ -65,7 +65,14 @@ class Answers:
         self.model = fit.description.settings
 
     def verdict(self, key: str) -> Verdict:
-        return verdict_on(key, self.verdicts, _provisional(self.fit, self.settings))
+        verdict = verdict_on(key, self.verdicts, _provisional(self.fit, self.settings))
+        rate = self.fit.stat("subsample")
+        if key == "present" and rate is not None and rate.mean() < 1:  # which the checks let pass
+            own = "Each reading counts as fresh evidence here, so if the noise is slow the "
+            return verdict._replace(
+                own=own + "probability and the start are less sure than stated."
+            )
+        return verdict
 
     def all(self) -> list[Answer]:
         """Answer each question. One that cannot be answered costs no other."""

@@ -148,7 +148,7 @@ def _shown(title: str, table: pd.DataFrame, of_effects: bool = False) -> dict[st
 def _tables(summary: pd.DataFrame, unsupported: bool) -> list[dict[str, Any]]:
     """Lay out the summary. Effects that are `unsupported` keep their numbers, but no claim."""
     present = set(summary.index.get_level_values("table"))
-    hidden = ["state", "term", *(["excludes_zero", "note"] if unsupported else [])]
+    hidden = ["state", "term", "note", *["excludes_zero"] * unsupported]
     of_effects = _OF_EFFECTS if "effects" in present else set()
     return [
         _shown(title, summary.loc[name].drop(columns=hidden), name in of_effects)

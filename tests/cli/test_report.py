@@ -156,6 +156,13 @@ def test_an_absorbing_state_never_ends():
     assert text["next"].startswith("Nothing follows")
 
 
+def test_a_subsampled_fit_owns_that_its_present_is_too_sure(monkeypatch):
+    answers = answers_of(known(series()))
+    assert answers.verdict("present").own == ""
+    monkeypatch.setattr(answers.fit, "stat", {"subsample": np.array([0.2])}.get)
+    assert "less sure than stated" in answers.verdict("present").own
+
+
 def test_one_state_claims_nothing():
     [answer] = answers_of(known(series(np.zeros(20, int)), 1)).all()
     assert answer.verdict is None
