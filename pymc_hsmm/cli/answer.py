@@ -74,13 +74,19 @@ class Answers:
             )
         return verdict
 
-    def all(self) -> list[Answer]:
-        """Answer each question. One that cannot be answered costs no other."""
+    def all(self, compared: bool = False) -> list[Answer]:
+        """Answer each question. One that cannot be answered costs no other.
+
+        `compared` says that the number of states was chosen among several.
+        """
         if self.fit.n_states == 1:
-            lines = [
-                Line("This fit cannot say: it has one state. Compare more with --states 1-4."),
-                Line(f"Over the whole series, {self.regimes[0].readings}."),
-            ]
+            lead = (
+                "None was found: no fit of more states both converged and forecast better than "
+                "this fit of one. The first table below compares them."
+                if compared
+                else "This fit cannot say: it has one state. Compare more with --states 1-4."
+            )
+            lines = [Line(lead), Line(f"Over the whole series, {self.regimes[0].readings}.")]
             return [Answer("regimes", "Are there regimes?", lines, None)]
         questions: dict[str, tuple[str, Callable[[], list[Line]]]] = {
             "regimes": ("Are there regimes?", self._regimes),
@@ -165,7 +171,7 @@ class Answers:
         early, start, late = present.since
         age = calendar.length(last + 1 - start)
         if start == present.first:
-            text += f"has held since the readings began, for at least {age}."
+            text += f"has held throughout this run of readings, so for at least {age}."
         else:
             text += f"has held for {age}, since {calendar.at(start)}"
             if late - early > max(1, 0.2 * (last + 1 - start)):
@@ -219,6 +225,8 @@ class Answers:
             return f"The other regime: {other}, if it is now {self.regimes[present.state].label}."
         chances = present.following()
         first, *others = self._options(chances)
+        if endless >= _WORTH_NAMING:
+            others.append(f"no change ever, at {percent(endless)}")
         if others and chances.max() < 0.6:
             return f"That is open: {listed([first, *others], 'or')}."
         return f"Most likely {first}" + (f"; otherwise {listed(others, 'or')}." if others else ".")

@@ -219,7 +219,7 @@ def write_report(
         ),
         extent=extent,
         step=step,
-        answers=answers.all(),
+        answers=answers.all(compared=comparison is not None),
         on_effects=on_effects,
         regimes=regimes,
         **_timeline(fit, regimes, chances),

@@ -131,9 +131,16 @@ def test_each_sequence_has_its_own_present_and_end():
     text = said(answers_of(known(data, values={"beta": beta}, sequence="elk")))
     assert "elk-1: At the end, step 89, the regime is state 0" in text["present"]
     assert "It has held for 40 steps, since step 50. elk b:" in text["present"]
-    assert "since the readings began, for at least 12 steps" in text["present"]
+    assert "throughout this run of readings, so for at least 12 steps" in text["present"]
     assert re.findall(r"About (\d+) steps", text["end"]) == ["4", "14"]
     assert re.findall(r"other regime, state (\d)", text["next"]) == ["1", "0"]
+
+
+@pytest.mark.slow
+def test_a_series_cut_at_gaps_has_one_present():
+    data = pd.concat([series()[:40].assign(sequence=0), series()[60:].assign(sequence=1)])
+    text = said(answers_of(known(data, sequence="sequence"), read={"split_gap": 3}))["present"]
+    assert re.findall("At the end, (.*?),", text) == ["5 Jun 2020 03:00"]
 
 
 def test_missing_last_readings_leave_the_present_uncertain():
@@ -164,7 +171,9 @@ def test_a_subsampled_fit_owns_that_its_present_is_too_sure(monkeypatch):
 
 
 def test_one_state_claims_nothing():
-    [answer] = answers_of(known(series(np.zeros(20, int)), 1)).all()
+    answers = answers_of(known(series(np.zeros(20, int)), 1))
+    assert answers.all(compared=True)[0].lines[0].text.startswith("None was found")
+    [answer] = answers.all()
     assert answer.verdict is None
     assert "one state" in answer.lines[0].text
     assert "y is about 10" in answer.lines[1].text
