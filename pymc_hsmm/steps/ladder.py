@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-FIRST_RUNGS, MAX_RUNGS = 8, 12
+FIRST_RUNGS = MAX_RUNGS = 8
 REJECTION = 0.5  # between neighbours; round trips are most frequent near a half
 _WEAKEST, _LEAST_STEPS = 0.05, 100  # the hottest rung keeps this share of the steps, or as many
 

@@ -22,7 +22,7 @@ from pymc_hsmm.graph.evaluate import COMPILED, evaluator
 from pymc_hsmm.graph.truth import Point
 from pymc_hsmm.steps.base import ChainStep, Stats
 from pymc_hsmm.steps.climbing import Density, climb, curvature, inverse_root
-from pymc_hsmm.steps.persistence import persistences
+from pymc_hsmm.steps.persistence import SLOW, persistences
 from pymc_hsmm.steps.scales import climbing_scales, scales_of
 
 MAX_SIZE = 48  # numbers; beyond that, measuring the curvature costs more than it gives
@@ -151,9 +151,9 @@ class LeapfrogStep(ChainStep):
         spreads = np.linalg.norm(self.root, axis=1)
         loose, moves = self.bounded & (spreads > LOOSE), []
         for own in self.persistences:
-            if loose[own.rho] or loose[own.sigma2]:
-                loose[[own.rho, own.sigma2]] = False
-                moves += [own.along, own.across, own.along]
+            loose[[own.rho, own.sigma2]] = False
+            if x[own.rho] > SLOW:
+                moves += [own.along, own.across, own.across]
         if loose.any():
             moves += [partial(_stride, i) for i in self.rng.choice(np.flatnonzero(loose), WANDERS)]
         logp = density(x)[0] if moves else 0.0

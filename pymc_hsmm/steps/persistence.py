@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-STRIDE = 1.2  # of log((1 + rho) / (1 - rho))
+SLOW, STRIDE = 4.0, 1.2  # as log((1 + rho) / (1 - rho)); the moves keep to rho above 0.96
 
 
 class Persistence(NamedTuple):
@@ -28,7 +28,7 @@ class Persistence(NamedTuple):
         moved[self.rho] = both[1]
         moved[self.sigma2] += weaker + closer
         moved[self.mu] = self.centre + (x[self.mu] - self.centre) * np.exp(weaker)
-        return moved, weaker
+        return moved, weaker if both[1] > SLOW else -np.inf
 
     def across(self, x: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Propose another `mu`, at any of the scales that the ridge takes."""

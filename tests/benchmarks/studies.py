@@ -27,7 +27,7 @@ def largest_r_hat(idata):
 
 def recovery():
     plain = {"duration_step": "metropolis", "tune": 2000, "draws": 2000}
-    runs = [(0.75, {"temper": True, "tune": 500, "draws": 1000}), (0.75, plain), (0.0, plain)]
+    runs = [(0.75, {"temper": True, "draws": 1000}), (0.75, plain), (0.0, plain)]
     for (ar, options), seed in itertools.product(runs, range(1, 11)):
         data, truth = hsmm.simulate_lake(ar=ar, random_seed=seed)
         model = hsmm.build_model(

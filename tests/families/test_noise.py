@@ -219,7 +219,7 @@ def test_auto_respects_labels_limits_and_the_other_families():
 )
 def test_recovery_and_a_stored_choice(name, truth, tmp_path):
     model = hsmm.build_model(simulated(name), "y", n_states=2, emission="auto")
-    idata = hsmm.sample(model, draws=200, chains=2, check=False, **QUIET)
+    idata = hsmm.sample(model, tune=200, draws=600, chains=2, check=False, **QUIET)
     for parameter, value in (truth | {"mu": [0, 8]}).items():
         draws = idata.posterior[parameter]
         z = (draws.mean(("chain", "draw")) - np.array(value)) / draws.std(("chain", "draw"))

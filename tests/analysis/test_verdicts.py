@@ -1,0 +1,131 @@
+"""Are there regimes, do covariates predict, and can each remedy be followed?"""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from hmmlearn.hmm import GaussianHMM
+
+import pymc_hsmm as hsmm
+from fixed import CHAIN, no_parameters
+from lakes import lake
+from no_regimes import KINDS, ar
+from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.held_out import covariates
+from pymc_hsmm.analysis.regimes import regimes
+from pymc_hsmm.data.options import Noise
+from pymc_hsmm.rough.series import Series
+from pymc_hsmm.rough.switching import Switching, fit
+
+FIXED = CHAIN | {"mu": [0, 1], "sigma2": 1.0}
+
+
+def hourly(**columns):
+    data = pd.DataFrame(columns)
+    return data.set_axis(pd.date_range("2020-05-01", periods=len(data), freq="h"))
+
+
+def fixed_fit(data, priors=FIXED, **options):
+    model = hsmm.build_model(data, list(data), n_states=2, priors=priors, **options)
+    return Fit(no_parameters(1), model)
+
+
+def test_the_rough_fit_is_a_hidden_markov_model():
+    series = Series.of(lake().data["y"].to_numpy(), [600])
+    found = fit(Switching.of(series, Noise()), 3)
+    theirs = GaussianHMM(3, init_params="", n_iter=50)
+    theirs.startprob_, theirs.transmat_ = found.estimate.moves.mean(axis=0), found.estimate.moves
+    theirs.means_, theirs.covars_ = found.estimate.weights, found.estimate.variance[:, None]
+    z = series.z[1:, None]  # the first step only opens the series
+    assert found.loglik == pytest.approx(theirs.score(z))
+    theirs.params = "tmc"
+    assert theirs.fit(z).score(z) < found.loglik + 0.3
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("kind", sorted(KINDS, key=lambda kind: kind != "ar1"))
+def test_a_series_without_regimes_fails(kind):
+    verdict = regimes(fixed_fit(hourly(y=KINDS[kind](np.random.default_rng(0), 1500))))
+    assert verdict.passed is False and "does not show regimes" in verdict.text
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_levels_and_spreads_are_told_apart(scale):
+    rng = np.random.default_rng(0)
+    path = np.repeat(np.arange(40) % 2, rng.integers(15, 60, 40))
+    noise = ar(rng, path.size, 0.6)
+    for y, words in [(4 * path + noise, "in level"), ((1 + 3 * path) * noise, "in spread only")]:
+        verdict = regimes(fixed_fit(hourly(y=scale * y)))
+        assert verdict.passed and words in verdict.text
+
+
+def test_regimes_are_found_in_a_later_column():
+    y = lake().data["y"].to_numpy()
+    verdict = regimes(
+        fixed_fit(
+            hourly(a=ar(np.random.default_rng(0), 600, 0.9), b=y), CHAIN | {"mu": 0, "sigma2": 1}
+        )
+    )
+    assert verdict.passed and "'a'" not in verdict.text
+
+
+def test_what_is_not_judged_says_so():
+    data = hourly(y=np.repeat([0, 1, 0, 1], 30))
+    found = hsmm.check(fixed_fit(data, CHAIN | {"p": [0.1, 0.9]}, emission="bernoulli"))
+    assert found.attrs["not_judged"] == ["regimes", "covariates"]
+    assert found.loc["regimes", "passed"] and "did not judge" in found.loc["regimes", "verdict"]
+
+
+def at_truth(role, shift):
+    """The slopes are 0 here, and the check finds its own."""
+    weather = pd.DataFrame({"x": ar(np.random.default_rng(0), 1500, 0.8)})
+    truth = {"beta": [[2.0, 0.6]] * 3, "mu": [-3, 0, 3], "alpha": 8.0}
+    data, truth = hsmm.simulate_lake(covariates=weather, random_seed=0, **truth)
+    priors = {name: truth[name] for name in ("init", "P", "mu", "sigma2", "alpha")}
+    priors |= {"beta": [2.0, 0.0]} if role == "duration" else {"beta": 2.0, "beta_hazard": 0.0}
+    data["x"] = np.roll(data["x"], shift)
+    return Fit(no_parameters(1), hsmm.build_model(data, "y", priors=priors, **{role: "x"}))
+
+
+def test_a_true_covariate_passes_and_its_placebo_is_no_finding():
+    true, placebo = at_truth("duration", 0), at_truth("duration", 700)
+    gain, error = map(float, re.search(r"by (\S+) ± (\S+)\.", covariates(true).text).groups())
+    assert covariates(true).passed and gain > 4 * error > 0
+    assert covariates(placebo).passed is False
+    for own, words in [(true, "(The covariates improve"), (placebo, "(No finding.")]:
+        assert all(words in note for note in hsmm.summary(own).loc["effects", "note"])
+
+
+@pytest.mark.slow
+def test_a_covariate_that_ends_stays_passes_as_a_hazard():
+    rng, state, path = np.random.default_rng(0), 0, []
+    x = rng.normal(size=2000)
+    for value in np.roll(x, 1):
+        state ^= rng.random() < 1 / (1 + np.exp(2.8 - value))
+        path.append(state)
+    data = hourly(y=4 * np.array(path) + rng.normal(size=2000), x=x, placebo=np.roll(x, 900))
+    priors = CHAIN | {"mu": [0, 4], "sigma2": 1.0, "beta_hazard": 0.0}
+    for name in ("x", "placebo"):
+        model = hsmm.build_model(data, "y", n_states=2, priors=priors, hazard=name)
+        assert covariates(Fit(no_parameters(1), model)).passed == (name == "x")
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize(
+    ("options", "priors", "advised"),
+    [
+        ({"emission": "gamma"}, {}, []),
+        ({}, {}, ["auto"]),
+        ({"censored": {"y": 1.0}}, {}, []),
+        ({"emission": "ar1"}, {"rho": 0.0}, ["ar2"]),
+        ({"emission": "student_ar3"}, {"rho": 0.0, "nu": 5}, ["student_ar4"]),
+        ({"emission": "ar4"}, {"rho": 0.0}, []),
+    ],
+)
+def test_the_remedy_for_autocorrelation_is_one_that_the_family_offers(options, priors, advised):
+    data = hourly(y=10 + ar(np.random.default_rng(0), 200, 0.9))
+    found = hsmm.check(fixed_fit(data, CHAIN | {"mu": 10, "sigma2": 1} | priors, **options))
+    remedy = found.loc["autocorrelation", "remedy"]
+    assert re.findall(r'emission="(\w+)"', remedy) == advised
+    assert "coarser step" in remedy and "subsample" not in remedy
