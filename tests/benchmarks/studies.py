@@ -22,7 +22,7 @@ QUIET = {"cores": 1, "progressbar": False, "check": False, "random_seed": 0}
 
 
 def largest_r_hat(idata):
-    return np.nanmax(diagnostics(scalars(Fit(idata))[1])["r_hat"])
+    return np.nanmax(diagnostics(scalars(Fit.of(idata))[1])["r_hat"])
 
 
 def recovery():
