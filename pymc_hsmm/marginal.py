@@ -38,6 +38,18 @@ def marginalize(model: pm.Model, *, initvals: bool = True) -> pm.Model:
     initvals : bool
         Start the variables that have no `initval` at a fit to a data-driven path. From equal
         means, a sampler cannot tell the states apart.
+
+    Returns
+    -------
+    pm.Model
+        Its free variables are the parameters alone.
+
+    Examples
+    --------
+    >>> import pymc_hsmm as hsmm
+    >>> model = hsmm.build_model(hsmm.simulate_lake(200, random_seed=0).data, y="y")
+    >>> "states" in [rv.name for rv in hsmm.marginalize(model).free_RVs]
+    False
     """
     reading = ChainModel(model)
     if reading.observed_path is not None:

@@ -274,6 +274,15 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
         "enough_stays", "divergences", "priors", "regimes" and "covariates", with columns `passed`,
         `verdict`, and a `remedy` where it failed. A check that does not apply or cannot judge says
         so, counts as passed, and is listed in `attrs["not_judged"]`.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> verdicts = hsmm.check(idata)
+    >>> to_do = verdicts.loc[~verdicts["passed"], "remedy"]
+    >>> list(verdicts.columns)
+    ['passed', 'verdict', 'remedy']
     """
     fit, rng = Fit.of(idata, model), np.random.default_rng(0)
     law = DurationLaw(fit)

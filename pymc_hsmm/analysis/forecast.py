@@ -54,6 +54,12 @@ def forecast(
 
     Parameters
     ----------
+    idata : InferenceData or DataTree
+        The fit.
+    horizon : int
+        How many steps ahead.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
     data : dict or DataFrame, optional
         The future covariates: a dict from `pm.Data` names to their `horizon` future rows, or a
         frame in the covariates' own units for a model from `build_model` or `duration_design`.
@@ -61,11 +67,24 @@ def forecast(
     new_data : dict or DataFrame, optional
         Steps observed since the fit, in the same form, with the observations too. The forecast
         starts after them. They update the state, not the parameters.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
 
     Returns
     -------
-    Dataset with the chain and each observed variable, (chain, draw, time). Its attribute
-    `sequence` is the number of the sequence. Categories come as codes into their `levels`.
+    Dataset
+        The chain and each observed variable, (chain, draw, time). Its attribute `sequence` is the
+        number of the sequence. Categories come as codes into their `levels`.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> ahead = hsmm.forecast(idata, 24, max_draws=100, random_seed=0)
+    >>> ahead["y"].quantile([0.05, 0.95], ["chain", "draw"]).shape
+    (2, 24)
     """
     require_horizon(horizon)
     past = Fit.of(idata, model)

@@ -80,6 +80,10 @@ def compute_log_likelihood(
 
     Parameters
     ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
     kind : "leave_one_out" or "one_step"
         "leave_one_out" is log p(y[t] | every other step): how well a gap is filled.
         "one_step" is log p(y[t] | earlier steps): how well the next step is forecast. These sum
@@ -87,7 +91,8 @@ def compute_log_likelihood(
 
     Returns
     -------
-    The same `idata`.
+    InferenceData or DataTree
+        The same `idata`.
     """
     if kind not in ("leave_one_out", "one_step"):
         raise ValueError(f'`kind` must be "leave_one_out" or "one_step", not {kind!r}.')
@@ -123,11 +128,22 @@ def score(
 
     Parameters
     ----------
+    idata : InferenceData or DataTree
+        The fit.
     data : DataFrame or dict
         A frame like the one that was fitted, or a dict from the names of observed variables and
         of `pm.Data` to their rows.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
     lengths : sequence of int, optional
         Cuts `data` into sequences, where no sequence column does.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+
+    Returns
+    -------
+    Series
+        One log density for each sequence.
     """
     fit = Fit.of(idata, model)
     other, labels = on_new_sequences(fit, data, lengths)

@@ -127,12 +127,39 @@ def time_left(
 ) -> pd.DataFrame:
     """Predict how many more steps the current state lasts, after the last step of the series.
 
-    The row "overall" allows for not knowing the state; the others suppose that it is that one.
-    Columns: the `probability` of the state, its mean `age`, and the `mean`, `median`, `lower`
-    and `upper` of the time left. 0 means that the next step is in another state.
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    data : DataFrame or dict, optional
+        Any number of rows of future covariates, the last of which is then held. They matter only if
+        covariates act during a stay.
+    new_data : DataFrame or dict, optional
+        Steps observed since the fit, as in `forecast`.
+    prob : float
+        The mass of the central intervals.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
 
-    `data` holds any number of rows of future covariates, the last of which is then held. They
-    matter only if covariates act during a stay.
+    Returns
+    -------
+    DataFrame
+        The row "overall" allows for not knowing the state; the others suppose that it is that one.
+        Columns: the `probability` of the state, its mean `age`, and the `mean`, `median`, `lower`
+        and `upper` of the time left. 0 means that the next step is in another state.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> left = hsmm.time_left(idata, random_seed=0)
+    >>> lower, upper = left.loc["overall", ["lower", "upper"]]
+    >>> list(left.index)
+    ['overall', 0, 1, 2]
     """
     past, rng = Fit.of(idata, model), np.random.default_rng(random_seed)
     parts = past.reading.parts
@@ -182,6 +209,34 @@ def next_state(
 
     A time-varying `P` is taken at the step where the stay ends. Beyond the future covariates
     `data` their last values are held, while cycles and windows go on.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    data : DataFrame or dict, optional
+        Any number of rows of future covariates, as in `forecast`.
+    new_data : DataFrame or dict, optional
+        Steps observed since the fit, as in `forecast`.
+    prob : float
+        The mass of the central intervals.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+
+    Returns
+    -------
+    DataFrame
+        A row for each state.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> chances = hsmm.next_state(idata)["mean"]
+    >>> print(f"{chances.sum():.2f}")
+    1.00
     """
     past = Fit.of(idata, model)
     steady = past.reading.parts.P.type.broadcastable[0]
@@ -229,8 +284,40 @@ def reach_probability(
 ) -> pd.DataFrame:
     """Return the chance of being in `state` at one or more of the next `horizon` steps.
 
-    `state` is a name or a number, and `horizon` one number or several. The chance is exact for
-    each parameter draw; columns `mean`, `lower` and `upper` summarise the draws.
+    The chance is exact for each parameter draw; columns `mean`, `lower` and `upper` summarise the
+    draws.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    state : str or int
+        The state's name or number.
+    horizon : int or sequence of int
+        How many steps ahead.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    data : DataFrame or dict, optional
+        The future covariates, as in `forecast`.
+    new_data : DataFrame or dict, optional
+        Steps observed since the fit, as in `forecast`.
+    prob : float
+        The mass of the central intervals.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+
+    Returns
+    -------
+    DataFrame
+        A row for each horizon.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> chances = hsmm.reach_probability(idata, state=2, horizon=[6, 72])["mean"]
+    >>> bool(chances[6] <= chances[72])
+    True
     """
     fit, horizons = Fit.of(idata, model), np.atleast_1d(horizon).tolist()
     for steps in horizons:
@@ -266,9 +353,22 @@ def exit_times(
 
     Parameters
     ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
     conditions : dict or DataFrame, optional
         Covariates in their own units, held from before the stay to its end; those left out are
         at their mean. A frame gives one result for each of its rows.
+    prob : float
+        The mass of the central intervals.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+
+    Returns
+    -------
+    DataFrame
+        The `mean`, `lower` and `upper` in steps, for each state, and each row of `conditions`.
     """
     fit = Fit.of(idata, model)
     law = DurationLaw(fit)

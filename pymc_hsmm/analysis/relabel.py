@@ -130,12 +130,21 @@ def relabel(
 
     Parameters
     ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
     key : str or DataArray, optional
         A posterior variable with a state axis, by which the states are put in rising order.
         By default chains are matched by when they use each state, and the states rise with the
         mean of the first observed column.
     per_draw : bool
         Order each draw by `key`, for labels that switch within a chain, as after SMC.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The copy.
     """
     if per_draw and key is None:
         raise ValueError("`per_draw` needs a `key`, such as key='mu'.")

@@ -96,9 +96,23 @@ def pseudo_residuals(
     Under a true model these are independent, and standard Normal (`scale="normal"`) or uniform
     (`scale="uniform"`). Counts are randomised within their probability.
 
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    scale : {"normal", "uniform"}
+        The law that the residuals of a true model follow.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
+
     Returns
     -------
-    Dataset with one variable for each observed one, (time,) or (time, column).
+    Dataset
+        One variable for each observed one, (time,) or (time, column).
     """
     if scale not in ("normal", "uniform"):
         raise ValueError(f'`scale` must be "normal" or "uniform", not {scale!r}.')

@@ -61,11 +61,31 @@ def state_probabilities(
 
     Parameters
     ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
     filtered : bool
         Use only the observations up to each step, not the whole series.
     new_data : DataFrame or dict, optional
         Steps observed since the fit; see `forecast`. They may belong to several sequences, and
         follow the fitted steps in the result, as they were given.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+
+    Returns
+    -------
+    DataArray
+        Its rows add up to 1.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> chances = hsmm.state_probabilities(idata)
+    >>> likeliest = chances.idxmax("state")
+    >>> chances.dims
+    ('time', 'state')
     """
     fit = Fit.of(idata, model)
     as_given = np.arange(fit.n_steps)
@@ -89,6 +109,18 @@ def viterbi(idata: Draws, model: pm.Model | None = None) -> xr.DataArray:
     """Return the most probable path at the posterior mean, as state numbers, (time,).
 
     The coordinate `state_name` holds the states' names. Labels must agree across chains.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+
+    Returns
+    -------
+    DataArray
+        A state for each step.
     """
     fit = Fit.of(idata, model)
     path = fit.draw_path(fit.mean(), None)
@@ -127,7 +159,21 @@ def recover_states(
     """Return a copy of the fit with one exact path for each posterior draw.
 
     Whatever the posterior holds that follows from the path is drawn or worked out again.
-    `model` is the original model, or the result of `marginalize`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        The original model, or the result of `marginalize`. By default the one that the fit carries,
+        or the one in context.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The copy.
     """
     return with_paths(Fit.of(idata, model), np.random.default_rng(random_seed))
 
@@ -140,6 +186,20 @@ def segments(
     Columns: `chain`, `draw`, `sequence`, `state`, `start` (the time label), `start_step`,
     `length` (steps), `rate` (the `mu` of its duration law, or the mean of a general law),
     `left_censored` and `right_censored` (as the model scores it).
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+
+    Returns
+    -------
+    DataFrame
+        A row for each stay.
     """
     fit = Fit.of(idata, model)
     law, pieces, rates = DurationLaw(fit), [], []

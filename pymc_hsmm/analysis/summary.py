@@ -86,6 +86,30 @@ def summary(
     Columns: `state`, `term`, `mean`, `sd`, the central interval `lower` to `upper`,
     `excludes_zero` (for an odds ratio, 1), `r_hat`, `ess_bulk`, and each effect in words as `note`,
     beside the `covariates` verdict of `check`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    prob : float
+        The mass of the central intervals.
+    max_draws : int or None
+        How many draws the stays are taken from, and ten times as many the effects; None for all.
+
+    Returns
+    -------
+    DataFrame
+        A row for each quantity.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> table = hsmm.summary(idata)
+    >>> table.loc["emissions"].index[:3].tolist()
+    ['mu[0]', 'mu[1]', 'mu[2]']
     """
     fit = Fit.of(idata, model)
     law = DurationLaw(fit)

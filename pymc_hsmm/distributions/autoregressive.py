@@ -137,6 +137,8 @@ class AutoregressiveNormal(Distribution):
         The stationary mean and standard deviation, and the lag-one correlation.
     lengths : sequence of int, optional
         The chain's `lengths`, so that no sequence looks back into another.
+    shape : tuple of int, optional
+        Its shape, where neither the parameters nor `dims` give it.
     """
 
     rv_type = AutoregressiveNormalRV

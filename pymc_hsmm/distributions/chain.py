@@ -177,10 +177,21 @@ class SemiMarkovChain(Distribution):
         Covariates during a stay. Row t is added to the logit of the chance that a stay ends just
         before step t, which otherwise is P(duration = age) / P(duration >= age). Positive means
         sooner. The first row of a sequence is unused. It needs `right_censored`.
+    shape : tuple of int, optional
+        The number of steps, where neither the parameters nor `dims` give it.
 
     Notes
     -----
     Labels are int16. Cast them before arithmetic that could exceed 32,767.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_hsmm as hsmm
+    >>> stay = hsmm.ZeroTruncatedPoisson.dist(mu=[20.0, 5.0])
+    >>> chain = hsmm.SemiMarkovChain.dist(P=[[0, 1], [1, 0]], duration_dist=stay, shape=100)
+    >>> pm.draw(chain, random_seed=0).shape
+    (100,)
     """
 
     rv_type = SemiMarkovChainRV

@@ -74,6 +74,7 @@ def duration_design(
     Parameters
     ----------
     covariates : DataFrame or array_like, (time, covariate)
+        In their own units, with a row for each step.
     window : int
         How many past steps are summarised; fewer at the start of a sequence.
     summary : "last", "mean", "sum", "min", "max", or a function of a 1-d array
@@ -90,9 +91,19 @@ def duration_design(
 
     Returns
     -------
-    A NumPy array with `columns`, `center`, `scale`, `future(covariates)`,
-    `transform(covariates)` and `to_frame()`. Give the model this very array, directly or through
-    `pm.Data`: it then reports effects and takes new frames in the covariates' own units.
+    Design
+        A NumPy array with `columns`, `center`, `scale`, `future(covariates)`,
+        `transform(covariates)` and `to_frame()`. Give the model this very array, directly or
+        through `pm.Data`: it then reports effects and takes new frames in the covariates' own
+        units.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pymc_hsmm as hsmm
+    >>> X = hsmm.duration_design(pd.DataFrame({"wind": [2.0, 4.0, 9.0]}), standardize=False)
+    >>> X.to_frame()["wind"].tolist()
+    [2.0, 2.0, 4.0]
     """
     design = lagged_design(
         covariates,

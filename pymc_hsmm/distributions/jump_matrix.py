@@ -80,6 +80,8 @@ class JumpMatrix(Continuous):
         that jump. Which jumps are forbidden is fixed when the variable is made.
     n_states : int, optional
         Needed unless `a`, `dims` or `shape` shows it.
+    shape : tuple of int, optional
+        Its shape, where neither the parameters nor `dims` give it.
     """
 
     rv_type = JumpMatrixRV

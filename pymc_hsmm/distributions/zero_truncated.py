@@ -96,6 +96,8 @@ class ZeroTruncatedPoisson(Discrete):
     ----------
     mu : tensor_like of float
         The rate before truncation. The mean is mu / (1 - exp(-mu)).
+    **kwargs
+        Those of any PyMC distribution, such as `shape`.
     """
 
     rv_type = ZeroTruncatedPoissonRV
@@ -125,6 +127,8 @@ class ZeroTruncatedNegativeBinomial(Discrete):
     alpha : tensor_like of float
         The shape: before truncation the variance is mu + mu**2 / alpha. At 1 the law is
         geometric, and a large value gives the Poisson.
+    **kwargs
+        Those of any PyMC distribution, such as `shape`.
     """
 
     rv_type = ZeroTruncatedNegativeBinomialRV

@@ -82,6 +82,8 @@ def build_model(
 
     Parameters
     ----------
+    data : DataFrame
+        Readings and covariates on a regular grid, as `read_series` gives them.
     y : column name, or list of them
         Several columns are independent given the state, unless "mvnormal". NaN marks a missing
         value. States are ordered by the first. By default the columns that `emission` names.
@@ -94,15 +96,18 @@ def build_model(
     n_states : int
         1 is the model without regimes, in which only the emissions play a part.
     durations : "negbinomial", "poisson" or "geometric"
+        The law of a stay's length.
     priors : "weak", "paper" or dict
         Weak priors are scaled to the data. With Poisson stays, "paper" is the paper's model. A
         dict replaces the weak priors that it names, by a `.dist()` or by text such as
         "Normal(0, 5)"; numbers fix the parameter.
     emission : family, or dict from column to family
         "normal", "student", "ar1", "mvnormal", "lognormal", "gamma", "weibull", "beta",
-        "poisson", "negbinomial", those two after "zero_inflated_", "bernoulli", "categorical" or
-        "vonmises". With a dict, each column is an observed variable of its own name, with
-        parameters such as `<column>_mu`; one that it leaves out is Normal.
+        "poisson", "negbinomial", those two after ``zero_inflated_``, "bernoulli", "categorical" or
+        "vonmises"; the noise models "ar2" to "ar4", any order after ``student_``, and "ar1" or
+        "student_ar1" after ``restarting_`` or ``drifting_``; or "auto", which chooses a column's
+        noise model by held-out forecasts. With a dict, each column is an observed variable of its
+        own name, with parameters such as `<column>_mu`; one that it leaves out is Normal.
     mean : str, or dict from column to str, optional
         Covariates of the emissions' location, on its link scale and from the same row. Adds
         `slope` (state, mean_coef), per standard deviation.
@@ -122,11 +127,28 @@ def build_model(
     known_states : column name, optional
         State names or numbers where they are known, missing elsewhere.
     state_names : list, optional
+        By default the states are numbered.
     standardize : bool
         Fit the `standardized_level` of `y` in each sequence, with `discount` and `shift`.
+    discount : float
+        As in `standardized_level`.
+    shift : bool
+        As in `standardized_level`.
     left_censored, right_censored : bool
         As in `SemiMarkovChain`. The last stay is censored except in the paper's model, which
         has no `hazard`.
+
+    Returns
+    -------
+    pm.Model
+
+    Examples
+    --------
+    >>> import pymc_hsmm as hsmm
+    >>> lake = hsmm.simulate_lake(300, random_seed=0).data  # simulated
+    >>> model = hsmm.build_model(lake, y="y", duration="wind_speed", n_states=2)
+    >>> model.coords["coef"]
+    ('intercept', 'wind_speed')
     """
     if right_censored is None:
         right_censored = options.right_censored_by_default(durations, priors, hazard)

@@ -45,6 +45,8 @@ class DurationStep(ChainStep):
         log mu, log alpha and `hazard_shift` are linear in the variables, in their logarithms, or
         in products such as `spread * z`. Priors are Normal, Flat, LogNormal, HalfNormal, Gamma,
         Exponential or InverseGamma. Anything else raises `UnsupportedModelError`.
+    **kwargs
+        Those of any PyMC step: `model`, `rng` and `compile_kwargs`.
 
     Notes
     -----

@@ -48,6 +48,8 @@ class EmissionStep(ChainStep):
         The share of observations used. Below 1 the draws are wider than the posterior, to allow
         for autocorrelation, and are not exact MCMC. "auto" matches the share to the correlation
         inside stays during tuning, then fixes it. The sampler stat `subsample` reports it.
+    **kwargs
+        Those of any PyMC step: `model`, `rng` and `compile_kwargs`.
     """
 
     name = "hsmm_emission"

@@ -51,6 +51,8 @@ class StateStep(ChainStep):
     warm_start : int
         For this many tuning iterations the path is held at a data-driven guess, or at the
         user's initial path, while the parameters adapt to it.
+    **kwargs
+        Those of any PyMC step: `model`, `rng` and `compile_kwargs`.
 
     Notes
     -----

@@ -25,6 +25,8 @@ class TransitionStep(ChainStep):
     ----------
     vars : list
         A `pm.Dirichlet` given to the chain as `init_probs`, a `JumpMatrix` given as `P`, or both.
+    **kwargs
+        Those of any PyMC step: `model`, `rng` and `compile_kwargs`.
     """
 
     name = "hsmm_transition"

@@ -81,12 +81,38 @@ def coverage_study(
     The paper does not state its simulation's parameters. Here the means are 3 apart, the
     variances are 1, jumps are uniform, and a stay lasts 1 + Poisson(`stay` - 1) steps, with
     AR(1) noise of correlation `psi` that starts afresh. The states are held at the truth, and
-    the priors are the paper's. `rates` may include "auto".
+    the priors are the paper's.
+
+    Parameters
+    ----------
+    n_states : sequence of int
+        The numbers of states to simulate.
+    n_steps : sequence of int
+        The lengths of the series.
+    psi : sequence of float
+        The lag-one correlations of the noise.
+    rates : sequence of float or "auto"
+        The subsampling rates.
+    replicates : int
+        How many series are simulated for each combination.
+    stay : float
+        The mean length of a stay, in steps.
+    draws : int
+        How many draws make each interval.
+    prob : float
+        The mass of the central intervals.
+    executor : concurrent.futures.Executor or dask Client, optional
+        Runs the fits side by side. By default they run in turn.
+    progressbar : bool
+        Show progress.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
 
     Returns
     -------
-    One row per combination: `n_states`, `n_steps`, `psi`, `rate`, the `mean_rate` used, the
-    `coverage` of the means' intervals in percent, and what the `formula` predicts for it.
+    DataFrame
+        One row per combination: `n_states`, `n_steps`, `psi`, `rate`, the `mean_rate` used, the
+        `coverage` of the means' intervals in percent, and what the `formula` predicts for it.
     """
     rates = list(rates)
     if any(rate != "auto" and not 0 < rate <= 1 for rate in rates):

@@ -55,21 +55,34 @@ def placebo_test(
 
     Parameters
     ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
     shifts : int or sequence of int
         How many evenly spaced shifts, or the shifts in steps. Shorter sequences move in
         proportion to their length.
+    prob : float
+        The mass of the central intervals.
     executor : concurrent.futures.Executor or dask Client, optional
+        Runs the fits side by side. By default they run in turn.
+    progressbar : bool
+        Show progress.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
     **sample_kwargs
         For `sample`; by default 2 chains of 500 + 1,000. Use the real fit's `subsample`.
 
     Returns
     -------
-    One row per covariate and state, in the `measure` of `summary`'s effects: the real `mean`,
-    `lower`, `upper` and `excludes_zero`; the placebo means' root mean square distance from no
-    effect, `placebo_size`; the share of their intervals that exclude it, `placebo_excludes_zero`;
-    and `p_value`, the rank of the real effect among the placebos, at best 1 / (shifts + 1).
-    `attrs` holds the overall `false_alarm_rate`, the `shifts` that were fitted, and those that
-    `failed`. A covariate that acts at both moments has a second row, marked "(during)".
+    DataFrame
+        One row per covariate and state, in the `measure` of `summary`'s effects: the real `mean`,
+        `lower`, `upper` and `excludes_zero`; the placebo means' root mean square distance from no
+        effect, `placebo_size`; the share of their intervals that exclude it,
+        `placebo_excludes_zero`; and `p_value`, the rank of the real effect among the placebos, at
+        best 1 / (shifts + 1). `attrs` holds the overall `false_alarm_rate`, the `shifts` that were
+        fitted, and those that `failed`. A covariate that acts at both moments has a second row,
+        marked "(during)".
     """
     fit = Fit.of(idata, model)
     law, longest = DurationLaw(fit), fit.reading.lengths.max()

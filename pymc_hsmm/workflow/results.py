@@ -72,6 +72,14 @@ def save_results(
         Needed only if the fit did not come from `sample`.
     overwrite : bool
         Replace earlier results in that folder. Other files in it stay.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> hsmm.save_results("lake_fit", idata)
+    >>> hsmm.load_results("lake_fit").settings["model"]["n_states"]
+    3
     """
     fit = Fit.of(idata, model)
     if fit.description is None:
@@ -98,9 +106,15 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     Nothing in the folder is run: there is no pickle, and a formula can call only the listed
     transforms.
 
+    Parameters
+    ----------
+    folder : path
+        The results folder.
+
     Returns
     -------
-    A named tuple of `idata`, `model`, `data` and `settings`.
+    Results
+        A named tuple of `idata`, `model`, `data` and `settings`.
     """
     folder = Path(folder).expanduser()
     for name in (SETTINGS, POSTERIOR, DATA):

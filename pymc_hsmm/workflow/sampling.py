@@ -292,6 +292,8 @@ def sample(
 
     Parameters
     ----------
+    model : pm.Model, optional
+        By default the one in context.
     method : "gibbs", "marginal" or "laplace"
         Alternate between path and parameters; run NUTS with the path summed out; or, for a first
         look, draw from a Normal around the best of several modes of that marginal posterior.
@@ -307,13 +309,27 @@ def sample(
         Run `check`, and give a `FitWarning` for each verdict that fails.
     temper : bool
         For chains that settle in different modes. Each chain then runs a ladder of easier models
-        too, and swaps with them, at 10 to 30 times the cost of a draw. The sampler stats
+        too, and swaps with them, at about 15 times the cost of a draw. The sampler stats
         `round_trips`, `n_rungs` and `swap_acceptance` tell how that went, and so does `check`.
     **pm_sample_kwargs
         For `pm.sample`. The defaults are 4 chains of 1,000 tuning steps and 2,000 draws.
         With `draws="auto"`, chains go on until every parameter has an R-hat of at most 1.01 and
         a bulk ESS of at least 400; at `max_draws` (5,000) they stop, with a `FitWarning`. Ctrl-C
         keeps the draws so far.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        As from `pm.sample`. It carries its model.
+
+    Examples
+    --------
+    >>> import pymc_hsmm as hsmm
+    >>> lake = hsmm.simulate_lake(400, random_seed=0).data  # simulated
+    >>> model = hsmm.build_model(lake, y="y")
+    >>> idata = hsmm.sample(model, draws=20, tune=20, chains=1, progressbar=False, check=False)
+    >>> idata.posterior["mu"].shape
+    (1, 20, 3)
     """
     model = pm.modelcontext(model)
     with _few_collections():

@@ -59,16 +59,26 @@ def compare_n_states(
         1 is the model without regimes.
     holdout : float
         A second fit leaves out this last share of the steps, and is scored on it. 0 skips it.
+    sample_kwargs : dict, optional
+        Arguments of `sample`, for every fit.
     return_fits : bool
         Also return a dict from the number of states to (idata, model).
     executor : concurrent.futures.Executor or dask Client, optional
+        Runs the fits side by side. By default they run in turn.
+    progressbar : bool
+        Show progress.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
+    **build_kwargs
+        Arguments of `build_model`, if `data` is a frame.
 
     Returns
     -------
-    One row per number of states: the largest `psrf` and the Brooks-Gelman `mpsrf` (the paper
-    takes the model whose chains converge, near 1); `dic` with the states summed out (lower is
-    better) and its `p_d`; `held_out`, the log predictive density of the last steps (higher is
-    better); and the `error` of any fit that failed.
+    DataFrame
+        One row per number of states: the largest `psrf` and the Brooks-Gelman `mpsrf` (the paper
+        takes the model whose chains converge, near 1); `dic` with the states summed out (lower is
+        better) and its `p_d`; `held_out`, the log predictive density of the last steps (higher is
+        better); and the `error` of any fit that failed.
     """
     if not 0 <= holdout < 1:
         raise ValueError(f"`holdout` must be a share from 0 up to 1, not {holdout}.")
