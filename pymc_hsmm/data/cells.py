@@ -24,12 +24,19 @@ _GROUPED = {
     for mark, group in (".,", ",.")
 }
 _SPACED = re.compile("(?<=\\d)[ \u00a0\u202f'\u2019](?=\\d{3}(?!\\d))")
+_TYPOGRAPHY = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}
+# Negative as accountants write it, or with Fortran's exponent.
+_ODD_NUMBER = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-|([-+]?[\d.]+)[dD]([-+]\d+)")
 _SUFFIX = re.compile(r"(.*\d) ?([%°]\w?|(?<= )[^\W\d][\w/°%]{0,7})")
 
 
 def _meanings(text: str) -> dict[str, float]:
     """Return the number that a cell is under each decimal mark that it allows."""
-    text = re.sub(r"(?<=\d)[dD](?=[-+]\d)", "e", _SPACED.sub("", text.replace("−", "-")))
+    if text.isascii() and text.isdigit():
+        return dict.fromkeys(".,", float(text))
+    text = _SPACED.sub("", text.translate(_TYPOGRAPHY))
+    if odd := _ODD_NUMBER.fullmatch(text):
+        text = f"{odd[3]}e{odd[4]}" if odd[3] else f"-{odd[1] or odd[2]}"
     found = {}
     for mark, group in (".,", ",."):
         if _PLAIN[mark].fullmatch(text) or _GROUPED[mark].fullmatch(text):
@@ -78,7 +85,8 @@ class NumberReader:
         """Leave to pandas the columns whose sample holds plain numbers and nothing doubtful."""
         mark = self.decimal or ("," if self.marks == {","} else ".")
         unsure = not self.decimal and len(self.marks) != 1 and self.table.delimiter == ";"
-        numbers, longest = {}, 0
+        numbers: dict[str, list[str]] = {}
+        longest = 0
         for name in names:
             cells = set(self.table.sample[name])
             words = {x for x in cells if not _PLAIN[mark].fullmatch(x)}

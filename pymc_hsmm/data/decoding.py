@@ -51,12 +51,13 @@ def _guess(raw: bytes, wanted: Sequence[str], notes: Notes) -> tuple[str, str]:
     """Decode what is not UTF-8. Code pages share their digits, so only words are at stake."""
     text = raw.decode("utf-8", "replace")
     broken = text.count("\ufffd")
-    if len(raw.translate(None, _ASCII)) > 3 * broken:
+    spelled = [plain(name) for name in wanted if not name.isascii()]
+    named = all(name in plain(text[:200_000]) for name in spelled)
+    if named and len(raw.translate(None, _ASCII)) > 3 * broken:
         notes.warn(f"{broken} byte(s) are not UTF-8. If words look garbled, set `encoding`.")
         return text, "utf-8"
     head = raw[:200_000].splitlines()
     words = b"\n".join([line for line in head if not line.isascii()][:200])
-    spelled = [plain(name) for name in wanted if not name.isascii()]
     names = list(dict.fromkeys(_code_pages(words)))
     fitting = [
         name
@@ -77,6 +78,9 @@ def _guess(raw: bytes, wanted: Sequence[str], notes: Notes) -> tuple[str, str]:
 
 def _without_nul(data: bytes, notes: Notes) -> bytes:
     """Drop the NUL bytes that a power loss leaves, with the stump of a line before them."""
+    data = re.sub(rb"(?<=[A-Za-z\x80-\xff])\0+(?=[,;\t\n\"])", b"", data)  # these only pad a word
+    if b"\0" not in data:
+        return data
     lines = data.split(b"\n")
     damaged = [i for i, line in enumerate(lines) if b"\0" in line]
     if len(damaged) > 2 + len(lines) / 20:

@@ -1,6 +1,7 @@
 """From a file as people save it to a table of cells, indexed by line number."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import lzma
@@ -14,8 +15,9 @@ from typing import IO, Any
 
 import pandas as pd
 
+from pymc_hsmm.data.aligned import glued
 from pymc_hsmm.data.decoding import to_utf8
-from pymc_hsmm.data.layout import find_layout
+from pymc_hsmm.data.layout import Layout, find_layout
 from pymc_hsmm.data.limits import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, MAX_LINE, require_within
 from pymc_hsmm.data.lines import BLANKS, Lines
 from pymc_hsmm.data.records import tabulate
@@ -65,6 +67,8 @@ def _from_zip(raw: bytes, notes: Notes) -> bytes:
     require_within(sum(x.file_size for x in files), MAX_BYTES, "bytes when unpacked")
     if any(x.filename.startswith("xl/") for x in files):
         return raw
+    if any(x.header_offset < 0 for x in files):
+        raise zipfile.BadZipFile("its list of files is wrong")
     if len(files) != 1:
         raise ValueError(
             f"The file is a zip archive of {len(files)} files, not an xlsx workbook. Unpack it "
@@ -130,6 +134,16 @@ def _without_wrapping(data: bytes) -> bytes:
     return b"\n".join(lines).replace(b'""', b'"')
 
 
+def _with_whole_times(lines: Lines, layout: Layout, wanted: Sequence[str]) -> tuple[Lines, Layout]:
+    """If only the times hold spaces, close those, so that pandas can parse the lines."""
+    closed = Lines(glued(lines.data if lines.ended else lines.data[:-1]), Notes())
+    with contextlib.suppress(ValueError):
+        own = find_layout(closed, wanted, Notes(), BLANKS)
+        if (own.names, own.first) == (layout.names, layout.first) and not own.spaced:
+            return closed, own
+    return lines, layout
+
+
 def _text(raw: bytes, encoding: str | None, wanted: Sequence[str], notes: Notes) -> Table:
     for start, name in _OTHER_FORMATS.items():
         if re.match(start, raw[:200]):
@@ -140,6 +154,8 @@ def _text(raw: bytes, encoding: str | None, wanted: Sequence[str], notes: Notes)
     declared = re.match(rb'"?sep=([\t -!#-~])"?[,;\t]*(?=\n)', data)
     lines = Lines(data[declared.end() :] if declared else _without_wrapping(data), notes)
     layout = find_layout(lines, wanted, notes, declared[1].decode() if declared else None)
+    if layout.spaced and len(lines) == lines.numbers[-1]:
+        lines, layout = _with_whole_times(lines, layout, wanted)
     delimiter = layout.body.delimiter
     cut = "spaces between cells" if delimiter == BLANKS else f"the delimiter {delimiter!r}"
     notes.add(f"Read as {encoding} text with {cut if len(layout.names) > 1 else 'one column'}.")

@@ -36,14 +36,13 @@ def fill_gaps(column: pd.Series, max_fill: int, coded: bool) -> pd.Series:
         start, end = long[0]
         if end - start == len(column):
             advice = "Leave it out, or choose another period."
-        elif start == 0:
-            advice = f"Set `start` to {column.index[end]}, or set `split_gap`."
-        elif end == len(column):
-            advice = f"Set `end` to {column.index[start - 1]}, or set `split_gap`."
         else:
+            stretches = np.r_[0, long.ravel(), len(column)].reshape(-1, 2)
+            first, last = column.index[stretches[np.diff(stretches).argmax()] - [0, 1]]
             advice = (
-                "Cut the series there with `split_gap`, choose a period with `start` and `end`, "
-                f"or, if a straight line is good enough there, raise `max_fill` (now {max_fill})."
+                f"Its longest stretch without such a gap runs from {first} to {last}. Choose a "
+                "period with `start` and `end`, cut the series at the gaps with `split_gap`, or, "
+                f"if made-up values are good enough there, raise `max_fill` (now {max_fill})."
             )
         raise ValueError(
             f"The covariate {column.name!r} is missing for {end - start} steps from "

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pymc_hsmm.data.dates import DAY, Floats
 
 JITTER = 2.5  # seconds by which a steady clock may be off
+_FEW = 5
 _UNITS = (DAY, 3600.0, 300.0, 60.0, 5.0, 1.0, 0.1, 0.01, 0.001)
 
 Steps = NDArray[np.int64]
@@ -62,30 +63,41 @@ def _tolerance(size: float, seconds: bool) -> float:
     return min(max(2 * JITTER, size / 5), size / 3) if seconds else size / 4
 
 
-def _sizes(gaps: Floats, seconds: bool, usual: float | None) -> Iterator[tuple[float, float]]:
-    """Yield the steps to try, each with the distance from it that a time may have."""
-    every = gaps
-    if gaps.size > 50_000:
-        gaps = np.random.default_rng(0).choice(gaps, 50_000)
+class _Trial(NamedTuple):
+    """A step, and how far from it a time may lie. One that is `exact` is no use if any does."""
+
+    size: float
+    tolerance: float
+    exact: bool = False
+
+
+def _trials(every: Floats, seconds: bool, usual: float | None) -> Iterator[_Trial]:
+    """Yield the steps that these gaps suggest, in the order to try them."""
+    gaps = every if every.size <= 50_000 else np.random.default_rng(0).choice(every, 50_000)
+    digits = 6 if seconds else 12
     rough = float(np.quantile(gaps, 0.5, method="lower"))
-    typical = gaps[np.abs(gaps / rough - 1) < 0.45].mean()
+    single = gaps[np.abs(gaps / rough - 1) < 0.45]
+    typical = float(np.median(single))
     if usual is not None and usual < 1.2 * typical:
-        yield usual, _tolerance(usual, seconds)
-    common = _commonest(gaps.round(6 if seconds else 12)) or rough
-    yield common, 1e-6 * common
+        yield _Trial(usual, _tolerance(usual, seconds))
+    if seconds and gaps.size < _FEW and typical > 55:  # so few may agree in their jitter
+        yield _Trial(60 * round(typical / 60), JITTER, exact=True)
+    common = _commonest(gaps.round(digits)) or rough
+    yield _Trial(common, 1e-6 * common, exact=True)
     units = _UNITS if seconds else 10.0 ** (np.floor(np.log10(typical)) - np.arange(3))
-    rounded = dict.fromkeys(round(typical / unit) * unit for unit in units)
-    for size in (x for x in rounded if abs(x - typical) < 0.12 * typical):
-        yield size, _tolerance(size, seconds) if seconds else size / 50
+    for size in dict.fromkeys(round(typical / unit) * unit for unit in units):
+        if abs(size - typical) < 0.12 * typical:
+            counted = seconds or (size % 1 == 0 and common % 1 == 0)
+            yield _Trial(size, _tolerance(size, seconds) if counted else 1e-6 * size)
     if not seconds or typical < 0.9 * DAY:  # a clock that drifts, or numbers that were rounded
-        size = every.sum() / np.rint(every / typical).sum()
-        yield size, size / (10 if seconds else 4)
+        size = every.sum() / np.rint(every / single.mean()).sum()
+        yield _Trial(size, size / (10 if seconds else 4), exact=seconds)
     finer = gaps[gaps < 0.7 * rough]  # most steps may be missing
     if finer.size:
-        size = _commonest(finer.round(6 if seconds else 12)) or rough
+        size = _commonest(finer.round(digits)) or rough
         count = np.count_nonzero(np.abs(finer - size) < size / 10)
-        if count >= 0.1 * gaps.size and (count >= 3 or gaps.size <= 5):
-            yield size, min(2 * JITTER, size / 10) if seconds else size / 50
+        if count >= 0.1 * gaps.size and (count >= 3 or gaps.size <= _FEW):
+            yield _Trial(size, min(2 * JITTER, size / 10) if seconds else size / 50, exact=True)
 
 
 def _lattice(x: Floats, seconds: bool, usual: float | None) -> _Lattice:
@@ -97,21 +109,20 @@ def _lattice(x: Floats, seconds: bool, usual: float | None) -> _Lattice:
     if gaps.size == 0:
         size = usual or (3600.0 if seconds else 1.0)
         return _Lattice(size, x[0] % size)
-    misses: dict[_Lattice, int] = {}
-    if usual in (None, gaps[0]) and (gaps == gaps[0]).all():
+    if gaps.size >= _FEW and usual in (None, gaps[0]) and (gaps == gaps[0]).all():
         return _Lattice(gaps[0], x[0] % gaps[0])
-    for size, tolerance in _sizes(gaps, seconds, usual):
+    misses: dict[_Lattice, float] = {}
+    for size, tolerance, exact in _trials(gaps, seconds, usual):
         lattice = _through(x, size)
         position, shift = lattice.place(x)
-        crowded = np.count_nonzero(
-            (np.diff(position) == 0) & (gaps > max(2 * JITTER * seconds, size / 100))
-        )
+        apart = gaps > max(2 * JITTER * seconds, size / 100)
+        crowded = np.count_nonzero((np.diff(position) == 0) & apart)
         if np.abs(shift).max() <= tolerance and crowded <= 0.1 * len(x):
             return lattice
-        misses[lattice] = crowded + np.count_nonzero(np.abs(shift) > _tolerance(size, seconds))
-    fewest = min(misses.values())
-    rounder = [x for x, count in misses.items() if count <= fewest + 0.05 * len(gaps)]
-    return rounder[0]
+        count = float(crowded + (np.abs(shift) > _tolerance(size, seconds)).sum())
+        misses[lattice] = np.inf if exact else count
+    enough = min(misses.values()) + 0.05 * len(gaps)
+    return next(lattice for lattice, count in misses.items() if count <= enough)
 
 
 def _on_the_minute(lattice: _Lattice, x: Floats) -> _Lattice:
@@ -191,7 +202,9 @@ def _number_grid(x: Floats, reading: Flags, step: object, usual: float | None) -
     def label(n: Steps) -> pd.Index:
         values = least + origin + size * n
         digits = max(9, 3 - int(np.log10(size)))
-        return pd.Index(values.round().astype("int64") if whole else values.round(min(digits, 30)))
+        return pd.Index(
+            values.round().astype("int64") if whole else values.round(min(digits, 30)) + 0.0
+        )
 
     return Grid(position, shift, off, label, f"{size:g}", size)
 

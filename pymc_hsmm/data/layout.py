@@ -40,7 +40,8 @@ class Body(NamedTuple):
 
     def fits(self, cells: list[str]) -> bool:
         """Tell whether these cells look like a reading."""
-        pairs = [(usual, kind_of(x)) for usual, x in zip(self.kinds, cells, strict=False)]
+        kinds = ["" if MARKERS.fullmatch(cell) else kind_of(cell) for cell in cells]
+        pairs = list(zip(self.kinds, kinds, strict=False))
         times = [own for usual, own in pairs if usual == "time"]
         numbers = [own for usual, own in pairs if usual == "number" and own]
         if len(cells) < min(self.width, 2) or any(cells[self.width + 2 :]):
@@ -49,13 +50,16 @@ class Body(NamedTuple):
             return "time" in times
         if "number" not in self.kinds:
             return len(cells) == self.width
+        if sum(share > 0.5 for share in self.filled[len(cells) :]) > self.width / 4:
+            return False
         return numbers[:1] == ["number"] and 2 * numbers.count("number") > len(numbers)
 
 
 class Layout(NamedTuple):
     """`header` is the row of the names and `first` that of the first reading, counted from 0.
 
-    `spans` say where each column stands, if the text is aligned.
+    `spans` say where each column stands, if the text is aligned, and `spaced` that cells hold
+    spaces though spaces part them.
     """
 
     body: Body
@@ -64,6 +68,7 @@ class Layout(NamedTuple):
     header: int
     first: int
     spans: list[aligned.Span] | None
+    spaced: bool = False
 
 
 def is_comment(line: str) -> bool:
@@ -72,14 +77,15 @@ def is_comment(line: str) -> bool:
     return line.startswith(COMMENT) and re.split(r"[,;|\s]", line[:9])[0].casefold() not in MISSING
 
 
-def _probe(lines: Lines) -> list[str]:
-    """Return lines from all over the file, without the comments unless all lines are such."""
+def _probe(lines: Lines, first: int = 0) -> list[str]:
+    """Return lines from all over the file; no comments, unless the readings look like those."""
     count = int(np.clip(_PROBE * len(lines) / len(lines.data), 10, 200))
-    rows = np.unique(np.linspace(0, len(lines) - 1, count).astype(int))
-    rows = np.union1d(rows, np.arange(max(len(lines) - 10, 0), len(lines)))
+    rows = np.unique(np.linspace(first, len(lines) - 1, count).astype(int))
+    rows = np.union1d(rows, np.arange(max(len(lines) - 10, first), len(lines)))
     texts = [text for text in map(lines.__getitem__, rows) if text.strip()]
     bare = [text for text in texts if not is_comment(text)]
-    return bare if len(bare) > 1 else texts
+    labelled = sum(is_comment(text) and bool(re.search(r"[,;|\s]\d", text)) for text in texts[-4:])
+    return bare if len(bare) > 1 and labelled < 3 else texts
 
 
 def _body(texts: list[str], delimiter: str) -> tuple[Body, float]:
@@ -118,7 +124,7 @@ def _body(texts: list[str], delimiter: str) -> tuple[Body, float]:
 
 def _anchor(lines: Lines, body: Body) -> int:
     """Return a row, among the first readings, that the header must lie above."""
-    commented = all(map(is_comment, body.texts))
+    commented = 2 * sum(map(is_comment, body.texts)) > len(body.texts)
     marks: list[tuple[int, bool]] = []
     streak = 0
     for row in range(min(len(lines), MAX_PREAMBLE + 100)):
@@ -149,7 +155,8 @@ def _header_cells(text: str, body: Body, wanted: set[str]) -> list[str]:
         cells = [x.strip() for x in tight] if len(tight) == body.width else cells
     if is_comment(text) and plain(cells[0]) not in wanted:
         bare = cells[0].lstrip("#%/ ")
-        cells = cells[1:] if not bare and len(cells) > body.width else [bare or "#", *cells[1:]]
+        mark_alone = not bare and len(cells) == body.width + 1 and body.delimiter == "\t"
+        cells = cells[1:] if mark_alone else [bare or "#", *cells[1:]]
     return [" ".join(cell.split()) for cell in cells]
 
 
@@ -162,6 +169,8 @@ def _merit(cells: list[str], comment: bool, body: Body, wanted: set[str]) -> flo
     """Say how much these cells look like the names of the columns; None if they cannot be."""
     kinds = list(map(kind_of, cells))
     used = max((j + 1 for j, share in enumerate(body.filled) if share), default=1)
+    if body.delimiter == BLANKS and len(cells) > 1 and aligned.are_phrases(body.texts, len(cells)):
+        used = len(cells)
     matches = len(wanted & set(map(plain, cells))) / max(len(wanted), 1)
     named = "word" in kinds or (not cells[0] and "time" in body.kinds[:1] and any(cells))
     if not named or cells[0] in ("TOA5", "TOACI1") or len(cells) < max(used / 2, min(used - 1, 2)):
@@ -180,6 +189,7 @@ def _merit(cells: list[str], comment: bool, body: Body, wanted: set[str]) -> flo
         + any(names_time(cell) and not cell.endswith(":") for cell in cells)
         - 2 * _unit_share(cells)
         - 0.5 * comment
+        - 2 * ("number" in body.kinds and body.fits(cells))
         - (not used <= len(cells) <= body.width + 1)
         - cells[0].endswith((":", "="))
     )
@@ -193,10 +203,12 @@ def _header_row(lines: Lines, body: Body, anchor: int, wanted: set[str]) -> int 
         if not text.strip(body.delimiter + " "):
             continue
         cells = _header_cells(text, body, wanted)
-        if cells and (merit := _merit(cells, is_comment(text), body, wanted)) is not None:
+        comment = is_comment(text) and not re.match("#[,;]", text)  # a column may be called #
+        if cells and (merit := _merit(cells, comment, body, wanted)) is not None:
             merits[row] = merit - distance
             distance = min(distance + 0.4 * (_unit_share(cells) < 0.5), 1.2)
-    return max(merits, key=lambda row: (merits[row], -row), default=None)
+    best = max(merits, key=lambda row: (merits[row], -row), default=None)
+    return best and min(row for row in merits if lines[row] == lines[best])
 
 
 def _is_units(cells: list[str], body: Body) -> bool:
@@ -285,11 +297,18 @@ def _layout(lines: Lines, body: Body, wanted: set[str], notes: Notes) -> Layout:
                 "The file has no header row. Add a line of column names above the data, or ask "
                 "for columns by their place, as in column3."
             )
-        spans = aligned.data_spans(body.texts) if body.delimiter == BLANKS else []
-        fitting = spans if len(spans) == body.width else None
+        used = aligned.data_spans(body.texts) if body.delimiter == BLANKS else []
+        fitting = used if len(used) == body.width else None
         return Layout(body, [""] * body.width, [], anchor - 1, anchor, fitting)
     names = _header_cells(lines[header], body, wanted)
     require_within(len(names), MAX_COLUMNS, "columns")
+    above = (split(lines[row], body.delimiter) for row in range(header))
+    alike = sum(len(x) == body.width and list(map(kind_of, x)) == body.kinds for x in above)
+    if alike > 2:
+        notes.warn(
+            f"Took line {lines.numbers[header]} for the header, though {alike} lines above it look "
+            "like readings. They are left out."
+        )
     first = header + 1
     units: list[str] = []
     for row in range(header + 1, min(header + 9, len(lines))):
@@ -299,15 +318,33 @@ def _layout(lines: Lines, body: Body, wanted: set[str], notes: Notes) -> Layout:
             units = units or cells
         elif any(cells):
             break
-    spans = None
+    spans, spaced = None, False
+    if first < len(lines) and (below := _probe(lines, first)):
+        body = _body(below, body.delimiter)[0]  # now without the preamble
+        names = _header_cells(lines[header], body, wanted)
     if body.delimiter == BLANKS:
         spans = aligned.column_spans(lines[header], body.texts, body.width)
-        if len(names) < body.width and (spans or aligned.glues(body.texts, len(names))):
-            rows = [aligned.cells_of(text, len(names), spans) for text in body.texts]
-            body = _body(["\t".join(row) for row in rows if row], "\t")[0]
-            return Layout(body._replace(delimiter=BLANKS), names, units, header, first, spans)
+        width = len(names) + (not spans and aligned.glues(body.texts, len(names) + 1))
+        spaced = aligned.holds_spaces(body.texts, width, spans)
+        if spaced or (spans and len(names) != body.width):
+            rows = [aligned.cells_of(text, width, spans) for text in body.texts]
+            if found := ["\t".join(row) for row in rows if row]:
+                body = _body(found, "\t")[0]._replace(delimiter=BLANKS, texts=body.texts)
     widened = _widened(names, body, lines.numbers[header], notes)
-    return Layout(body, widened, units if len(units) >= len(widened) else [], header, first, spans)
+    units = units if len(units) >= len(widened) else []
+    return Layout(body, widened, units, header, first, spans if widened == names else None, spaced)
+
+
+def _tabs_only_align(layout: Layout) -> bool:
+    """Tell whether there are as many names as columns, but after other numbers of tabs."""
+    named = [j for j, name in enumerate(layout.names) if name]
+    used = [j for j, share in enumerate(layout.body.filled) if share]
+    return (
+        layout.body.delimiter == "\t"
+        and len(named) == len(used)
+        and named[:1] == used[:1]
+        and named != used
+    )
 
 
 def find_layout(
@@ -327,9 +364,14 @@ def find_layout(
         words = body.delimiter == BLANKS and merit < 1  # more likely one column of labels
         if body.width > 1 and merit > 0 and merit >= least and not words:
             try:
-                return _layout(lines, body, names, notes)
+                layout = _layout(lines, body, names, own := notes.copy())
+                if _tabs_only_align(layout):
+                    layout = _layout(lines, bodies[-1][0], names, own := notes.copy())
             except ValueError as error:
                 failures.append(error)
+            else:
+                notes.lines, notes.doubts = own.lines, own.doubts
+                return layout
     if failures and not (isinstance(failures[0], NoHeaderError) and single_merit >= max(least, 1)):
         raise failures[0]
     return _layout(lines, single, names, notes)

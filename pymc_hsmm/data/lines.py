@@ -104,7 +104,7 @@ class Lines:
     def _join_quoted(self, notes: Notes) -> None:
         keep = np.ones(len(self) + 1, bool)
         joined = []
-        for first, last in pairwise(np.flatnonzero(self.unclosed)):
+        for first, last in pairwise(np.flatnonzero(self.unclosed).tolist()):
             if self.unclosed[first] and self._continues(first, last):
                 keep[first + 1 : last + 1] = False
                 self.unclosed[[first, last]] = False

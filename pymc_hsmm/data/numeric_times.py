@@ -33,7 +33,7 @@ def _spelled(order: str) -> str:
 
 def _compact(numbers: np.ndarray, order: str) -> Floats:
     """Return the seconds since 1970 that digits spell in this order."""
-    known = ~np.isnan(numbers)
+    known = np.isfinite(numbers)
     rest = np.where(known, numbers, 0).astype("int64")
     field = {}
     for letter in order[:0:-1]:

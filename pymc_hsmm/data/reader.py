@@ -19,7 +19,7 @@ from pymc_hsmm.data.regular import Regulariser
 from pymc_hsmm.data.sentinels import without_sentinels
 from pymc_hsmm.data.table import Notes, Part, Request, Table, at_lines
 from pymc_hsmm.data.time_columns import doubt_rows_as_steps, guess_time, zone_column
-from pymc_hsmm.data.timed_rows import timed_rows
+from pymc_hsmm.data.timed_rows import check_direction, timed_rows
 from pymc_hsmm.data.times import Spelling, parse_times
 from pymc_hsmm.data.zones import Zone
 from pymc_hsmm.errors import UnknownColumnError
@@ -324,6 +324,7 @@ def read_series(
         kept = timed_rows(
             cells, time_names, times, (start, end), spelling, bad_times == "skip", notes
         )
+        check_direction(times, spelling.series, time_names, time is None, notes)
     else:
         notes.add(NO_TIME)
         if time is None:
@@ -346,6 +347,8 @@ def read_series(
         values[name] = read(column, cells[column], role)
         if values[name].dtype.kind == "f" and column not in own_marks:
             values[name] = without_sentinels(column, values[name], notes)
+        if asked and values[name].isna().all():
+            notes.warn(f"Column {column!r} has no values.")
     rows = pd.DataFrame(values, copy=False)
 
     counters = [] if asked else _counters(rows, source)

@@ -55,6 +55,7 @@ class _Mender:
         self.header = split(lines[layout.header], self.body.delimiter) if layout.header >= 0 else []
         above = [split(lines[row], self.body.delimiter) for row in range(layout.first)]
         self.titles = {x[0] for x in above if x and x[0] and not self.body.fits(x)}
+        self.labels = {row[0] for row in self.body.rows if self.body.kinds[0] == "word"}
         self.above = set(map(tuple, above))
         own = widths[layout.first :]
         short = np.count_nonzero((own > 1) & (own < self.body.width))
@@ -73,7 +74,8 @@ class _Mender:
         if is_comment(text):
             whole = len(cells) in (self.width, body.width) and len(cells) > 1
             labelled = body.kinds[0] in ("word", "") and (fits or not any(map(kind_of, cells[1:])))
-            if whole and labelled and not re.match(r"[#%/]+ \D", text):
+            known = cells[0] in self.labels and len(cells) > 1 and cells[0].strip("#%/")
+            if known or (whole and labelled and not re.match(r"[#%/]+ \D", text)):
                 return False
             if whole and body.fits([cells[0].lstrip("#%/ "), *cells[1:]]):
                 self._mark(row, "hidden")
@@ -91,6 +93,7 @@ class _Mender:
             return False
         lone = not any(cells[1:]) and (body.kinds[0] != "word" or " " in cells[0])
         prose = len(cells) != self.width and (body.kinds[0] != "word" or "number" not in kinds[1:])
+        prose |= body.delimiter == BLANKS and "time" in body.kinds and set(kinds) == {"word"}
         return cells[0] in self.titles or (lone and len(cells) == 1) or (prose and len(cells) > 1)
 
     def _matches(self, cells: list[str]) -> bool:
@@ -100,6 +103,14 @@ class _Mender:
     def _garbled(self, row: int) -> list[str]:
         self._mark(row, "garbled")
         return [""] * self.width
+
+    def _whole(self, row: int, cells: list[str]) -> list[str]:
+        """A file may end inside its last cell."""
+        last = row == len(self.lines) - 1 and not self.lines.ended
+        if last and self._is_stump(cells[-1], self.width - 1):
+            self._mark(row, "cut")
+            return [*cells[:-1], ""]
+        return cells
 
     def _short(self, row: int, cells: list[str]) -> list[str]:
         padding = [""] * (self.width - len(cells))
@@ -128,7 +139,7 @@ class _Mender:
         if cells is None or not self._matches(cells):
             return self._garbled(row)
         if all(cells):
-            return cells
+            return self._whole(row, cells)
         last = max((j for j, cell in enumerate(cells) if cell), default=0)
         if spans and len(text) < spans[last][1] and self._is_stump(cells[last], last):
             cells[last] = ""
@@ -159,12 +170,8 @@ class _Mender:
         if self._is_text(row, cells):
             self._mark(row, "skipped")
             return None
-        if len(cells) == self.width:
-            last = row == len(self.lines) - 1 and not self.lines.ended
-            if last and self._is_stump(cells[-1], self.width - 1):
-                self._mark(row, "cut")
-                cells[-1] = ""
-            return cells
+        if len(cells) == self.width and not self.layout.spaced:
+            return self._whole(row, cells)
         if self.body.delimiter == BLANKS:
             return self._spaced(row)
         return self._short(row, cells) if len(cells) < self.width else self._long(row, cells)
@@ -210,7 +217,7 @@ def _extent(lines: Lines, layout: Layout, notes: Notes) -> tuple[int, int]:
 def _odd_rows(lines: Lines, layout: Layout, widths: NDArray[np.int32]) -> NDArray[np.bool_]:
     """Flag the lines that pandas cannot be left alone with."""
     body = layout.body
-    odd = widths != len(layout.names)
+    odd = (widths != len(layout.names)) | layout.spaced
     if body.delimiter != BLANKS:
         odd &= widths != body.width
     usual = np.zeros(256, bool)

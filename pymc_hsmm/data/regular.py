@@ -102,10 +102,14 @@ class Regulariser:
             i = strays.argmax()
             skip = "Set `bad_times` to skip, to leave those out, or set" if few else "Set"
             like = f", as in {grid.step}" if few else ""
+            undated = " If they are no times, set time=False (--no-time)." * (
+                times.dtype.kind != "M"
+            )
             raise ValueError(
                 f"The time {times.iloc[i]} at line {times.index[i]} is off the regular grid of the "
                 f"other rows, whose step is {grid.step}; {strays.sum():,} of {reading.sum():,} "
                 f"readings are. {skip} `step` to aggregate the readings into intervals{like}."
+                + undated
             )
         events = grid.off & ~reading
         if not reading.all() and self.step is None and not (np.diff(grid.position) > 0).all():
@@ -114,7 +118,7 @@ class Regulariser:
         self._lines["events"] += times.index[events].tolist()
         kept = ~(strays | events)
         distance = np.abs(grid.shift[kept])
-        if moved := np.count_nonzero(distance > 1e-5 * (grid.size or 1)):
+        if moved := int((distance > 1e-5 * (grid.size or 1)).sum()):
             self._counts["moved"] += moved
             self._counts["moved far"] += distance.max() > max(
                 0.05 * (grid.size or 0), 5 * (times.dtype.kind == "M")

@@ -21,12 +21,18 @@ def _candidates(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     return found
 
 
+def _is_commonest(count: int, rest: NDArray[np.float64]) -> bool:
+    return count > 3 and bool(count > 3 * np.unique(rest, return_counts=True)[1].max())
+
+
 def _is_certain(value: float, count: int, rest: NDArray[np.float64]) -> bool:
     """Tell whether a value lies too far from all the others to be a reading."""
     if rest.size == 0:
         return count >= 10 or value <= -999
     low, high = rest.min(), rest.max()
-    if value <= -99 and low >= 0:
+    if value <= -99 and (low >= 0 or (value <= -999 and value < 2 * low)):
+        return True
+    if value <= -999 and _is_commonest(count, rest):
         return True
     apart = max(value - high, low - value) > high - low and abs(value) > 2 * max(high, -low)
     if abs(value) >= 999:
@@ -42,9 +48,8 @@ def _is_suspect(value: float, count: int, rest: NDArray[np.float64]) -> bool:
     low, high = rest.min(), rest.max()
     if max(value - high, low - value) > (high - low) / 2:
         return True
-    if count < 3 or 99 <= value < 100 and low >= 0 and 90 < high <= 100:  # noqa: RUF021
-        return False  # a percentage at its ceiling
-    return bool(count > 3 * np.unique(rest, return_counts=True)[1].max())
+    saturated = 99 <= value < 100 and low >= 0 and 90 < high <= 100  # as a percentage may be
+    return not saturated and _is_commonest(count, rest)
 
 
 def without_sentinels(name: str, column: pd.Series, notes: Notes) -> pd.Series:

@@ -39,7 +39,7 @@ _PERIODS = [
     r"Q(?P<quarter>0)[-/ ](?P<year>0000)",
     r"(?P<year>0000)-?W(?P<week>00?)",
 ]
-_HALF = r" *(?:(?P<half>[ap])\.? ?m\.?)?"
+_HALF = r" *(?:(?P<half>[ap])(?:\.? ?m\.?)?)?"
 _ZONE = (
     r" *\(?(?P<zone>(?-i:[A-Z]{3,5}|Z|UT))?\)?"
     r" ?(?:(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?(?: ?[(\[][^0]*[)\]]| UTC)?"
@@ -54,7 +54,8 @@ _BARE_CLOCK = (
 )
 _SPELLINGS = [
     *_DATES,
-    *(rf"{date}(?:[-T _,:]+| at ){x}" for x in (_CLOCK, _BARE_CLOCK) for date in _DATES),
+    *(rf"{date}(?:[-T _,:]+| at ){_CLOCK}" for date in _DATES),
+    *(rf"{date}[-T _,]+{_BARE_CLOCK}" for date in _DATES),
     *_PERIODS,
     *(rf"{_CLOCK}[ ,]+{date}" for date in _DATES),
     rf"{_NAME} +(?P<day>00?) {_CLOCK} (?P<year>0000)",
@@ -215,6 +216,8 @@ def _days(
                 f"The year may come first in {quoted(cells.iloc[row])} at line {cells.index[row]}. "
                 "Set `time_format`, as in %y/%m/%d %H:%M or %d/%m/%y."
             )
+        if "a" in fields and np.nanmax(short) <= 31:
+            notes.add("Took the last two digits of each date for its year.")
         fields["year"] = np.fmax(full_years(short), fields.get("year", np.nan))
     if "year" not in fields:
         return np.full(len(cells), np.nan)
@@ -250,9 +253,9 @@ def read_stamps(
                 if name not in fields:
                     fields[name] = np.full(len(cells), np.nan, float if name == "clock" else "f4")
                 fields[name][block][rows] = values
-            if (name := match.groupdict().get("zone")) and not match["sign"]:
+            if match.groupdict().get("zone") and not match["sign"]:
                 zone = np.full(len(cells), "", object) if zone is None else zone
-                zone[block][rows] = name
+                zone[block][rows] = match["zone"]
     own = fields.get("clock", np.full(len(cells), np.nan))
     days = _days(cells, fields, own if clock is None else clock, dayfirst, notes)
     wrong = np.isinf(own)

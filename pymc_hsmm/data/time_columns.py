@@ -69,6 +69,12 @@ class _Columns:
         head = self.sample[[*self.keys, *names]].iloc[:HEAD]
         return 1 - head.duplicated().mean()
 
+    def changes(self, name: str) -> bool:
+        """Tell whether nearly every row differs from the one before it in its series."""
+        head = self.sample.iloc[:HEAD]
+        before = head[name].groupby([head[key] for key in self.keys] or np.zeros(len(head))).shift()
+        return bool((head[name] != before).mean() > 0.9)
+
     def advances(self, name: str) -> bool:
         """Tell whether numbers run one way within each series, as times do."""
         head = self.sample.iloc[:HEAD]
@@ -145,7 +151,7 @@ def _numeric_dates(columns: _Columns) -> list[list[str]]:
 
 def _undated(columns: _Columns) -> list[list[str]]:
     """Return what counts time without a date, and what is named as a time but unreadable."""
-    found = [[name] for name in columns.of_kind("clock") if names_time(name)]
+    found = []
     for name in filter(names_time, columns.of_kind("number")):
         if columns.advances(name):
             daily = names_field(name, "doy") or names_field(name, "day")
@@ -155,7 +161,8 @@ def _undated(columns: _Columns) -> list[list[str]]:
             found.append([name])
     cycles = [x for x in found if any(names_field(x[0], field) for field in ("hour", "day"))]
     found = [x for x in found if x not in cycles or columns.distinct_share(x) == 1]
-    return [x for x in found if columns.distinct_share(x) > 0.9]
+    clocks = [x for x in columns.of_kind("clock") if names_time(x) and columns.changes(x)]
+    return [[x] for x in clocks] + [x for x in found if columns.distinct_share(x) > 0.9]
 
 
 def guess_time(sample: pd.DataFrame, keys: Sequence[str], observed: Sequence[str]) -> list[str]:

@@ -44,6 +44,29 @@ def _in_period(times: pd.Series, start: object, end: object, dayfirst: bool | No
     return side
 
 
+def check_direction(
+    times: pd.Series, series: np.ndarray | None, names: Sequence[str], guessed: bool, notes: Notes
+) -> None:
+    """Times with no date may start again, as days of the year do. Sorting would scramble them."""
+    if times.dtype.kind == "M":
+        return
+    moves = times.diff() if series is None else times.groupby(series).diff()
+    rises, falls = moves > 0, moves < 0
+    back = falls if rises.sum() >= falls.sum() else rises
+    if not back.any() or (not guessed and back.mean() > 0.2):
+        return
+    cause = (
+        f"The times in {list(names)} turn back at line {back.idxmax()}. If another series starts "
+        "there, set `sequence`; if a new day or year does, add its column to `time`."
+    )
+    if guessed:
+        raise ValueError(
+            f"{cause} If the rows are only out of order, name these columns in `time`. To take "
+            "each row as a step, set time=False (--no-time)."
+        )
+    notes.warn(f"{cause} The rows were sorted.")
+
+
 def _kinds(cells: pd.DataFrame) -> np.ndarray:
     values = cells.to_numpy(object)
     codes, kinds = pd.factorize(values.ravel())

@@ -72,7 +72,8 @@ def _clock(columns: Sequence[pd.Series], notes: Notes) -> Stamps:
     if len(columns) == 2 and _numbers(columns[1]) is None:  # AM and PM, or a zone
         first = _texts(first) + " " + _texts(columns[1])
     elif len(columns) > 1:
-        hour, minute, second = (*map(_field, columns[:3]), 0.0)[:3]
+        hour, minute = map(_field, columns[:2])
+        second = _field(columns[2]) if len(columns) > 2 else 0.0
         if np.nanmax(hour, initial=0) > 24 and len(columns) == 2:  # HHMM, and seconds
             return Stamps(nothing, _clock(columns[:1], notes).clock + minute, None, None)
         seconds = 3600 * hour + 60 * minute + second
@@ -132,6 +133,8 @@ def _from_format(columns: Sequence[pd.Series], time_format: str) -> pd.Series:
     text = _texts(columns[0])
     for column in columns[1:]:
         text = text + " " + _texts(column)
+    if "T" not in time_format and re.search(r"\dT\d", text.iloc[0]):  # see `aligned.glued`
+        text = text.str.replace(r"(?<=\d)T(?=\d)", " ", regex=True)
     try:
         zoned = "%z" in time_format.lower()
         times = pd.to_datetime(text, format=time_format, errors="coerce", utc=zoned)
