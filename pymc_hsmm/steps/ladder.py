@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-FIRST_RUNGS = MAX_RUNGS = 8
+FIRST_RUNGS, MAX_RUNGS = 8, 15
+MORE_STAYS = 1.12
 REJECTION = 0.5  # between neighbours; round trips are most frequent near a half
 _WEAKEST, _LEAST_STEPS = 0.05, 100  # the hottest rung keeps this share of the steps, or as many
 
@@ -35,13 +36,17 @@ class Bridge(NamedTuple):
         return Heat(float(spread / self.stay), float(self.hottest.power**place))
 
 
-def respaced(places: np.ndarray, rejections: np.ndarray) -> np.ndarray:
+def respaced(places: np.ndarray, rejections: np.ndarray, stays: np.ndarray | None) -> np.ndarray:
     """Return places between which swaps fail equally often, as in Syed and others (2022).
 
-    If `MAX_RUNGS` do not reach the top, the ladder ends lower: no replica would get there and back.
+    The ladder ends where a rung has clearly more `stays` than the lowest: they then split and merge
+    freely, and higher rungs would only delay the round trips. It also ends at `MAX_RUNGS`.
     """
     barrier = np.r_[0, np.cumsum(np.maximum(rejections, 0.02))]
-    n_rungs = int(np.clip(np.ceil(barrier[-1] / REJECTION) + 1, 3, MAX_RUNGS))
-    return np.interp(
-        np.linspace(0, min(barrier[-1], REJECTION * (n_rungs - 1)), n_rungs), barrier, places
-    )
+    top = min(barrier[-1], REJECTION * (MAX_RUNGS - 1))
+    if stays is not None:
+        top = min(
+            top, np.interp(MORE_STAYS * stays[:2].max(), np.maximum.accumulate(stays), barrier)
+        )
+    n_rungs = max(int(np.ceil(top / REJECTION)) + 1, 3)
+    return np.interp(np.linspace(0, top, n_rungs), barrier, places)

@@ -47,6 +47,7 @@ class _Progress:
     points: list[Point] = field(default_factory=list)
     legs: list[int] = field(default_factory=list)
     swaps: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # tried, and accepted
+    stays: np.ndarray = field(default_factory=lambda: np.zeros(1))  # summed over iterations
     round_trips: int = 0
 
 
@@ -158,6 +159,7 @@ class TemperedStep(ChainStep):
         progress.points = [progress.points[k] for k in nearest]
         progress.places, progress.legs = places, [_NEW] * places.size
         progress.swaps, progress.round_trips = np.zeros((2, places.size - 1)), 0
+        progress.stays = np.zeros(places.size)
 
     def _bridge_for(self, point: Point) -> Bridge:
         """Reach beyond the spread of stays that the data favour, where the modes have merged."""
@@ -180,9 +182,11 @@ class TemperedStep(ChainStep):
                 progress.bridge = self._bridge_for(progress.points[0])
             self._lay_out(np.linspace(0, 1, FIRST_RUNGS))
         elif self.tune and i in respacings and progress.swaps[0].all():
-            self._lay_out(respaced(progress.places, 1 - progress.swaps[1] / progress.swaps[0]))
+            rejections = 1 - progress.swaps[1] / progress.swaps[0]
+            stays = progress.stays if self.widen else None
+            self._lay_out(respaced(progress.places, rejections, stays))
         elif i in (annealed, self.n_tune):
-            progress.swaps[:], progress.round_trips = 0, 0
+            progress.swaps[:], progress.stays[:], progress.round_trips = 0, 0, 0
             progress.legs = [_NEW] * progress.places.size
         return self.tune * float(np.clip((annealed - i) / max(annealed - settled, 1), 0, 1))
 
@@ -235,6 +239,7 @@ class TemperedStep(ChainStep):
             for k, sweep in enumerate(sweeps):
                 points[k] = _run(sweep.before, points[k], {} if k else own)
             drawn = self.exchange(heats)
+            progress.stays += [x.n_stays for x in drawn]
             for k, sweep in enumerate(sweeps):
                 points[k] = states.with_path(points[k], drawn[k].path)
                 points[k] = _run(sweep.after, points[k], {} if k else own)

@@ -309,7 +309,7 @@ def sample(
         Run `check`, and give a `FitWarning` for each verdict that fails.
     temper : bool
         For chains that settle in different modes. Each chain then runs a ladder of easier models
-        too, and swaps with them, at about 15 times the cost of a draw. The sampler stats
+        too, and swaps with them, at 10 to 30 times the cost of a draw. The sampler stats
         `round_trips`, `n_rungs` and `swap_acceptance` tell how that went, and so does `check`.
     **pm_sample_kwargs
         For `pm.sample`. The defaults are 4 chains of 1,000 tuning steps and 2,000 draws.

@@ -219,6 +219,13 @@ def ess():
         _efficiency("Mendota 2016, all defaults", cases.mendota())
 
 
+def tempering():
+    overlapping = {"mu": [-0.35, 0, 0.35], "sigma2": [0.5] * 3}
+    model = hsmm.build_model(cases.lake(2000, alpha=5.0, **overlapping).data, "y", "air_temp")
+    for label, options in [("plain", {"draws": 15_000}), ("tempered", {"temper": True})]:
+        _efficiency(f"Overlapping states, {label}", model, subsample=1, chains=2, **options)
+
+
 def paper():
     model = hsmm.build_model(cases.lake().data, "y", cases.FORMULA, 3, "poisson", "paper")
     options = {"subsample": 0.3, "duration_step": "metropolis", "chains": 1}
@@ -250,7 +257,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print(f"PyMC {pm.__version__}")
-    everything = ["sweeps", "others", "hazard", "setup", "ess", "paper", "plots"]
+    everything = ["sweeps", "others", "hazard", "setup", "ess", "tempering", "paper", "plots"]
     for section in sys.argv[1:] or everything:
         if section != "--":
             globals()[section]()

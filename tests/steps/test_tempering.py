@@ -59,10 +59,12 @@ def test_a_swap_and_the_path_after_it(durations, hot, alphas):
 
 
 def test_rungs_crowd_where_swaps_fail_and_stop_at_the_most():
-    places = respaced(np.array([0, 0.5, 1]), np.array([0.9, 0.1]))
+    places = respaced(np.array([0, 0.5, 1]), np.array([0.9, 0.1]), None)
     np.testing.assert_allclose(places, [0, 0.5 * 0.5 / 0.9, 1])
-    places = respaced(np.linspace(0, 1, 21), np.ones(20))
-    assert len(places) == MAX_RUNGS and places[-1] == pytest.approx(0.175)
+    places = respaced(np.linspace(0, 1, 21), np.ones(20), None)
+    assert len(places) == MAX_RUNGS and places[-1] == pytest.approx(0.35)
+    places = respaced(np.linspace(0, 1, 5), np.ones(4), np.array([100, 100, 106, 118, 150]))
+    assert places[-1] == pytest.approx(0.625)
 
 
 @pytest.mark.slow
