@@ -160,4 +160,6 @@ def later_rows(
     frame = frame.reindex(grid)
     for name in covariates:
         frame[name] = _filled(frame[name], past[name], options.get("max_fill", MAX_FILL)).array
+        if past[name].dtype.kind == "b" and frame[name].isin([0, 1]).all():
+            frame[name] = frame[name].astype(bool)
     return frame.assign(**past[keys].iloc[-1])

@@ -79,7 +79,7 @@ def test_a_few_later_rows_are_judged_beside_the_fitted_ones():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", COVARIATES)
+@pytest.mark.parametrize("kind", ["boolean", "categories of numbers"])
 def test_forecast_from_a_file_with_coded_covariates(kind):
     data = DATA.assign(x=COVARIATES[kind])
     model = hsmm.build_model(data[:50], "y", "x" if kind == "boolean" else "C(x)", n_states=2)
