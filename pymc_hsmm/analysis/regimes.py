@@ -78,7 +78,8 @@ def regimes(fit: Fit) -> Verdict:
         differ = (
             "They differ in level."
             if evidence.in_levels
-            else "They differ in spread only, which a variance that drifts would also give."
+            else "The evidence lies in spread only, as between calm and restless spells: one state "
+            "that wanders could give their different levels."
         )
         text = f"The series supports regimes: states explain {name} better than {rival}, by "
         return Verdict(True, text + f"{evidence.gain:,.0f} in penalised log-likelihood. {differ}")
