@@ -89,6 +89,9 @@ def read_later(path: str, options: dict[str, Any], description: Description) -> 
     marks = options.get("na_values", ())
     marks = dict(marks) if isinstance(marks, Mapping) else {EVERY_COLUMN: marks}
     declared = set(map(plain, marks))
+    if options["y"] is None:  # the steps to come have no readings
+        observed = set(map(plain, description.settings.y))
+        marks = {name: own for name, own in marks.items() if plain(name) not in observed}
     marks |= {name: () for name in coded if plain(name) not in declared}  # 99 may be a code
     wanted = options | {"covariates": None, "split_gap": None, "na_values": marks}
 

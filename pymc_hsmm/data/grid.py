@@ -239,9 +239,9 @@ def _month_grid(wall: pd.Series, every: int | None, zone: object) -> Grid | None
         calendar = pd.offsets.SemiMonthEnd(day_of_month=int(days[0]))
 
     def label(n: Steps) -> pd.Index:
-        month = (first + n // len(days) * every).astype("M8[M]")
-        last = (month + 1).astype("M8[D]") - 1
-        dates = np.minimum(month.astype("M8[D]") + (days[n % len(days)] - 1), last)
+        month = first + n // len(days) * every
+        start, end = (x.astype("M8[M]").astype("M8[D]").astype("int64") for x in (month, month + 1))
+        dates = (np.minimum(start + days[n % len(days)], end) - 1).astype("M8[D]")
         index = pd.DatetimeIndex((dates + time_of_day).astype("M8[us]"))
         index = index.tz_localize(
             zone, ambiguous=np.ones(len(n), bool), nonexistent="shift_forward"

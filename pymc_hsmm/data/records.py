@@ -28,6 +28,7 @@ _DOUBTS = {
 }
 _NOTES = {
     "skipped": "Skipped {} of comments, text or repeated headers among the readings.",
+    "labelled": "Took the comment mark at the start of {} for part of a label.",
     "placed": "Placed the cells of {} by where they stand.",
 }
 
@@ -55,7 +56,7 @@ class _Mender:
         self.header = split(lines[layout.header], self.body.delimiter) if layout.header >= 0 else []
         above = [split(lines[row], self.body.delimiter) for row in range(layout.first)]
         self.titles = {x[0] for x in above if x and x[0] and not self.body.fits(x)}
-        self.labels = {row[0] for row in self.body.rows if self.body.kinds[0] == "word"}
+        self.labels = {row[0] for row in self.body.rows}
         self.above = set(map(tuple, above))
         own = widths[layout.first :]
         short = np.count_nonzero((own > 1) & (own < self.body.width))
@@ -65,6 +66,27 @@ class _Mender:
     def _mark(self, row: int, what: str) -> None:
         self.found[what].append(self.lines.numbers[row])
 
+    def _is_labelled(self, row: int, cells: list[str]) -> bool:
+        """Tell a label that begins with a comment mark from a comment, or a struck-out reading."""
+        body, bare = self.body, cells[0].lstrip("#%/ ")
+        whole = len(cells) in (self.width, body.width) and len(cells) > 1
+        reading = whole and body.fits([bare, *cells[1:]])
+        if bare and bare not in self.labels and body.kinds[0] != "time" and len(cells) > 1:
+            prose = re.match(r"[#%/]+ \D", cells[0])
+            start = self.lines[row].lstrip()[: len(cells[0]) + 1]
+            near = [x for x in (row - 1, row + 1) if self.layout.first <= x < len(self.lines)]
+            repeated = any(self.lines[x].lstrip().startswith(start) for x in near)
+            empty = whole and not any(map(kind_of, cells[1:]))
+            worded = body.kinds[0] != "number" and (body.fits(cells) or empty)
+            if cells[0] in self.labels or (
+                whole and not prose and (worded or (reading and repeated))
+            ):
+                self._mark(row, "labelled")
+                return True
+        if reading:
+            self._mark(row, "hidden")
+        return False
+
     def _is_text(self, row: int, cells: list[str]) -> bool:
         """Tell whether a line is something else than a reading."""
         text, body = self.lines[row], self.body
@@ -72,14 +94,7 @@ class _Mender:
         if not fits and tuple(cells) in self.above or cells == self.header:  # noqa: RUF021
             return True
         if is_comment(text):
-            whole = len(cells) in (self.width, body.width) and len(cells) > 1
-            labelled = body.kinds[0] in ("word", "") and (fits or not any(map(kind_of, cells[1:])))
-            known = cells[0] in self.labels and len(cells) > 1 and cells[0].strip("#%/")
-            if known or (whole and labelled and not re.match(r"[#%/]+ \D", text)):
-                return False
-            if whole and body.fits([cells[0].lstrip("#%/ "), *cells[1:]]):
-                self._mark(row, "hidden")
-            return True
+            return not self._is_labelled(row, cells)
         if fits:
             return False
         shared = {x for x in self.header if kind_of(x) == "word"} & set(cells)

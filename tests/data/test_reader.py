@@ -214,6 +214,11 @@ def test_labels_may_begin_with_a_comment_mark(sites, read):
     assert frame.to_dict("list") == {"y": [0, 1, 2, 3], "site": labels}
 
 
+def test_a_struck_out_row_is_no_new_site(read):
+    with pytest.warns(UserWarning, match="behind a comment mark in line 3"):
+        assert read("site,y\nA,1\n#A,2\nA,3\nA,4\n", None, "y")["y"].tolist() == [1, 3, 4]
+
+
 def test_readings_behind_a_comment_mark_are_announced(read):
     with pytest.warns(UserWarning, match="behind a comment mark in line 4"):
         frame = read(CSV.replace(LINES[2], "#" + LINES[2]))

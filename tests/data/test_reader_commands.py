@@ -1,6 +1,7 @@
 """The reader as `inspect`, `fit` and `forecast` use it."""
 
 import doctest
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -76,6 +77,23 @@ def test_a_few_later_rows_are_judged_beside_the_fitted_ones():
     DATA[50:52].assign(y=[99.0, 5.5]).to_csv("newer.csv")
     with pytest.warns(UserWarning, match="99"):
         np.testing.assert_array_equal(later(DATA, "1")["y"], [np.nan, 5.5])
+
+
+def test_marks_of_the_response_do_not_apply_to_the_steps_to_come():
+    data = DATA.assign(x=DATA["y"] ** 2)
+    data[50:][["x"]].to_csv("future.csv")
+    description = description_of(hsmm.build_model(data[:50], "y", "x", n_states=2))
+    options = how_to_read({}, description) | {"y": None, "na_values": {"y": [7]}}
+    assert read_later("future.csv", options, description)["x"].tolist() == data["x"][50:].tolist()
+
+
+def test_each_site_is_read_on_its_own():
+    sites = [DATA.assign(site=label, y=DATA["y"] + i) for i, label in enumerate(["#1", "NA", "07"])]
+    pd.concat(sites).reset_index().set_index("site").to_csv("sites.csv")
+    parts = pickle.loads(pickle.dumps(reader.split_file("sites.csv", "site", ["y"], None, None)))
+    assert list(parts) == ["#1", "NA", "07"]
+    for part, site in zip(parts.values(), sites, strict=True):
+        pd.testing.assert_frame_equal(hsmm.read_series(part, y="y"), site[["y"]], check_freq=False)
 
 
 @pytest.mark.slow
