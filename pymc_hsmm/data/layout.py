@@ -38,6 +38,10 @@ class Body(NamedTuple):
     def width(self) -> int:
         return len(self.kinds)
 
+    def lacks_much(self, cells: list[str]) -> bool:
+        """Tell whether a line ends before many columns that are usually filled."""
+        return sum(share > 0.5 for share in self.filled[len(cells) :]) > self.width / 4
+
     def fits(self, cells: list[str]) -> bool:
         """Tell whether these cells look like a reading."""
         kinds = ["" if MARKERS.fullmatch(cell) else kind_of(cell) for cell in cells]
@@ -50,7 +54,7 @@ class Body(NamedTuple):
             return "time" in times
         if "number" not in self.kinds:
             return len(cells) == self.width
-        if sum(share > 0.5 for share in self.filled[len(cells) :]) > self.width / 4:
+        if self.lacks_much(cells):
             return False
         return numbers[:1] == ["number"] and 2 * numbers.count("number") > len(numbers)
 
@@ -130,7 +134,8 @@ def _anchor(lines: Lines, body: Body) -> int:
     for row in range(min(len(lines), MAX_PREAMBLE + 100)):
         text = lines[row]
         if text.strip(body.delimiter + " ") and (commented or not is_comment(text)):
-            marks.append((row, body.fits(split(text, body.delimiter))))
+            cells = split(text, body.delimiter)
+            marks.append((row, body.fits(cells) and not body.lacks_much(cells)))
             streak = streak + 1 if marks[-1][1] else 0
             if streak > (20 if "time" in body.kinds else 200):
                 break

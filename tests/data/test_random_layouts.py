@@ -106,11 +106,12 @@ def random_file(seed):
     return frame, gzip.compress(content, mtime=0) if rng.random() < 0.1 else content
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("seed", range(240))
 def test_round_trip(seed, tmp_path):
     frame, content = random_file(seed)
     (tmp_path / "file").write_bytes(content)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        found = hsmm.read_series(tmp_path / "file", y=list(frame) if seed % 2 else None)
+        found = hsmm.read_series(tmp_path / "file", y=list(frame) if seed % 3 else None)
     pd.testing.assert_frame_equal(found[list(frame)], frame, check_freq=False, check_exact=True)
