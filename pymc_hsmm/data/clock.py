@@ -53,6 +53,11 @@ def _calendar_step(index: pd.DatetimeIndex, lengths: Lengths, span: pd.Timedelta
             return pd.offsets.MonthEnd(months)
         if wall.day.nunique() == 1:
             return pd.DateOffset(months=months)
+    if 13 * _DAY <= span <= 17 * _DAY and wall.day.nunique() < 6:
+        for day in sorted({*wall.day} & {*range(2, 28)}):
+            for step in (pd.offsets.SemiMonthBegin, pd.offsets.SemiMonthEnd):
+                if all(map(step(day_of_month=day).is_on_offset, wall)) and len(wall) > 3:
+                    return step(day_of_month=day)
     if span == _DAY and gaps.max() > 1.5 * _DAY and (wall.day_of_week < 5).all():
         return pd.offsets.BDay()
     if gaps.nunique() > 1 and (span > _DAY or _off_step(index, rows, span).size):

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_hsmm.data.clock import Lengths, following_times, regular_times
 from pymc_hsmm.data.description import Description
 from pymc_hsmm.data.design import first_rows
-from pymc_hsmm.data.dtypes import plain_values
+from pymc_hsmm.data.dtypes import conformed, plain_values
 from pymc_hsmm.data.frames import cut, key_labels
 from pymc_hsmm.data.names import find_column
 
@@ -52,6 +52,10 @@ def _joined(description: Description, past: pd.DataFrame, new: pd.DataFrame) -> 
     """Append rows to one sequence, giving them its labels and checking their times."""
     time = following_times(new.index, past.index, description.clock, len(new))
     labels = {key: [past[key].iloc[-1]] * len(new) for key in description.settings.keys}
+    flags = [name for name in past if name in new and past[name].dtype == bool]
+    new = new.copy(deep=False)
+    for name in flags:  # 0 and 1 beside False and True would make a column of objects
+        new[name] = conformed(new[name], past[name])
     columns = {
         name: pd.concat([plain_values(past[name]), plain_values(_column(new, name, labels))]).array
         for name in past

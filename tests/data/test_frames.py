@@ -5,6 +5,7 @@ import pytest
 import pymc_hsmm as hsmm
 from pymc_hsmm.analysis.link import description_of
 from pymc_hsmm.data.clock import following_times, regular_times
+from pymc_hsmm.data.continuation import continuation
 from pymc_hsmm.data.storage import frame_from_json, frame_to_json
 
 RNG = np.random.default_rng(0)
@@ -92,3 +93,16 @@ def test_a_stored_frame_comes_back_exactly(kind):
     data["site"] = pd.Categorical(data["site"], ["wood", "field"])
     frame = describe(data, "site + rain + par", time="t").frame
     pd.testing.assert_frame_equal(frame_from_json(frame_to_json(frame)), frame, check_exact=True)
+
+
+@pytest.mark.parametrize("frequency", ["SMS", "SME", "SMS-16"])
+def test_two_fixed_days_a_month_and_a_flag_given_as_numbers(frequency):
+    times = pd.date_range("2020-01-01", periods=42, freq=frequency)
+    data = pd.DataFrame({"y": np.arange(40.0) % 7, "ice": np.arange(40) % 3 == 0}, list(times[:40]))
+    description = description_of(hsmm.build_model(data, "y", "ice", 2))
+    later = [
+        continuation(description, None, pd.DataFrame({"ice": values}), 2)
+        for values in ([True, False], [1.0, 0.0])
+    ]
+    assert list(later[0].time) == list(times[40:])
+    np.testing.assert_array_equal(later[0].rows["X"], later[1].rows["X"])
