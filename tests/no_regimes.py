@@ -27,6 +27,17 @@ def spiked(rng, n):
     return ar(rng, n, rho(rng)) + 6 * (rng.random(n) < 0.01) * rng.normal(size=n)
 
 
+def stuck(rng, n):
+    y, start = ar(rng, n, rho(rng)), rng.integers(n - 40)
+    y[start : start + 40] = y[start]
+    return y
+
+
+def interpolated(rng, n):
+    kept = np.flatnonzero((np.arange(n) + rng.integers(300)) % 300 >= 30)
+    return np.interp(np.arange(n), kept, ar(rng, n, rho(rng))[kept])
+
+
 KINDS = {
     "white": lambda rng, n: rng.normal(size=n),
     "ar1": lambda rng, n: ar(rng, n, rho(rng)),
@@ -45,5 +56,9 @@ KINDS = {
     "lognormal": lambda rng, n: np.exp(rng.uniform(0.4, 1) * ar(rng, n, rho(rng))),
     "rounded": lambda rng, n: (3 * ar(rng, n, 0.9)).round(),
     "counts": lambda rng, n: 1.0 * rng.poisson(np.exp(1.5 + 0.6 * ar(rng, n, rho(rng)))),
+    "detection limit": lambda rng, n: np.maximum(ar(rng, n, rho(rng)), rng.uniform(-1, 0)),
+    "slow and rounded": lambda rng, n: (5 * ar(rng, n, 0.995)).round(),
+    "stuck": stuck,
+    "interpolated": interpolated,
     "gaps": lambda rng, n: np.where(ar(rng, n, 0.8) > 1, np.nan, ar(rng, n, 0.95)),
 }

@@ -16,7 +16,7 @@ from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.verdict import Verdict
 from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.kernels.chain import draw_path, smooth
-from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
+from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, LOG_MU_LIMIT
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import NO_FIRST, NO_SHIFT, Tables, as_tables, at_steps
 
@@ -156,6 +156,7 @@ def held_out_gain(law: DurationLaw) -> Gain | None:
     fit, tables = law.fit, _plain(law.fit)
     drawn, path = draw_path(tables, False, 0), fit.reading.observed_path
     stays = fit.stays(drawn.path if path is None else path)
+    stays = stays.where(stays.censoring & LEFT_CENSORED == 0)  # a covariate could spot those
     if drawn.n_stays == 0 or stays.start.size < LEAST_STAYS:
         return None
     if path is not None:

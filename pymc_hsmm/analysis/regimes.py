@@ -11,7 +11,7 @@ from pymc_hsmm.analysis.verdict import Verdict, listed
 from pymc_hsmm.data.clock import Clock
 from pymc_hsmm.distributions.expressions import stored_value
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
-from pymc_hsmm.rough.regimes import Evidence, weigh
+from pymc_hsmm.rough.regimes import SHORTEST_STAY, Evidence, weigh
 
 MAX_SERIES = 6  # that are weighed; each is one more chance of a false alarm
 _CYCLES = [pd.Timedelta(days=x) for x in (1, 7, 365.25)]
@@ -34,7 +34,7 @@ def _series(fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
         (repr(column.name), x)
         for column in columns_of(fit)
         if not column.levels
-        for x in column.observation.family.features(column.values).T
+        for x in column.observation.family.on_a_line(column.values).T
         if np.unique(x[~np.isnan(x)]).size > 2
     ]
     yield from found[:1]
@@ -50,7 +50,7 @@ def _series(fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
 def _weighed(fit: Fit) -> tuple[str, Evidence] | None:
     """Return the strongest evidence, and where it lies. That of differing levels comes first."""
     arrays = [stored_value(x) for x in covariates_of_likelihood(fit.reading)]
-    arrays = [np.nan_to_num(x).reshape(fit.n_steps, -1) for x in arrays if x.dtype.kind == "f"]
+    arrays = [np.nan_to_num(x).reshape(fit.n_steps, -1) for x in arrays]
     given, found = np.hstack([np.zeros((fit.n_steps, 0)), *arrays]), []
     for name, y in _series(fit):
         if evidence := weigh(y, fit.reading.lengths, fit.n_states, _periods(fit), given):
@@ -83,7 +83,7 @@ def regimes(fit: Fit) -> Verdict:
         )
         text = f"The series supports regimes: states explain {name} better than {rival}, by "
         return Verdict(True, text + f"{evidence.gain:,.0f} in penalised log-likelihood. {differ}")
-    figure = "no two states last"
+    figure = f"no two states last {SHORTEST_STAY} steps on average"
     if np.isfinite(evidence.gain):
         figure = f"states gain {evidence.gain:,.0f} in penalised log-likelihood, where "
         figure += f"{evidence.needed:,.0f} is needed"

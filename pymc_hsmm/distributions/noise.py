@@ -25,7 +25,7 @@ class Noise(NamedTuple):
     partials : the partial correlation at each lag; any from -1 to 1 give a stationary process
     lengths : of the sequences, or empty for one
     nu : the degrees of freedom of Student shocks, a scalar
-    fresh : (time,), true where the noise forgets its past
+    fresh : true where the noise forgets its past
     window : a scalar; if given, `mu` is counted from a fading mean of about so many earlier values
     slopes, covariates : the `trend` of `AutoregressiveNormalRV.given`
     """
@@ -56,11 +56,11 @@ class Noise(NamedTuple):
         level = pt.switch(pt.isnan(level), pt.switch(pt.isnan(value), 0.0, value), level)
         return self._replace(mu=self.mu + level, window=None)
 
-    def remembered(self, column: tuple[Any, ...]) -> Sequence[TensorVariable]:
+    def remembered(self) -> Sequence[TensorVariable]:
         """Return the partial correlations, as 0 where the noise restarts."""
         if self.fresh is None:
             return self.partials
-        return [pt.switch(self.fresh[column], 0.0, x) for x in self.partials]
+        return [pt.switch(self.fresh, 0.0, x) for x in self.partials]
 
 
 def lengthened(weights: list[Any], partial: Any) -> list[Any]:
@@ -98,7 +98,7 @@ class NoiseRV(SymbolicRandomVariable):
             flat(own.sigma),
             shocks,
             flat(known),
-            pt.stack(list(map(flat, own.remembered(column)))),
+            pt.stack(list(map(flat, own.remembered()))),
             pt.stack(list(map(flat, before))),
             opening(own.lengths, n_steps),
             0 if own.window is None else own.window,
@@ -125,7 +125,7 @@ def _conditional(value: TensorVariable, noise: Noise) -> tuple[TensorVariable, T
     """
     past, noise = Past.of(value, noise.lengths), noise.around_baseline(value)
     column = (slice(None),) + (None,) * (value.ndim - 1)
-    first, *others = noise.remembered(column)
+    first, *others = noise.remembered()
     weights, lagged = [past.pull(first)], [past.value - noise.before(past.last)]
     share, step = 1 - weights[0] ** 2, pt.arange(value.shape[0])
     adjacent = unbroken = past.linked & pt.eq(past.gap, 1)

@@ -62,6 +62,10 @@ class Family:
         """Turn a column into (time, feature) values that are roughly Normal within a state."""
         return y[:, None]
 
+    def on_a_line(self, y: np.ndarray) -> np.ndarray:
+        """Return (time, feature) values in which one state that wanders is an autoregression."""
+        return self.features(y)
+
     def level(self, y: np.ndarray) -> np.ndarray:
         """Return the values by whose mean the states are ordered."""
         return y

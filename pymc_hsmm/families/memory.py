@@ -23,6 +23,13 @@ def _precisions(nu: float) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(logs), weights - logsumexp(weights)
 
 
+def require_baseline(level: np.ndarray) -> np.ndarray:
+    """Return the baseline of drifting noise, or raise if there is none yet."""
+    if np.isnan(level).any():
+        raise ValueError("Drifting noise cannot forecast a sequence before its first reading.")
+    return level
+
+
 class Memory(NamedTuple):
     """How a family that looks back scores a forecast.
 
@@ -57,7 +64,7 @@ class Memory(NamedTuple):
         steps = seen[np.maximum(np.searchsorted(seen, origins)[:, None] - 1 - lags, 0)]
         run = ((steps == origins[:, None] - 1 - lags) & (steps >= 0)).sum(axis=1)
         count = np.searchsorted(seen, origins) - 1
-        level = baseline(y, [y.size])[origins] * bool(self.window)
+        level = require_baseline(baseline(y, [y.size])[origins]) if self.window else 0 * origins
         values = np.nan_to_num(np.column_stack([y[steps], level]))  # the lags, and the baseline
         covariance = np.zeros((*values.shape, lags.size + 1))
         scores, (nodes, log_weights) = np.zeros((len(paths), horizons.size)), _precisions(nu)

@@ -19,7 +19,7 @@ from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.distributions.noise import Noise, NoiseRV, noise_of
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.families.block import POSITIVE, Block
-from pymc_hsmm.families.memory import Memory
+from pymc_hsmm.families.memory import Memory, require_baseline
 from pymc_hsmm.rough.series import baseline
 
 
@@ -35,6 +35,7 @@ class SensorNoise(Family):
     censorable = False
 
     def __post_init__(self) -> None:
+        self.has_location = not self.drift  # the baseline would take up a covariate's effect again
         longer = f"{'student_' * self.student}ar{self.order + 1}"
         self.with_memory = f'try a longer memory, as emission="{longer}"' * (longer in NOISES)
 
@@ -59,7 +60,9 @@ class SensorNoise(Family):
         nu = None
         if self.student:
             nu = block.parameter("nu", pm.Gamma.dist(2.0, 0.1), POSITIVE, dims=())
-        fresh = entries(block.states) if self.restart else None
+        fresh = (
+            entries(block.states).dimshuffle(0, *"x" * len(block.channel)) if self.restart else None
+        )
         lengths = pt.constant(np.array(block.lengths or [], "int64"))
         trend = block.trend() if block.covariates else ()
         noise = Noise(mean, pt.sqrt(variance), partials, lengths, nu, fresh, window, *trend)
@@ -90,7 +93,10 @@ class SensorNoise(Family):
         return NoiseRV.given(pt.full(shape, np.nan, "float64"), longer)
 
     def completed(self, dist: TensorVariable, y: np.ndarray) -> TensorVariable:
-        return NoiseRV.given(pt.constant(y), noise_of(dist))
+        noise = noise_of(dist)
+        if noise.window is not None:
+            require_baseline(baseline(y, peek(noise.lengths))[-1])
+        return NoiseRV.given(pt.constant(y), noise)
 
     def memory(self, dist: TensorVariable) -> Memory:
         noise = noise_of(dist)

@@ -62,6 +62,17 @@ class VonMises(Family):
     def features(self, y: np.ndarray) -> np.ndarray:
         return np.column_stack([self.level(y), np.sin(y)])
 
+    def on_a_line(self, y: np.ndarray) -> np.ndarray:
+        """Cut the circle where it is emptiest, or follow headings that turn slowly round it."""
+        seen, line = y[~np.isnan(y)], y.copy()
+        if seen.size > 1:
+            counts, edges = np.histogram(seen, 12, (-np.pi, np.pi))
+            cut = wrapped(seen - edges[counts.argmin()] - np.pi / 12 - np.pi)
+            slow = np.quantile(np.abs(wrapped(np.diff(seen))), 0.95) < 1.5
+            crosses = (np.abs(np.diff(cut)) > np.pi) & (np.abs(wrapped(np.diff(cut))) < 1)
+            line[~np.isnan(y)] = np.unwrap(seen) if slow and crosses.any() else cut
+        return line[:, None]
+
     def level(self, y: np.ndarray) -> np.ndarray:
         return -np.cos(y)  # from straight on to turning back
 

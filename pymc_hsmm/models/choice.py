@@ -15,13 +15,15 @@ from pymc_hsmm.data.options import AUTO, DRIFT_WINDOW, NOISES, Noise
 from pymc_hsmm.data.settings import Settings
 from pymc_hsmm.families import FAMILIES
 from pymc_hsmm.families.memory import Memory
-from pymc_hsmm.rough.regimes import LEAST_STEPS, untied
+from pymc_hsmm.rough.cleaning import untied
+from pymc_hsmm.rough.regimes import LEAST_STEPS
 from pymc_hsmm.rough.series import Series, standard_error
 from pymc_hsmm.rough.switching import Estimate, Fitted, Switching, held_out
 
 FITTED_SHARE = 0.5
 MAX_STEPS = 20_000  # the last ones; more would not change the choice
 HORIZONS = np.array([6, 24, 72])
+_MOST_CODES = 12
 _ORIGINS, _PATHS = 80, 40
 _log = logging.getLogger("pymc")
 
@@ -30,7 +32,12 @@ def _of_labels(column: pd.Series) -> str | None:
     """Name the family of a column that is not continuous."""
     try:
         values = as_numbers(column)
-    except (TypeError, ValueError):
+    except ValueError:
+        if pd.to_numeric(column.astype(object), errors="coerce").nunique() > _MOST_CODES:
+            raise ValueError(
+                f"{column.name!r} holds numbers as text. Make it numeric, with NaN or a `censored` "
+                'limit for cells such as "<0.1"; or say "categorical".'
+            ) from None
         return "categorical"
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "categorical"
@@ -79,7 +86,7 @@ def _series(description: Description, column: Hashable) -> Series | None:
     seen = ~np.isnan(y)
     if seen.sum() < LEAST_STEPS or np.unique(y[seen]).size < 2:
         return None
-    y[seen] = untied(y[seen], np.random.default_rng(0), keep_scale=True)
+    y[seen] = untied(y[seen])
     terms = np.column_stack([np.ones(len(y)), description.mean_terms(response, place)])
     y -= terms @ np.linalg.lstsq(terms[seen], y[seen])[0]
     return Series.of(y, description.lengths).tail(MAX_STEPS)
@@ -95,6 +102,8 @@ def _choice(description: Description, columns: list[Hashable]) -> str:
     """Keep the best at the next step; of those, the best further ahead; of those, the simplest."""
     settings = description.settings
     censored = any(column in (settings.censored or {}) for column in columns)
+    names = {x.name for x in description.responses if set(x.columns) & set(columns)}
+    moved = any(x.response in names for x in description.means)
     series = [x for column in columns if (x := _series(description, column)) is not None]
     firsts = [int(FITTED_SHARE * x.z.size) for x in series]
     fits = {
@@ -103,7 +112,9 @@ def _choice(description: Description, columns: list[Hashable]) -> str:
             for x, first in zip(series, firsts, strict=True)
         ]
         for name, noise in NOISES.items()
-        if not ((censored and noise.order) or (noise.restart and settings.n_states == 1))
+        if not (censored and noise.order)
+        and not (noise.restart and settings.n_states == 1)
+        and not (moved and noise.drift)
     }
     if not series:
         return "normal"

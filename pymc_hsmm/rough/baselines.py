@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_hsmm.data.options import Noise
-from pymc_hsmm.rough.regimes import untied
+from pymc_hsmm.rough.cleaning import untied
 from pymc_hsmm.rough.series import Series
 from pymc_hsmm.rough.switching import Switching, fit
 
@@ -100,7 +100,7 @@ def autoregression(task: Task) -> np.ndarray:
 def hidden_markov(task: Task) -> np.ndarray:
     """Normal emissions and geometric stays, by maximum likelihood."""
     y = task.fitted.copy()
-    y[~np.isnan(y)] = untied(y[~np.isnan(y)], np.random.default_rng(0), keep_scale=True)
+    y[~np.isnan(y)] = untied(y[~np.isnan(y)])
     estimate = fit(Switching.of(Series.of(y, task.lengths), Noise()), task.n_states).estimate
     centres = np.nanmean(y) + np.nanstd(y) * estimate.weights[:, 0]
     law = stats.norm(centres, np.nanstd(y) * np.sqrt(estimate.variance))

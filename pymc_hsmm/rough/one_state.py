@@ -11,6 +11,7 @@ from pymc_hsmm.rough.switching import Switching, fit, log_density
 
 _LAGS = [(0, 1), (1, 2), (2, 4), (4, 8), (8, 16)]
 _FADINGS = (0.4, 0.65, 0.8, 0.9, 0.97)  # a fading average stands for slow change under noise
+_MAX_SEQUENCES = 50  # that can each have a spread of their own
 MEMORY, TREND, CYCLE, GIVEN = "memory", "a trend", "a cycle", "its covariates"
 
 
@@ -118,7 +119,9 @@ def one_state(
         x for x in chosen if x.kind == GIVEN
     ]
     drift = [x for x in free if x.kind == TREND][:2]
-    for sets in (rhythms, drift):
+    others = np.unique(sequence)[1:]
+    apart = [Terms("", 1.0 * (sequence == k)[None], 1) for k in others[:_MAX_SEQUENCES]]
+    for sets in filter(None, (rhythms, drift, apart)):
         shape = np.vstack([rows[:1], *(x.rows for x in sets)])[:, scored]
         found = _uneven(best.squares[0, 0, scored] + 1e-300, shape, best.estimate.nu)
         scores.append(found - price * (len(shape) - 1 + heavy))

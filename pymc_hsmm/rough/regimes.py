@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import median_filter
-from scipy.special import ndtri
 
 from pymc_hsmm.data.options import Noise
+from pymc_hsmm.rough.cleaning import cleaned
 from pymc_hsmm.rough.one_state import CYCLE, GIVEN, TREND, OneState, one_state, penalty
 from pymc_hsmm.rough.series import Series
 from pymc_hsmm.rough.switching import Switching, fit
@@ -16,7 +15,6 @@ from pymc_hsmm.rough.switching import Switching, fit
 LEAST_VALUES, LEAST_STEPS = 4, 50  # different ones, and scored ones, for a verdict
 SHORTEST_STAY = 2.5  # on average; a state of fewer steps is a kind of outlier
 MAX_STATES = 4
-_SPIKE = 8.0  # typical changes of the neighbourhood
 
 
 class Evidence(NamedTuple):
@@ -42,23 +40,6 @@ class Evidence(NamedTuple):
     @property
     def in_levels(self) -> bool:
         return self.levels > self.spreads + self.needed / 2
-
-
-def _without_spikes(y: np.ndarray) -> np.ndarray:
-    """A lone wild reading gives two large shocks in a row, which would pass for a stay."""
-    middle = median_filter(y, 3, mode="mirror")
-    usual = median_filter(np.abs(np.diff(y, prepend=y[1])), 25, mode="mirror")
-    return np.where((np.abs(y - middle) > _SPIKE * usual) & (usual > 0), np.nan, y)
-
-
-def untied(y: np.ndarray, rng: np.random.Generator, keep_scale: bool = False) -> np.ndarray:
-    """Spread equal values out, or one of them would make a state without variance."""
-    values, place, counts = np.unique(y, return_inverse=True, return_counts=True)
-    if counts.max() > 0.1 * y.size and not keep_scale:
-        return ndtri((np.argsort(np.argsort(place + rng.random(y.size))) + 0.5) / y.size)
-    gaps = np.diff(values)
-    width = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
-    return y + (counts > 1)[place] * width[place] * rng.uniform(-0.5, 0.5, y.size)
 
 
 def _straightened(series: Series, low: float) -> Series:
@@ -119,11 +100,12 @@ def weigh(
 
     `periods` are the clock's cycles in steps, and `given` (time, term) the model's own covariates.
     """
-    seen = ~np.isnan(y)
-    if np.unique(y[seen]).size < LEAST_VALUES or seen.sum() < LEAST_STEPS:
+    seen = y[~np.isnan(y)]
+    if np.unique(seen).size < LEAST_VALUES or seen.size < LEAST_STEPS:
         return None
-    y = y.astype(float)
-    y[seen] = _without_spikes(untied(y[seen], np.random.default_rng(0)))
+    y = cleaned(y.astype(float))
+    if (~np.isnan(y)).sum() < LEAST_STEPS:
+        return None
     series = _straightened(Series.of(y, lengths), -np.nanmean(y) / np.nanstd(y))
     if series.n_scored < LEAST_STEPS - 10:
         return None

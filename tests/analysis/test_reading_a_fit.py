@@ -63,7 +63,8 @@ def test_check_finds_each_fault(expected, options):
     if expected == "convergence":
         idata.posterior["beta"].values[0] += 1e-3
         assert "negbinomial" in hsmm.check(idata, model, max_draws=2)["remedy"]["convergence"]
-    assert failed(idata, model) == [expected]
+    too_short = ["regimes", "covariates"] * (expected == "enough_stays")
+    assert failed(idata, model) == [expected, *too_short]
 
 
 def test_effects_are_in_the_covariates_units():

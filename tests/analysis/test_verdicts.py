@@ -129,3 +129,34 @@ def test_the_remedy_for_autocorrelation_is_one_that_the_family_offers(options, p
     remedy = found.loc["autocorrelation", "remedy"]
     assert re.findall(r'emission="(\w+)"', remedy) == advised
     assert "coarser step" in remedy and "subsample" not in remedy
+
+
+def test_headings_that_wander_have_no_regimes_and_two_courses_have():
+    rng = np.random.default_rng(0)
+    courses = np.repeat(np.arange(30) % 2, rng.integers(15, 60, 30)) * 2.0 + 2
+    priors = CHAIN | {"mu": [0, 1], "kappa": 1}
+    for y, expected in [
+        (rng.normal(0, 0.3, 1000).cumsum(), False),
+        (rng.vonmises(courses, 9), True),
+    ]:
+        data = hourly(y=np.angle(np.exp(1j * y)))
+        assert regimes(fixed_fit(data, priors, emission="vonmises")).passed is expected
+
+
+def test_a_pump_that_reads_zero_when_off_has_regimes():
+    rng = np.random.default_rng(0)
+    on = np.repeat(np.arange(30) % 2, rng.integers(15, 60, 30))
+    assert regimes(fixed_fit(hourly(y=on * rng.gamma(5, 1, on.size)))).passed
+    assert regimes(fixed_fit(hourly(y=(10 * on + rng.normal(0, 0.25, on.size)).round()))).passed
+
+
+@pytest.mark.slow
+def test_a_covariate_gets_no_credit_for_the_censored_first_stays():
+    rng = np.random.default_rng(0)
+    path = np.repeat(np.arange(400) % 2, 1 + rng.poisson(12, 400))[:3000]
+    data = pd.DataFrame({"y": 4 * path + rng.normal(size=3000), "day": np.arange(3000) % 50})
+    options = {"sequence": "tag", "left_censored": True, "hazard": "day"}
+    priors = CHAIN | {"mu": [0, 4], "sigma2": 1.0, "beta_hazard": 0.0}
+    data["tag"] = np.arange(3000) // 50
+    model = hsmm.build_model(data, "y", n_states=2, priors=priors, **options)
+    assert covariates(Fit(no_parameters(1), model)).passed is False

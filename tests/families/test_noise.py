@@ -229,3 +229,28 @@ def test_recovery_and_a_stored_choice(name, truth, tmp_path):
     stored = hsmm.load_results(tmp_path / "fit")
     assert stored.settings["model"]["emission"] == name
     assert stored.idata.posterior.attrs["emission"] == f"y: {name}"
+
+
+@pytest.mark.slow
+def test_restarting_noise_in_two_columns_of_one_variable(prior):
+    data = pd.DataFrame({"a": Y, "b": Y[::-1]})
+    priors = {"mu": MU[:, None], "sigma2": SD[:, None] ** 2, "rho": RHO[:, :1]}
+    model = hsmm.build_model(
+        data, ["a", "b"], "1", 2, priors=CHAIN | priors, emission="restarting_ar1"
+    )
+    joint = prior + sum(by_path("restarting_ar1", y).sum(axis=1) for y in (Y, Y[::-1]))
+    assert hsmm.score(NOTHING, data, model).item() == pytest.approx(logsumexp(joint))
+    assert np.isfinite(hsmm.forecast(NOTHING, 3, model)["y"]).sum() == 6
+
+
+@pytest.mark.slow
+def test_what_drifting_noise_and_auto_refuse():
+    data = pd.DataFrame({"y": np.r_[Y, np.nan, np.nan], "run": [0] * 7 + [1] * 2})
+    options = {"n_states": 1, "emission": "drifting_ar1", "sequence": "run"}
+    model = hsmm.build_model(data, "y", priors={"mu": 0, "sigma2": 1, "rho": 0.5}, **options)
+    with pytest.raises(ValueError, match="before its first reading"):
+        hsmm.forecast(NOTHING, 2, model)
+    with pytest.raises(ValueError, match="`mean` cannot apply"):
+        hsmm.build_model(data.assign(x=range(9)), "y", mean="x", **options)
+    with pytest.raises(ValueError, match="numbers as text"):
+        hsmm.build_model(pd.DataFrame({"y": [*map(str, range(30)), "<1"]}), "y", emission="auto")
