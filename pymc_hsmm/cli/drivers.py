@@ -33,11 +33,22 @@ def _change(term: str, sd: float, frame: pd.DataFrame, terms: list[str]) -> tupl
     return size, f"{term} is higher by {number(size)}"
 
 
+def _factors(ratios: np.ndarray) -> list[str]:
+    """Round ratios, but neither to 1 nor to each other."""
+    gaps = np.abs(ratios - 1).clip(1e-6, 1)
+    digits = np.maximum((ratios > 1) - np.floor(np.log10(gaps)), 2 + (gaps < 0.05)).astype(int)
+    for more in range(4):
+        texts = list(map(number, ratios, digits + more))
+        if len(set(texts)) == len(set(ratios)):
+            break
+    return texts
+
+
 def _at_entry(ratios: np.ndarray, usual: float, calendar: Calendar) -> str:
     middle = ratios[1]
-    if middle > 3:
-        low, _, high = map(number, ratios, [2] * 3)
-        size = f"lasts {number(middle, 2)} times as long (95% range {low} to {high})"
+    if middle > 3 or ratios[0] < 0.01 or middle < 0.05:
+        low, factor, high = _factors(ratios)
+        size = f"lasts {factor} times as long (95% range {low} to {high})"
     else:
         low, high = (number(x, 2) for x in np.sort(100 * np.abs(ratios[::2] - 1)))
         direction = "longer" if middle > 1 else "shorter"
@@ -48,7 +59,7 @@ def _at_entry(ratios: np.ndarray, usual: float, calendar: Calendar) -> str:
 
 
 def _during(ratios: np.ndarray) -> str:
-    low, middle, high = (number(x, 3 if abs(x - 1) < 0.05 else 2) for x in ratios)
+    low, middle, high = _factors(ratios)
     return (
         f"ends {'sooner' if ratios[1] > 1 else 'later'}: at each step the odds of its end are "
         f"multiplied by {middle} (95% range {low} to {high})"

@@ -80,7 +80,13 @@ def _readings(column: Column, y: np.ndarray) -> str:
     if high > low:  # keep the digits that tell these readings apart: 1013.2 from 1013.9
         width = 2 * min(x for x in (middle - low, high - middle) if x)
         places = 1 - int(np.floor(np.log10(width)))
-        low, middle, high = np.round([low, middle, high], places)
+        usual = np.array([low, middle, high])
+        rounded = usual.round(places)
+        if middle and middle in (low, high):  # many readings are this one, such as a lower limit
+            rounded[usual == middle] = round(
+                middle, max(places, 1 - int(np.floor(np.log10(abs(middle)))))
+            )
+        low, middle, high = rounded
         digits = 12
     if column.standardized:
         return f"its standardised level is about {number(middle, 2)}"

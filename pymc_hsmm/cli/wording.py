@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,32 @@ class Calendar:
             return "step"
         return str(self.time.name or "time")
 
+    @cached_property
+    def _days_of_month(self) -> list[int]:
+        """The two or three days of every month that the series keeps to, if any; 31 is the last."""
+        span = self.clock.span
+        if not isinstance(self.time, pd.DatetimeIndex) or span is None or not 8 <= span.days <= 17:
+            return []
+        days = sorted({*np.where(self.time.is_month_end, 31, self.time.day).tolist()})
+        fits = len(days) == round(_MONTH / span.total_seconds()) and len(self.time) > len(days) + 1
+        return days if fits and len(days) < 4 else []
+
+    @cached_property
+    def _months(self) -> float:
+        """The months in a step, or 0 if it does not follow them, as 28 or 30 days do not."""
+        if self._days_of_month:
+            return 1 / len(self._days_of_month)
+        if self.clock.span is None or self.clock.span.days < 28:
+            return 0
+        step, months = self.clock.step, self.clock.span.total_seconds() / _MONTH
+        if isinstance(self.time, pd.PeriodIndex):
+            step = self.time.freq
+        fixed = isinstance(step, pd.Timedelta | pd.offsets.Tick | pd.offsets.Day | pd.offsets.Week)
+        fixed |= "days" in getattr(step, "kwds", ())
+        # Years of 365 days, and the mean month of a model's output, are as good as the calendar's.
+        slack = 0.09 if not fixed else 0.001 * months
+        return round(months) if abs(months - round(months)) < slack else 0
+
     def length(self, steps: float) -> str:
         """Say how long so many steps take."""
         if self.clock.span is None:
@@ -67,9 +94,11 @@ class Calendar:
         if isinstance(self.clock.step, pd.offsets.BusinessDay):
             return counted(steps, "working day")
         seconds = self.clock.span.total_seconds()
-        if seconds >= 28 * _DAY and abs(seconds / _MONTH - round(seconds / _MONTH)) < 0.09:
-            months = steps * round(seconds / _MONTH)
-            short = months < 24 and seconds < 360 * _DAY
+        if self._days_of_month:
+            seconds = self._months * _MONTH
+        months = steps * self._months
+        if self._months >= 1 or months >= 2:
+            short = months < 24 and self._months < 12
             return counted(months, "month") if short else counted(months / 12, "year")
         for unit, size, limit in _UNITS:
             coarser = unit != "day" and seconds >= size * (24 if unit == "hour" else 60)
@@ -90,15 +119,20 @@ class Calendar:
         if not isinstance(self.time, pd.DatetimeIndex | pd.PeriodIndex) or stride is None:
             return None
         try:
-            return self._named(self.time[step] + stride * round(steps), doubt)
+            now = self.time[step]
+            if days := self._days_of_month:
+                place = days.index(31 if now.is_month_end else now.day)
+                months, place = divmod(place + round(steps), len(days))
+                return self._named(now + pd.DateOffset(months=months, day=days[place]))
+            return self._named(now + stride * round(steps), doubt)
         except (OverflowError, ValueError, NotImplementedError):
             return None
 
     def _named(self, label: Any, doubt: float = 0) -> str:
         if isinstance(label, pd.Timestamp):
             seconds = self.clock.span.total_seconds() if self.clock.span else 0
-            if seconds >= 28 * _DAY:
-                return str(label.year) if seconds >= 360 * _DAY else f"{label:%b %Y}"
+            if self._months >= 1:
+                return str(label.year) if self._months >= 12 else f"{label:%b %Y}"
             by_day = seconds >= _DAY or seconds * doubt > 2 * _DAY
             hour = "" if by_day else " %H:%M" if seconds >= 60 else " %H:%M:%S"
             return f"{label.day} {label.strftime('%b %Y' + hour)}"
