@@ -57,6 +57,12 @@ def timestamps(seconds: Floats) -> NDArray[np.datetime64]:
     return times
 
 
+def turns(moves: ArrayLike) -> int:
+    """Count the moves that go against the direction of most."""
+    signs = np.sign(np.asarray(moves, float))
+    return int(min((signs > 0).sum(), (signs < 0).sum()))
+
+
 def evenness(values: ArrayLike) -> float:
     """Return the share of the gaps between distinct values that are of the commonest size."""
     kinds = np.unique(np.asarray(values, float))

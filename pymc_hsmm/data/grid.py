@@ -169,19 +169,22 @@ def _placed(
 def _intervals(
     x: Floats, size: float, seconds: bool, own: tuple[_Lattice, Steps, Floats, Flags]
 ) -> Steps:
-    """Return the interval that each time falls in, once its jitter is taken out."""
+    """Return the interval that each time falls in. A clock may be early by seconds, no more."""
     lattice, _, shift, off = own
-    if off.mean() <= 0.1 and lattice.size < 1.5 * size:
-        x = np.where(off, x, x - shift)
-        return np.floor(np.clip(x / size + 1e-7, -1e17, 1e17)).astype("int64")
-    slacks = [min(JITTER, lattice.size / 4, size / 4) if seconds else 1e-9 * size]
+    reach = 4 * JITTER if seconds else lattice.size / 100
+    steady = ~off & (np.abs(shift) <= reach)
+    due = (
+        np.where(steady, x - shift, x) if steady.mean() >= 0.9 and lattice.size < 1.5 * size else x
+    )
+    if not seconds:  # the intervals start at the least number, which may have been rounded too
+        return np.floor(np.clip((due - due.min()) / size + 1e-7, 0, 1e17)).astype("int64")
+    slacks = [min(JITTER, lattice.size / 4, size / 4)]
     if abs(lattice.size / size - 1) < 0.1:  # one reading a step, perhaps a little early
-        slacks += [size / 10]
-    options = [
-        np.floor(np.clip((x + slack) / size, -1e17, 1e17)).astype("int64") for slack in slacks
-    ]
-    used = [len(np.unique(option)) for option in options]
-    return options[used[-1] > 1.05 * used[0]]
+        slacks += [min(size / 10, reach)]
+    options = [np.floor(np.maximum(x + s, due + 1e-4) / size).astype("int64") for s in slacks]
+    if len(options) > 1 and len(np.unique(options[1])) > 1.05 * len(np.unique(options[0])):
+        return options[1]
+    return options[0]
 
 
 def _number_grid(x: Floats, reading: Flags, step: object, usual: float | None) -> Grid:
@@ -195,7 +198,7 @@ def _number_grid(x: Floats, reading: Flags, step: object, usual: float | None) -
             size = 0
         if not 0 < size < np.inf:
             raise ValueError(f"The times are plain numbers, so `step` must be one, not {step!r}.")
-        origin, position = 0.0, _intervals(x - least - origin, size, False, own)
+        origin, position = 0.0, _intervals(x - least, size, False, own)
         shift, off = np.zeros(len(x)), off & ~reading
     whole = (x == np.floor(x)).all() and size % 1 == 0 and np.abs(x).max() < 1e18
 

@@ -293,8 +293,38 @@ def _widened(names: list[str], body: Body, number: int, notes: Notes) -> list[st
     return names + [""] * (body.width - len(names))
 
 
+def _stacked(lines: Lines, body: Body, anchor: int) -> Layout | None:
+    """Read pandas's header of several levels: a line for each, then one that names the index."""
+    if body.delimiter == BLANKS or not 2 < anchor < len(lines):
+        return None
+    index = split(lines[anchor - 1], body.delimiter)
+    n = sum(map(bool, index))
+    if len(index) != body.width or not 0 < n < body.width or any(index[n:]):
+        return None
+    if {*map(kind_of, index[:n])} != {"word"} or is_comment(lines[anchor - 1]):
+        return None
+    levels: list[list[str]] = []
+    for row in reversed(range(max(anchor - 5, 0), anchor - 1)):
+        cells = split(lines[row], body.delimiter)
+        if len(cells) != body.width or not cells[n]:
+            break
+        for j in range(n + 1, len(cells)):  # a workbook merges equal cells
+            cells[j] = cells[j] or cells[j - 1]
+        levels.insert(0, cells[n:])
+        top = cells
+    if len(levels) < 2 or any(top[:n]):
+        return None
+    names = levels[0]
+    if len(set(names)) < len(names):
+        names = [f"{name} ({', '.join(rest)})" for name, *rest in zip(*levels, strict=True)]
+    body = _body(_probe(lines, anchor), body.delimiter)[0]
+    return Layout(body, index[:n] + names, [], anchor - 1 - len(levels), anchor, None)
+
+
 def _layout(lines: Lines, body: Body, wanted: set[str], notes: Notes) -> Layout:
     anchor = _anchor(lines, body)
+    if (stacked := _stacked(lines, body, anchor)) is not None:
+        return stacked
     header = _header_row(lines, body, anchor, wanted)
     if header is None:
         if not any(re.fullmatch(r"column\d+", name) for name in wanted):

@@ -18,7 +18,13 @@ from pymc_hsmm.data.names import find_column, plain
 from pymc_hsmm.data.regular import Regulariser
 from pymc_hsmm.data.sentinels import without_sentinels
 from pymc_hsmm.data.table import Notes, Part, Request, Table, at_lines
-from pymc_hsmm.data.time_columns import doubt_rows_as_steps, guess_time, zone_column
+from pymc_hsmm.data.time_columns import (
+    doubt_rows_as_steps,
+    guess_time,
+    parts_of_time,
+    refuse_tables_side_by_side,
+    zone_column,
+)
 from pymc_hsmm.data.timed_rows import check_direction, timed_rows
 from pymc_hsmm.data.times import Spelling, parse_times
 from pymc_hsmm.data.zones import Zone
@@ -101,11 +107,20 @@ def _what_tells_apart(
     others = [name for name in table.sample.columns if name not in (*time, *keys)]
     cells = table.load(Request(others)).loc[lines]
     most = np.unique(steps, return_counts=True)[1].max()
+    timely = parts_of_time(table.sample[others])
+    apart = []
     for name in others:
         codes, labels = pd.factorize(cells[name])
         few = len(labels) <= min(3 * most, len(lines) / 3)
         if few and pd.MultiIndex.from_arrays([steps, codes]).duplicated().mean() < 0.02:
-            return f"Column {name!r} tells them apart: add it to `sequence`."
+            apart.append(name)
+    if labelled := [name for name in apart if name not in timely]:
+        return f"Column {labelled[0]!r} tells them apart: add it to `sequence`."
+    if apart:
+        return (
+            f"A part of the time seems to be in {' or '.join(map(repr, apart[:4]))}: add it to "
+            "`time`, with a `time_format` if its spelling is unknown."
+        )
     return None
 
 
@@ -300,6 +315,8 @@ def read_series(
     source = {name: _column(name, table) for name in asked}
     key_names = list(dict.fromkeys(key_source.values()))
     time_names = _time_columns(table, time, key_names, [source[x] for x in y if x in source])
+    if time is None and time_names:
+        refuse_tables_side_by_side(table.sample, time_names[0], list(source.values()))
     unused = [x for x in table.sample if x not in (*time_names, *key_names, *source.values())]
     if columns is None and not y and not covariates:
         source = {name: name for name in unused}
@@ -319,7 +336,8 @@ def read_series(
     if time_names:
         unit = table.units.get(time_names[0], "")
         zones = None if zone is None else cells[zone]
-        spelling = Spelling(dayfirst, time_format, timezone, unit, zones, _series_numbers(labels))
+        series = _series_numbers(labels)
+        spelling = Spelling(dayfirst, time_format, timezone, unit, zones, series, from_file=True)
         times = parse_times([cells[name] for name in time_names], spelling, notes)
         kept = timed_rows(
             cells, time_names, times, (start, end), spelling, bad_times == "skip", notes

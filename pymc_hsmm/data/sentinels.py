@@ -28,13 +28,15 @@ def _is_commonest(count: int, rest: NDArray[np.float64]) -> bool:
 def _is_certain(value: float, count: int, rest: NDArray[np.float64]) -> bool:
     """Tell whether a value lies too far from all the others to be a reading."""
     if rest.size == 0:
-        return count >= 10 or value <= -999
+        return value <= -999 or (count >= 10 and not 0 < value < 1000)  # a depth may well be 99
     low, high = rest.min(), rest.max()
     if value <= -99 and (low >= 0 or (value <= -999 and value < 2 * low)):
         return True
     if value <= -999 and _is_commonest(count, rest):
         return True
     apart = max(value - high, low - value) > high - low and abs(value) > 2 * max(high, -low)
+    if count == 1 and 0 < value < 1000 and high > max(value / 10, 4 * np.median(rest)):
+        return False  # the largest of skewed readings, such as rain, lies far out by nature
     if abs(value) >= 999:
         return bool(apart and (value < 0 or rest.size >= 5))
     varied = len(np.unique(rest[:1000])) > 2 and rest.size >= 10

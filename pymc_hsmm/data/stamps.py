@@ -70,13 +70,14 @@ class Stamps(NamedTuple):
     """For each row, with NaN where it has none or is unreadable.
 
     `day` counts from 1970, `clock` is in seconds, `offset` in minutes east of UTC, and `zone` is
-    an abbreviation or "". The last two are None if no row has one.
+    an abbreviation or "". Those two are None if no row has one. `utc` is for Unix time.
     """
 
     day: Floats
     clock: Floats
     offset: Floats | None
     zone: NDArray[np.object_] | None
+    utc: bool = False
 
 
 def _characters(cells: pd.Series) -> NDArray[np.uint8]:
@@ -177,13 +178,13 @@ def _day_is_first(
         )
     if (a > 12).any() or (b > 12).any() or not (np.abs(a - b) > 0).any():
         return bool((a > 12).any())
-    if "dotted" in fields:
-        notes.add("Took the dates, which have dots, to have the day first.")
-        return True
     day, month = (
         _unevenness(DAY * day_number(fields["year"], *x) + np.nan_to_num(clock))
         for x in ((b, a), (a, b))
     )
+    if "dotted" in fields and not day > max(10, 5 * month):
+        notes.add("Took the dates, which have dots, to have the day first.")
+        return True
     if min(day, month) < 1.5 and max(day, month) > 10 and not np.isnan(day + month):
         notes.warn(
             f"Took the dates to have the {'day' if day < month else 'month'} first, which alone "

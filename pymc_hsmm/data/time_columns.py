@@ -7,10 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_hsmm.data.dates import Floats, evenness
+from pymc_hsmm.data.dates import Floats, evenness, turns
 from pymc_hsmm.data.numeric_times import dates_from_numbers
 from pymc_hsmm.data.table import HEAD, Notes
-from pymc_hsmm.data.vocabulary import MONTHS, kind_of, names_field, names_time, unwrapped
+from pymc_hsmm.data.vocabulary import (
+    HALF_DAY,
+    MONTHS,
+    SPAN,
+    kind_of,
+    names_field,
+    names_time,
+    unwrapped,
+)
 from pymc_hsmm.data.zones import is_zone
 
 _CLOCK = re.compile(r"(1899-12-3\d |1900-01-01 )?\d\d?:\d\d(?!.*\d[-/.]\d+[-/.]\d).*")
@@ -34,6 +42,8 @@ class _Columns:
         cells = self.cells(name)
         kinds = Counter(map(kind_of, cells[:: len(cells) // 40 + 1]))
         kind = kinds.most_common(1)[0][0] if kinds else ""
+        if kind == "word" and 2 * sum(bool(SPAN.fullmatch(cell)) for cell in cells) > len(cells):
+            return "clock" if names_time(name) else kind
         if kind != "time":
             return kind
         if 2 * sum(bool(_CLOCK.fullmatch(cell)) for cell in cells) > len(cells):
@@ -58,11 +68,47 @@ class _Columns:
                 continue
             low, high = _RANGES[field]
             values = self.numbers(name)
+            if field in ("month", "minute") and self._is_measured(name, field, taken):
+                continue
             if values.size and ((values >= low) & (values <= high)).mean() > 0.9:
                 return name
             if field == "month" and {x.lower() for x in self.cells(name)} <= set(MONTHS):
                 return name
         return None
+
+    def _is_measured(self, name: str, field: str, taken: Sequence[str]) -> bool:
+        """Tell millimetres from months and minutes, and a minimum from minutes."""
+        short = re.match(r"(?i)\W*(mm|min?|mn)(?![a-z])", name)
+        values = self.numbers(name)
+        if short is None or values.size == 0:
+            return False
+        if (values % 1 > 0).any() or "°" in name:
+            return True
+        if field == "month":
+            return False
+        if self.distinct_share([*taken, name]) > self.distinct_share(taken) + 0.1:
+            return False
+        if values.min() == values.max() > 0:
+            return False
+        names = list(self.kinds)
+        if names.index(name) != names.index(taken[-1]) + 1:
+            return True
+        if short[1].lower() == "mm":  # as minutes, it goes with hh
+            return "hh" not in taken[-1].lower()
+        return any(re.match(r"(?i)\W*(max|mx)", x) for x in names)
+
+    def halves(self) -> list[str]:
+        """Return the columns that say AM or PM."""
+        return [x for x in self.of_kind("word") if all(map(HALF_DAY.fullmatch, self.cells(x)))]
+
+    def _turns(self, clock: str, date: Sequence[str]) -> int:
+        """Count how often a clock turns back within one date, as that of another zone does."""
+        head = self.sample.iloc[:HEAD]
+        parts = head[clock].str.extract(r"(?i)(\d\d?):(\d\d)[\d:.]* ?([ap](?=\.? ?m))?")
+        hour, half = parts[0].astype(float), parts[2].fillna("").str.lower()
+        hour = hour.where(half == "", hour % 12 + 12 * (half == "p"))
+        minutes = 60 * hour + parts[1].astype(float)
+        return turns(minutes.groupby([head[x] for x in (*self.keys, *date)]).diff())
 
     def distinct_share(self, names: Sequence[str]) -> float:
         """Return the share of the first rows that these columns and the keys tell apart."""
@@ -85,7 +131,11 @@ class _Columns:
 
     def with_clock(self, date: list[str]) -> list[str]:
         """Add the columns of the time of day, if the date needs them or they do no harm."""
-        clocks = sorted(self.of_kind("clock"), key=lambda name: not names_time(name))[:1]
+        clocks = [x for x in self.of_kind("clock") if names_time(x)] or self.of_kind("clock")
+        if len(clocks) > 1:
+            shares = {x: self.distinct_share([*date, x]) for x in clocks}
+            rivals = [x for x in clocks if shares[x] >= 0.9 * shares[clocks[0]]]
+            clocks = [min(rivals, key=lambda name: self._turns(name, date))]
         if not clocks and (hour := self.field("hour", date)):
             clocks = [hour]
         if not clocks:
@@ -101,11 +151,8 @@ class _Columns:
                 if (name := self.field(field, [*date, *clocks])) is None:
                     break
                 clocks.append(name)
-        elif clocks:
-            halves = [
-                x for x in self.of_kind("word") if set(self.cells(x)) <= {"AM", "PM", "am", "pm"}
-            ]
-            clocks += halves[:1]
+        if clocks:
+            clocks += self.halves()[:1]
         needed = self.distinct_share([*date, *clocks]) > self.distinct_share(date)
         constant = bool(clocks) and len(set(self.cells(clocks[0]))) == 1
         return [*date, *clocks] if needed or (constant and names_time(clocks[0])) else date
@@ -176,6 +223,49 @@ def guess_time(sample: pd.DataFrame, keys: Sequence[str], observed: Sequence[str
     return next(
         (x for x, share in zip(found, shares, strict=True) if share >= 0.9 * max(shares)), []
     )
+
+
+def parts_of_time(sample: pd.DataFrame) -> list[str]:
+    """Return the columns that look like a part of the time, by their cells or their names."""
+    columns = _Columns(sample, [])
+    halves = columns.halves()
+    return [
+        name
+        for name, kind in columns.kinds.items()
+        if kind in ("date", "clock")
+        or name in halves
+        or names_time(name)
+        or any(names_field(name, field) for field in ("month", "minute", "second"))
+    ]
+
+
+def refuse_tables_side_by_side(sample: pd.DataFrame, first: str, asked: Sequence[str]) -> None:
+    """Refuse to date by the `first` time what stands after another table's own, other times."""
+    columns = _Columns(sample, [])
+    names, kinds = list(columns.kinds), list(columns.kinds.values())
+    start = names.index(first)
+
+    def stem(name: str) -> str:
+        return re.sub(r"(?i)[\W\d_]|(?<=[\W_])[a-z]$", "", name).casefold()
+
+    for place in range(start + 2, len(names) - 1):
+        name, width = names[place], place - start
+        if kinds[place] != kinds[start] or "number" not in kinds[start + 1 : place]:
+            continue
+        if asked and all(names.index(x) < place for x in asked):
+            return
+        repeats = kinds[place] == "date" and kinds[start:place] == kinds[place : place + width]
+        one_event = re.search("(?i)utc|gmt|local|lst|end|stop|max|min|peak", f"{first} {name}")
+        alike = stem(name) == stem(first) and (kinds[place] == "date" or names_time(name))
+        if not (alike or (repeats and not one_event and columns.distinct_share([name]) > 0.9)):
+            continue
+        size = 1 + (kinds[start + 1] == kinds[place + 1] == "clock")
+        own, other = (sample.iloc[:, j : j + size].to_numpy() for j in (start, place))
+        if ((own != other) & (other != "")).any():
+            raise ValueError(
+                f"Columns {first!r} and {name!r} hold different times, as tables side by side do. "
+                "Name one in `time`, and the columns that go with it in `y` or `columns`."
+            )
 
 
 def zone_column(sample: pd.DataFrame, time: Sequence[str]) -> str | None:

@@ -6,15 +6,42 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_hsmm.data.table import Notes, at_lines
+from pymc_hsmm.data.table import Notes, at_lines, sample_rows
 from pymc_hsmm.data.times import Spelling, read_times, unreadable
 from pymc_hsmm.data.vocabulary import kind_of
+
+_DAY_AND_MONTH = re.compile(r"\s*(\d\d?)([-/.])(\d\d?)[-/.]\d")
+
+
+def _order_of_period(
+    period: tuple[object, object], cells: pd.Series, times: pd.Series, notes: Notes
+) -> bool | None:
+    """Tell whether `start` and `end` have the day first: by themselves, or else as the file has."""
+    bounds = [match for x in period if isinstance(x, str) and (match := _DAY_AND_MONTH.match(x))]
+    if times.dtype.kind != "M" or all(int(x[1]) == int(x[3]) for x in bounds):
+        return None
+    shown = {int(x[1]) > 12 for x in bounds if max(int(x[1]), int(x[3])) > 12}
+    if shown:
+        return shown.pop() if len(shown) == 1 else None
+    rows = sample_rows(len(cells))
+    votes = sum(
+        (int(match[1]) == time.day) - (int(match[3]) == time.day)
+        for cell, time in zip(cells.iloc[rows], times.iloc[rows], strict=True)
+        if (match := _DAY_AND_MONTH.match(str(cell))) and pd.notna(time)
+    )
+    dotted = bounds[0][2] == "."
+    dayfirst = votes > 0 if votes else dotted
+    (notes.add if dayfirst and dotted else notes.warn)(
+        f"Took `start` and `end` to have the {'day' if dayfirst else 'month'} first. If that is "
+        "wrong, set `dayfirst`, or write them as in 2016-04-03."
+    )
+    return dayfirst
 
 
 def _bound(value: object, dated: bool, dayfirst: bool | None) -> object:
     if value is None or not dated:
         return value if value is None else float(str(value))
-    if isinstance(value, str) and re.match(r"\d\d?[-/.]\d\d?[-/.]\d", value):
+    if isinstance(value, str) and _DAY_AND_MONTH.match(value):
         time = read_times([pd.Series([value], dtype=object)], dayfirst, None, None).iloc[0]
         return str(time if ":" in value else time.date())
     return str(value) if isinstance(value, int) else value
@@ -33,11 +60,17 @@ def _in_period(times: pd.Series, start: object, end: object, dayfirst: bool | No
     except (TypeError, ValueError, KeyError, OverflowError):
         raise ValueError(
             f"Cannot read `start` {start!r} or `end` {end!r} as a time like {known.iloc[0]}."
+            + " Write them in that way; `dayfirst` applies to them too." * (times.dtype.kind == "M")
         ) from None
     if begin >= stop:
+        hint = (
+            ""
+            if (first, last) == (start, end) or times.dtype.kind != "M"
+            else (f" They were read as {first} and {last}: see `dayfirst`.")
+        )
         raise ValueError(
             f"No row lies between `start` and `end`; the file covers {known.min()} to "
-            f"{known.max()}."
+            f"{known.max()}.{hint}"
         )
     side.loc[ordered.to_numpy()[:begin]] = -1
     side.loc[ordered.to_numpy()[stop:]] = 1
@@ -91,7 +124,10 @@ def timed_rows(
         if given.empty or not re.search(r"\d", str(given.iloc[0])):
             raise ValueError(f"The column {names[0]!r} holds no times.")
         raise ValueError(unreadable(columns, given.index[0], spelling.time_format))
-    side = _in_period(times, *period, spelling.dayfirst)
+    dayfirst = spelling.dayfirst
+    if dayfirst is None and columns:
+        dayfirst = _order_of_period(period, columns[0], times, notes)
+    side = _in_period(times, *period, dayfirst)
     if outside := np.count_nonzero(side.abs() == 1):
         notes.add(f"Left out {outside:,} row(s) before `start` or after `end`.")
     if not untimed.any():

@@ -10,18 +10,19 @@ from numpy.typing import NDArray
 
 from pymc_hsmm.data import zones
 from pymc_hsmm.data.cells import distinct
-from pymc_hsmm.data.dates import DAY, Floats, day_number, full_years, ordinal_day, timestamps
+from pymc_hsmm.data.dates import DAY, Floats, day_number, full_years, ordinal_day, timestamps, turns
 from pymc_hsmm.data.numeric_times import clock_from_numbers, dates_from_numbers
+from pymc_hsmm.data.row_order import checked_order
 from pymc_hsmm.data.stamps import Stamps, read_stamps
 from pymc_hsmm.data.table import Notes, quoted, sample_rows
-from pymc_hsmm.data.vocabulary import MONTHS, in_ascii, kind_of, names_field
+from pymc_hsmm.data.vocabulary import HALF_DAY, MONTHS, SPAN, in_ascii, kind_of, names_field
 
 
 class Spelling(NamedTuple):
     """What the user says of the times, and what the file says beside them.
 
     `unit` is the cell under the first name, `zone_cells` a column of zones, and `series` numbers
-    the rows that belong together.
+    the rows that belong together. `from_file` lets the order of the rows count as evidence.
     """
 
     dayfirst: bool | None = None
@@ -30,6 +31,7 @@ class Spelling(NamedTuple):
     unit: str = ""
     zone_cells: pd.Series | None = None
     series: NDArray[np.intp] | None = None
+    from_file: bool = False
 
 
 def _texts(cells: pd.Series) -> pd.Series:
@@ -65,11 +67,35 @@ def _field(cells: pd.Series) -> Floats:
     return np.array([MONTHS.get(in_ascii(x).lower().rstrip("."), np.nan) for x in texts])[codes]
 
 
+def _spans(cells: pd.Series) -> Floats | None:
+    """Return the seconds of cells like "0 days 06:30:00"; None if they are not such."""
+    if not any(SPAN.fullmatch(str(cell).strip()) for cell in cells.iloc[sample_rows(len(cells))]):
+        return None
+    codes, texts = distinct(cells)
+    known = [x if SPAN.fullmatch(x) or re.fullmatch(r"\d+:\d\d:[\d.]+", x) else "" for x in texts]
+    return pd.to_timedelta(known, errors="coerce").total_seconds().to_numpy()[codes]
+
+
+def _afternoons(cells: pd.Series) -> Floats | None:
+    """Return 0 for AM and 1 for PM; None if the column holds neither."""
+    if cells.dtype.kind in "fiub":
+        return None
+    codes, texts = distinct(cells)
+    halves = np.array([x[0] in "pP" if HALF_DAY.fullmatch(x) else np.nan for x in texts], float)
+    return None if np.isnan(halves).all() else halves[codes]
+
+
 def _clock(columns: Sequence[pd.Series], notes: Notes) -> Stamps:
     """Read the time of day: from one column, or from hour, minute and second."""
     first = columns[0]
     nothing = np.full(len(first), np.nan)
-    if len(columns) == 2 and _numbers(columns[1]) is None:  # AM and PM, or a zone
+    if len(columns) > 1 and (late := _afternoons(columns[-1])) is not None:
+        stamps = _clock(columns[:-1], notes)
+        halved = stamps.clock % (DAY / 2) + late * DAY / 2
+        return stamps._replace(clock=np.where(stamps.clock < 13 * 3600, halved, stamps.clock))
+    if len(columns) == 1 and (spans := _spans(first)) is not None:
+        return Stamps(nothing, spans, None, None)
+    if len(columns) == 2 and _numbers(columns[1]) is None:  # a zone
         first = _texts(first) + " " + _texts(columns[1])
     elif len(columns) > 1:
         hour, minute = map(_field, columns[:2])
@@ -113,6 +139,20 @@ def _years(cells: pd.Series) -> Floats | None:
     return numbers.astype(float) if 1000 <= usual < 3000 else None
 
 
+def _counts_from_zero(year: Floats, doy: Floats) -> bool:
+    """Tell whether days of the year start at 0, which is then no mark of a missing one."""
+    zero = (doy >= 0) & (doy < 1)
+    if not zero.any():
+        return False
+    start = day_number(year, 1, 1)
+    length = day_number(year + 1, 1, 1) - start
+    if (doy > length - (not (doy % 1 > 0).any())).any():
+        return False
+    days, gaps = start + doy, np.diff(np.unique(doy[doy >= 1]))
+    joins = gaps.size == 0 or doy[doy >= 1].min() <= max(2, 2 * np.median(gaps))
+    return bool(joins) and turns(np.diff(days)) <= turns(np.diff(days[~zero]))
+
+
 def _from_fields(year: Floats, columns: Sequence[pd.Series], notes: Notes) -> Stamps:
     """Read month, day, hour, minute and second after a year; or day of the year, and hour."""
     second, name = _field(columns[0]), str(columns[0].name)
@@ -120,6 +160,9 @@ def _from_fields(year: Floats, columns: Sequence[pd.Series], notes: Notes) -> St
         raise ValueError(f"Column {name!r} is neither a month nor a day of the year. Give dates.")
     ordinal = re.search("(?i)doy|day|jul", name) or names_field(name, "doy")
     if ordinal or (not names_field(name, "month") and np.nanmax(second, initial=0) > 12):
+        if _counts_from_zero(year, second):
+            notes.warn(f"Column {name!r} has a day 0: took that for 1 January.")
+            second = second + 1
         days, rest = ordinal_day(year, second), columns[1:]
     else:
         days = day_number(year, second, _field(columns[1]) if len(columns) > 1 else 1)
@@ -141,6 +184,19 @@ def _from_format(columns: Sequence[pd.Series], time_format: str) -> pd.Series:
     except (ValueError, re.error) as error:
         raise ValueError(f"Cannot use `time_format` {time_format!r}: {error}") from None
     return times.dt.as_unit("us")
+
+
+def _by_local_days(times: pd.Series, columns: Sequence[pd.Series], spelling: Spelling) -> pd.Series:
+    """Return the wall clock of times that a format with %z made UTC, if they follow local days."""
+    time_format = spelling.time_format or ""
+    if spelling.timezone or not spelling.from_file or not time_format.endswith("%z"):
+        return times
+    bare = _texts(columns[-1]).str.replace(r" ?(Z|[-+]\d\d:?\d\d)$", "", regex=True)
+    wall = _from_format([*columns[:-1], bare], time_format[:-2].rstrip()).where(times.notna())
+    if wall.count() != times.count() or wall.count() == 0:
+        return times
+    minutes = (wall - times.dt.tz_localize(None)).dt.total_seconds().to_numpy() / 60
+    return wall if zones.follows_local_days(wall, minutes, spelling.series) else times
 
 
 def _past_midnight(clock: Floats, series: NDArray[np.intp] | None) -> Floats:
@@ -170,11 +226,14 @@ def _stamps(columns: Sequence[pd.Series], spelling: Spelling, notes: Notes) -> S
     if first.dtype.kind == "M":
         days = first.dt.tz_localize(None).to_numpy("M8[D]").astype("int64")
         dates = Stamps(np.where(first.isna(), np.nan, days), np.zeros(len(first)), None, None)
+    elif clock is None and (spans := _spans(first)) is not None:
+        notes.add(f"Read the spans of time in column {name!r} as seconds.")
+        return spans
     elif (numbers := _numbers(first)) is None:
         dates = read_stamps(first, spelling.dayfirst, notes, None if clock is None else clock.clock)
-    elif (seconds := dates_from_numbers(numbers, name, spelling.unit, notes)) is not None:
-        days = np.floor(seconds / DAY)
-        dates = Stamps(days, seconds - DAY * days, None, None)
+    elif (found := dates_from_numbers(numbers, name, spelling.unit, notes)) is not None:
+        days = np.floor(found.seconds / DAY)
+        dates = Stamps(days, found.seconds - DAY * days, None, None, found.utc)
     elif clock is None:
         return numbers
     elif len(columns) <= 4 and (names_field(name, "doy") or names_field(name, "day")):
@@ -203,15 +262,18 @@ def _zoned(
 ) -> pd.Series:
     """Apply the offsets that the rows, a column of zones or the header give."""
     minutes, names = stamps.offset, stamps.zone
-    if names is None and minutes is None and spelling.zone_cells is not None:
+    east = 0.0 if stamps.utc else zones.stated_offset(label)
+    # Beside times that are said to be in UTC, a column of zones only tells where the site is.
+    if names is None and minutes is None and east is None and spelling.zone_cells is not None:
         names = _texts(spelling.zone_cells).to_numpy()
     if names is not None:
-        named = zones.offsets_of(names, spelling.timezone, names is stamps.zone, notes)
+        named = zones.offsets_of(names, spelling.timezone, names is stamps.zone)
         minutes = (
             named if minutes is None else minutes if named is None else np.fmax(minutes, named)
         )
-    elif minutes is None and spelling.timezone and (east := zones.stated_offset(label)) is not None:
-        notes.add(f"Took the clock to keep the offset from UTC that {label.strip()!r} gives.")
+    elif minutes is None and spelling.timezone and east is not None:
+        if not stamps.utc:
+            notes.add(f"Took the clock to keep the offset from UTC that {label.strip()!r} gives.")
         minutes = np.full(len(wall), east)
     if minutes is None or np.isnan(minutes).all():
         return wall
@@ -221,6 +283,15 @@ def _zoned(
             f"The time at line {lacking.idxmax()} does not give its offset from UTC, and other "
             "lines do. Mend it."
         )
+    if spelling.timezone is None:
+        if spelling.from_file and zones.follows_local_days(wall, minutes, spelling.series):
+            notes.add("The rows keep one local time of day, so they come back by the local clock.")
+            return wall
+        if names is not None and len(given := sorted(set(names) - {""})) > 1:
+            notes.warn(
+                f"The times are in {' and '.join(given[:4])}, so they come back in UTC. Set "
+                "`timezone`, as in America/Chicago, to label them by the local clock."
+            )
     return zones.with_offsets(wall, minutes)
 
 
@@ -229,16 +300,24 @@ def parse_times(columns: Sequence[pd.Series], spelling: Spelling, notes: Notes) 
     first = columns[0]
     spelling = spelling._replace(timezone=zones.checked_zone(spelling.timezone))
     label = f"{' '.join(str(column.name) for column in columns)} {spelling.unit}"
+
+    def checked(wall: pd.Series) -> pd.Series:
+        return checked_order(wall, spelling.series, notes) if spelling.from_file else wall
+
     if len(columns) == 1 and first.dtype.kind == "M":
         times = first.dt.as_unit("us")
+        times = checked(times) if times.dt.tz is None else times
     elif spelling.time_format is not None:
         times = _from_format(columns, spelling.time_format)
         if times.dt.tz is None:
             nothing = np.empty(0)
+            times = checked(times)
             times = _zoned(times, Stamps(nothing, nothing, None, None), label, spelling, notes)
+        else:
+            times = _by_local_days(times, columns, spelling)
     elif isinstance(stamps := _stamps(columns, spelling, notes), Stamps):
         wall = pd.Series(timestamps(DAY * stamps.day + stamps.clock), first.index)
-        times = _zoned(wall, stamps, label, spelling, notes)
+        times = _zoned(checked(wall), stamps, label, spelling, notes)
     else:
         return pd.Series(stamps, first.index).where(np.abs(stamps) < 1e30)
     if spelling.timezone is None:

@@ -15,6 +15,9 @@ MISSING = {
 MARKERS = re.compile(
     r"(?i)none|mm?|miss|no ?data|nr|[*?/#_-]+|[-+]?inf(inity)?|ice|eqp|ssn|dis|mnt|bkw|rat|fld"
 )
+# A span of time, as pandas and Python write it.
+SPAN = re.compile(r"\d{1,5} days?,? \d\d?:\d\d:\d\d(\.\d+)?")
+HALF_DAY = re.compile(r"(?i)[ap]\.? ?m\.?")
 
 _MONTHS = [
     "january januar janvier enero gennaio januari janeiro janv",
@@ -49,6 +52,7 @@ _FIELDS = {
 }
 _TIME_NAME = re.compile(
     r"time|date|stamp|epoch|unix|posix|clock|elapsed|datum|zeit|fecha|tijd|yyyy|yearmon"
+    r"|(year|yr|epi|iso)w(ee)?k|(second|minute|hour|day)s?since\d{4}"
     r"|^(t|ts|dt|utc|gmt|tid|data|temps|secs?|seconds|ms|millis|days|hours|minutes|m?jd|week)$"
 )
 _UNIT = re.compile(

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_hsmm.data.dates import Floats
-from pymc_hsmm.data.table import Notes
+from pymc_hsmm.data.dates import DAY, Floats
 
 Zone = str | datetime.tzinfo
 
@@ -63,13 +62,13 @@ def checked_zone(timezone: Zone | None) -> Zone | None:
 
 def stated_offset(label: str) -> float | None:
     """Return the minutes east of UTC that a name like "Date Time, GMT-05:00" gives."""
-    match = re.search(r"(?<![A-Z/])(?:UTC|GMT)(?![A-Z/])( ?[-+]\d\d?(?::?\d\d)?)?", label.upper())
+    label = re.sub(r"[ _]?MINUS[ _]?", "-", re.sub(r"[ _]?PLUS[ _]?", "+", label.upper()))
+    label = re.sub(r"(?<=\d)\.50?(?!\d)", ":30", re.sub(r"(?<=\d)\.75", ":45", label))
+    match = re.search(r"(?<![A-Z/])(?:UTC|GMT|ZULU)(?![A-Z/])( ?[-+]\d\d?(?::?\d\d)?)?", label)
     return None if match is None else _offset(match[1] or "+0")
 
 
-def offsets_of(
-    zones: NDArray[np.object_], timezone: Zone | None, in_text: bool, notes: Notes
-) -> Floats | None:
+def offsets_of(zones: NDArray[np.object_], timezone: Zone | None, in_text: bool) -> Floats | None:
     """Return each row's minutes east of UTC, or None if the wall clock is to be taken as it is."""
     codes, names = pd.factorize(zones)
     given = {name for name in names if name}
@@ -86,13 +85,21 @@ def offsets_of(
                 f"The times are in {' and '.join(sorted(given)[:4])}. Set `timezone`, as in "
                 "America/Chicago."
             )
-        notes.warn(
-            f"The times are in {' and '.join(sorted(given)[:4])}, so they come back in UTC. Set "
-            "`timezone`, as in America/Chicago, to label them by the local clock."
-        )
     else:
         usable = explicit and in_text
     return np.array([minutes.get(name, np.nan) for name in names], float)[codes] if usable else None
+
+
+def follows_local_days(wall: pd.Series, minutes: Floats, series: NDArray[np.intp] | None) -> bool:
+    """Tell whether rows keep one time of day as the clock changes, on another date than in UTC."""
+    if np.nanmin(minutes) == np.nanmax(minutes):
+        return False
+    clock = (wall - wall.dt.normalize()).dt.total_seconds()
+    if clock.min() != clock.max():
+        return False
+    owners = np.zeros(len(wall)) if series is None else series
+    changes = pd.Series(minutes).groupby(owners).nunique().max() > 1
+    return bool(changes and ((clock.min() - 60 * minutes) // DAY != 0)[wall.notna()].any())
 
 
 def with_offsets(wall: pd.Series, minutes: Floats) -> pd.Series:
