@@ -1,6 +1,6 @@
 """Print the statistical figures of docs/validation.md that no notebook holds.
 
-python tests/benchmarks/studies.py [recovery] [occupancy] [comparison] [elk] [moments]
+python tests/benchmarks/studies.py [recovery] [tempering] [occupancy] [comparison] [elk] [moments]
 """
 
 import itertools
@@ -25,21 +25,28 @@ def largest_r_hat(idata):
     return np.nanmax(diagnostics(scalars(Fit.of(idata))[1])["r_hat"])
 
 
+def lake_fit(ar, seed, **options):
+    data, truth = hsmm.simulate_lake(ar=ar, random_seed=seed)
+    model = hsmm.build_model(data, "y", cases.FORMULA, 3, "poisson", "paper", right_censored=True)
+    idata = hsmm.sample(model, subsample=0.3, chains=2, **options, **QUIET)
+    covered = {}
+    for name in ("mu", "sigma2", "beta"):
+        low, high = idata.posterior[name].quantile([0.025, 0.975], ("chain", "draw")).values
+        covered[name] = f"{((low < truth[name]) & (truth[name] < high)).sum()}/{low.size}"
+    figures = f"R-hat {largest_r_hat(idata):.3f}, round trips {Fit(idata).round_trips}"
+    print(f"AR {ar}, seed {seed}, {options}: {figures}, covered {covered}", flush=True)
+    return largest_r_hat(idata)
+
+
 def recovery():
-    plain = {"duration_step": "metropolis", "tune": 2000, "draws": 2000}
-    runs = [(0.75, {"temper": True, "draws": 1000}), (0.75, plain), (0.0, plain)]
-    for (ar, options), seed in itertools.product(runs, range(1, 11)):
-        data, truth = hsmm.simulate_lake(ar=ar, random_seed=seed)
-        model = hsmm.build_model(
-            data, "y", cases.FORMULA, 3, "poisson", "paper", right_censored=True
-        )
-        idata = hsmm.sample(model, subsample=0.3, chains=2, **options, **QUIET)
-        covered = {}
-        for name in ("mu", "sigma2", "beta"):
-            low, high = idata.posterior[name].quantile([0.025, 0.975], ("chain", "draw")).values
-            covered[name] = f"{((low < truth[name]) & (truth[name] < high)).sum()}/{low.size}"
-        figures = f"R-hat {largest_r_hat(idata):.3f}, round trips {Fit(idata).round_trips}"
-        print(f"AR {ar}, seed {seed}: {figures}, covered {covered}", flush=True)
+    for ar, seed in itertools.product((0.0, 0.75), range(1, 6)):
+        lake_fit(ar, seed, duration_step="metropolis", tune=2000, draws=2000)
+
+
+def tempering():
+    for seed in range(1, 11):
+        if lake_fit(0.75, seed, temper=True, draws=1000) > 1.05:
+            lake_fit(0.75, seed, temper=True, draws=3000)
 
 
 def occupancy():
@@ -134,5 +141,12 @@ def moments():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    for section in sys.argv[1:] or ["recovery", "occupancy", "comparison", "elk", "moments"]:
+    for section in sys.argv[1:] or [
+        "recovery",
+        "tempering",
+        "occupancy",
+        "comparison",
+        "elk",
+        "moments",
+    ]:
         globals()[section]()
