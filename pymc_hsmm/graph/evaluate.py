@@ -12,7 +12,7 @@ from pymc.pytensorf import find_rng_nodes
 from pytensor.compile.mode import get_default_mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.link.basic import PerformLinker
+from pytensor.link.basic import PerformLinker  # Numba's is a subclass
 
 from pymc_hsmm._compat import QUICK
 from pymc_hsmm.distributions.expressions import stored_value, substitute
@@ -69,7 +69,7 @@ def evaluator(
     With `COMPILED` as the `options` it takes PyTensor's default back end, unless that is Python.
     """
     linker = get_default_mode().linker
-    slow = isinstance(linker, PerformLinker) or not getattr(linker, "c_thunks", True)
+    slow = type(linker) is PerformLinker or not getattr(linker, "c_thunks", True)
     if (not options or (options == COMPILED and slow)) and is_plain(outputs):
         return partial(_run, Program(outputs), inputs)
     options = {"on_unused_input": "ignore", **(options or ({"mode": QUICK} if slow else COMPILED))}

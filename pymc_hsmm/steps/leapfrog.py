@@ -31,7 +31,7 @@ LENGTH = 1.5  # of a path, in standard deviations: a quarter turn forgets the st
 MAX_LEAPS = 24
 MEASURE_EVERY, MEMORY = 15, 6  # tuning iterations between measurements, and how many are averaged
 DIVERGED = 1000.0
-LOOSE, STRIDE, WANDERS = 0.4, 2.0, 6  # an sd and a move on the log or logit scale; how many moves
+LOOSE, STRIDE, WANDERS = 0.25, 2.0, 8  # an sd and a move on the log or logit scale; most moves
 
 
 def _stride(i: int, x: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
@@ -143,7 +143,7 @@ class LeapfrogStep(ChainStep):
         return point | dict(zip(self.var_names, self._split(x), strict=True)), [stats]
 
     def _wander(self, density: Density, x: np.ndarray) -> np.ndarray:
-        """Give a long Metropolis move to each of a few numbers that the data hardly fix.
+        """Give long Metropolis moves to each of a few numbers that the data hardly fix.
 
         Such a one has a tail that follows its prior, as a concentration does towards 0, and that
         the curvature at the mode knows nothing of.
@@ -154,8 +154,8 @@ class LeapfrogStep(ChainStep):
             loose[[own.rho, own.sigma2]] = False
             if x[own.rho] > SLOW:
                 moves += [own.along, own.across, own.across]
-        if loose.any():
-            moves += [partial(_stride, i) for i in self.rng.choice(np.flatnonzero(loose), WANDERS)]
+        twice = self.rng.permutation(np.repeat(np.flatnonzero(loose), 2))
+        moves += [partial(_stride, i) for i in twice[:WANDERS]]
         logp = density(x)[0] if moves else 0.0
         for move in moves:
             moved, log_jacobian = move(x, self.rng)
