@@ -185,7 +185,7 @@ def test_ready_made_variants_from_fit_to_forecast(options):
     )
     assert (hsmm.viterbi(idata) == data["state"][:230].to_numpy()).mean() > 0.9
     assert np.isfinite(hsmm.summary(idata).loc["effects", "mean"]).all()
-    assert len(hsmm.check(idata)) == 7
+    assert len(hsmm.check(idata)) == 9
     result = hsmm.forecast(idata, 4, data=data[235:], new_data=data[230:235], random_seed=0)
     assert result.indexes["time"].equals(data.index[235:239])
     assert np.isfinite(result["y"]).all()
