@@ -222,7 +222,10 @@ def ess():
 def tempering():
     overlapping = {"mu": [-0.35, 0, 0.35], "sigma2": [0.5] * 3}
     model = hsmm.build_model(cases.lake(2000, alpha=5.0, **overlapping).data, "y", "air_temp")
-    for label, options in [("plain", {"draws": 10_000}), ("tempered", {"temper": True, "draws": 1000})]:
+    for label, options in [
+        ("plain", {"draws": 10_000}),
+        ("tempered", {"temper": True, "draws": 1000}),
+    ]:
         _efficiency(f"Overlapping states, {label}", model, subsample=1, chains=2, **options)
 
 
