@@ -16,7 +16,7 @@ import numpy as np
 from pymc_hsmm.kernels import durations, simd
 from pymc_hsmm.kernels.durations import PAD, Durations, accumulate
 from pymc_hsmm.kernels.far_ends import WEIGHT_FLOOR, Blocks, sum_far_ends
-from pymc_hsmm.kernels.jit import compiled, inlined, inner
+from pymc_hsmm.kernels.jit import compiled, helper, inlined, inner
 from pymc_hsmm.kernels.near_ends import Tile, add_near_ends, mix_starts, new_tile
 from pymc_hsmm.kernels.simd import LANES, if_less, lane_numbers, load, splat, store
 from pymc_hsmm.kernels.tables import Tables, check_shapes, values_are_valid
@@ -135,7 +135,7 @@ def _first_stay(out: Messages, first: Any, j: int, begin: int, end: int, maximis
     return result
 
 
-@compiled
+@helper
 def relative_emission(emission: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Split the emissions into the best of each step and, in columns, the shortfall from it."""
     n_states, n_steps = emission.shape
@@ -152,7 +152,7 @@ def relative_emission(emission: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return best, relative
 
 
-@compiled
+@helper
 def count_tiles(lengths: np.ndarray) -> int:
     """Return how many tiles the sequences take."""
     n_tiles = 0

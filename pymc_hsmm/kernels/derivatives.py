@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_hsmm.kernels import negbinomial, simd
 from pymc_hsmm.kernels.durations import PAD, Durations, padded
-from pymc_hsmm.kernels.jit import compiled, inlined
+from pymc_hsmm.kernels.jit import helper, inlined
 from pymc_hsmm.kernels.simd import LANES, load, splat, store
 from pymc_hsmm.kernels.tables import Tables
 
@@ -50,7 +50,7 @@ def credit_censored(
         result.log_alpha[j] += chance * by_shape
 
 
-@compiled
+@helper
 def credit_rates(tables: Tables, law: Durations, result: Any, flow: Any) -> None:
     """Turn each start's probability and mean duration into derivatives of the complete stays."""
     if law.tabulated:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_hsmm.kernels import negbinomial, simd
-from pymc_hsmm.kernels.jit import compiled, inlined, inner
+from pymc_hsmm.kernels.jit import helper, inlined, inner
 from pymc_hsmm.kernels.simd import LANES, if_less, lane_numbers, load, splat, store
 from pymc_hsmm.kernels.tables import Tables
 
@@ -53,7 +53,7 @@ class Durations(NamedTuple):
     gathered: Any
 
 
-@compiled
+@helper
 def padded(values: np.ndarray, n_steps: int) -> np.ndarray:
     """Lay (state, 1 or time) values out in columns."""
     result = np.empty((values.shape[0], n_steps + 2 * PAD))
@@ -69,7 +69,7 @@ def padded(values: np.ndarray, n_steps: int) -> np.ndarray:
     return result
 
 
-@compiled
+@helper
 def prepare(tables: Tables) -> Durations:
     """Hoist everything that depends on the start alone out of the sums over durations."""
     n_states, n_steps = tables.emission.shape

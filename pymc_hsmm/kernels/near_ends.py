@@ -13,7 +13,7 @@ import numpy as np
 from pymc_hsmm.kernels import simd
 from pymc_hsmm.kernels.durations import NEGLIGIBLE, PAD, Durations, accumulate, pmf_over_starts
 from pymc_hsmm.kernels.far_ends import MAX_SCALE
-from pymc_hsmm.kernels.jit import compiled, inlined
+from pymc_hsmm.kernels.jit import helper, inlined
 from pymc_hsmm.kernels.simd import LANES, NARROW, any_less, if_less, lane_numbers, load, store
 
 # A scale counts paths within one tile, so it needs room beyond NEGLIGIBLE.
@@ -42,7 +42,7 @@ class Tile(NamedTuple):
     plain: Any  # (state, _FAR ... _AFTER, lane)
 
 
-@compiled
+@helper
 def new_tile(log_jump: np.ndarray, law: Durations) -> Tile:
     """Allocate the work space. Block 0 of `law` must be ready."""
     rows, n_states, _ = log_jump.shape

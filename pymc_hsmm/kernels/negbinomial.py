@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_hsmm.kernels import simd
-from pymc_hsmm.kernels.jit import compiled, inlined, inner
+from pymc_hsmm.kernels.jit import compiled, helper, inlined, inner
 from pymc_hsmm.kernels.simd import any_less, first_lane, if_less, splat
 
 COMPLETE, RIGHT_CENSORED, LEFT_CENSORED = 0, 1, 2  # bits of a stay's `censoring`
@@ -222,7 +222,7 @@ def stay_score(
     return min(value, 0.0), by_mu, by_alpha
 
 
-@compiled
+@helper
 def _score_stays(
     log_mu: np.ndarray,
     log_alpha: np.ndarray,

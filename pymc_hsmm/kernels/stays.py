@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_hsmm.kernels.interrupts import uninterrupted
-from pymc_hsmm.kernels.jit import compiled
+from pymc_hsmm.kernels.jit import compiled, helper
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.tables import check_lengths
 
@@ -34,7 +34,7 @@ class Stays(NamedTuple):
         return Stays(*(field[chosen] for field in self))
 
 
-@compiled
+@helper
 def _changes(path: np.ndarray, begin: int, end: int, starts: np.ndarray, n_found: int) -> int:
     for low in range(begin + 1, end, _STRIDE):
         here, before = path[low : min(low + _STRIDE, end)], path[low - 1 :]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels.jit import compiled
+from pymc_hsmm.kernels.jit import helper
 
 MAX_STATES = 2**15 - 1
 NO_FIRST = NO_SHIFT = NO_ENTRY = np.zeros((0, 0))
@@ -117,7 +117,7 @@ def contiguous(array: Any, dtype: str) -> np.ndarray:
     return array if array.flags.writeable else array.copy()
 
 
-@compiled
+@helper
 def check_lengths(lengths: np.ndarray, n_steps: int) -> None:
     """Raise unless `lengths` cuts `n_steps` into sequences."""
     covered = 0
@@ -130,7 +130,7 @@ def check_lengths(lengths: np.ndarray, n_steps: int) -> None:
         raise ValueError("`lengths` must be positive and add up to the length of the series.")
 
 
-@compiled
+@helper
 def check_shapes(tables: Tables) -> None:
     """Raise unless the shapes agree, so that no kernel can read out of bounds."""
     n_states, n_steps = tables.emission.shape
@@ -156,7 +156,7 @@ def check_shapes(tables: Tables) -> None:
         raise ValueError("`hazard_shift` must broadcast to (time, state).")
 
 
-@compiled
+@helper
 def _below_infinity(values: np.ndarray) -> bool:
     fine = True
     for value in values.reshape(-1):
@@ -164,7 +164,7 @@ def _below_infinity(values: np.ndarray) -> bool:
     return fine
 
 
-@compiled
+@helper
 def _no_nan(values: np.ndarray) -> bool:
     fine = True
     for value in values.reshape(-1):
@@ -172,7 +172,7 @@ def _no_nan(values: np.ndarray) -> bool:
     return fine
 
 
-@compiled
+@helper
 def values_are_valid(tables: Tables) -> bool:
     """Tell whether every entry is usable: no NaN, and no infinite probability."""
     return (

@@ -21,7 +21,7 @@ from pymc_hsmm.kernels.backward import INVALID, TABLE_TOO_SHORT, log_add, relati
 from pymc_hsmm.kernels.durations import NEGLIGIBLE, PAD, Durations
 from pymc_hsmm.kernels.hazard import odds as law_odds
 from pymc_hsmm.kernels.hazard.odds import Odds
-from pymc_hsmm.kernels.jit import compiled, inlined, inner
+from pymc_hsmm.kernels.jit import helper, inlined, inner
 from pymc_hsmm.kernels.simd import LANES, load, splat, store
 from pymc_hsmm.kernels.tables import Tables, check_shapes, values_are_valid
 
@@ -59,7 +59,7 @@ class _Work(NamedTuple):
     horizon: Any  # (state,), in logs
 
 
-@compiled
+@helper
 def odds_of(tables: Tables) -> Odds:
     """Check the shapes, and prepare the odds for the longest sequence."""
     check_shapes(tables)
@@ -193,7 +193,7 @@ def _sweep(out: Messages, work: _Work, log_jump: Any, begin: int, end: int, maxi
                 out.start[j, t] = out.emission[j, PAD + t] + work.horizon[j] + log_share
 
 
-@compiled
+@helper
 def backward(tables: Tables, maximise: bool) -> Messages:
     """Compute the messages; with `maximise`, those of the best path instead of all paths."""
     odds = odds_of(tables)

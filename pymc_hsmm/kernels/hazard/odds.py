@@ -12,7 +12,7 @@ import numpy as np
 from pymc_hsmm.kernels import durations, negbinomial, simd
 from pymc_hsmm.kernels.backward import log_add
 from pymc_hsmm.kernels.durations import PAD, Durations
-from pymc_hsmm.kernels.jit import compiled, inlined, inner
+from pymc_hsmm.kernels.jit import helper, inlined, inner
 from pymc_hsmm.kernels.negbinomial import COMPLETE, LOG_MU_LIMIT, RIGHT_CENSORED
 from pymc_hsmm.kernels.simd import LANES, if_less, lane_numbers, load, store
 
@@ -52,7 +52,7 @@ class Slopes(NamedTuple):
     first: Any
 
 
-@compiled
+@helper
 def _first_odds(first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Turn log probabilities, the last of each stay being that of all the rest, into log odds."""
     result, end = np.zeros(first.shape), 0
@@ -66,7 +66,7 @@ def _first_odds(first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return result
 
 
-@compiled
+@helper
 def first_slopes(odds: Odds, by_odds: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Carry derivatives in `Odds.first` back to the log probabilities."""
     result, end = np.zeros(by_odds.shape), 0
@@ -82,7 +82,7 @@ def first_slopes(odds: Odds, by_odds: np.ndarray, sizes: np.ndarray) -> np.ndarr
     return result
 
 
-@compiled
+@helper
 def prepare(
     log_mu: np.ndarray,
     log_alpha: np.ndarray,
@@ -125,7 +125,7 @@ def prepare(
     )
 
 
-@compiled
+@helper
 def no_slopes(odds: Odds) -> Slopes:
     """Return derivatives of 0."""
     return Slopes(

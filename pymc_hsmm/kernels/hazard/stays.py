@@ -10,13 +10,13 @@ import numpy as np
 
 from pymc_hsmm.kernels.hazard import odds as law_odds
 from pymc_hsmm.kernels.hazard.odds import Odds
-from pymc_hsmm.kernels.jit import compiled
+from pymc_hsmm.kernels.jit import compiled, helper
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 
 OLDEST = 2**18  # past this age, a stay's hazard is taken to change no more
 
 
-@compiled
+@helper
 def _require_within(odds: Odds, shift: np.ndarray, rows: Any, starts: Any, states: Any) -> None:
     n_states, n_rows = odds.steady.size, law_odds.n_rows(odds)
     fine = shift.shape[0] == n_states and min(shift.size, n_rows) > 0
