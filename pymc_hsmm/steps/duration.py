@@ -23,6 +23,7 @@ from pymc_hsmm.steps.pooling import pool_of
 from pymc_hsmm.steps.warm_start import any_path, neutral_tables, placeholder_path
 
 ACCEPTANCE = 0.6  # that the shorter strides are tuned to
+STAYS_PER_SWEEP = 150  # that a block scores, once for each pair of moves
 
 
 @dataclass_state
@@ -157,15 +158,24 @@ class DurationStep(ChainStep):
         self.tune, self.iteration = True, 0
         self.stride = np.full(self.stride.shape, 0.5)
 
+    def _n_pairs(self, point: Point) -> int:
+        """Return how many long and short moves to make, which may depend on the path alone.
+
+        The more stays a block has, the more a move costs, and the more surely it is accepted. With
+        a hazard each costs a pass over the series.
+        """
+        path = self.path(point)
+        n_stays = 1 + np.count_nonzero(path[1:] != path[:-1])
+        most = 3 if self.design.predictors[2:] else 4
+        return int(np.clip(round(STAYS_PER_SWEEP * self.stride.size / n_stays), 1, most))
+
     def update(self, point: Point) -> tuple[Point, Stats]:
         self.iteration += 1
         if self.iteration == 1 and self.tune and np.array_equal(self.path(point), self.placeholder):
             # Fitting this meaningless path would erase the user's `initvals`.
             return point, [{"duration_acceptance": np.nan, "diverging": False}]
         theta = self._theta(point)
-        # A move costs little with plain stays, and a pass over the series with a hazard.
-        n_moves = 2 if self.design.predictors[2:] else 8
-        strides = np.array([np.ones(self.stride.size), self.stride] * (n_moves // 2))
+        strides = np.array([np.ones(self.stride.size), self.stride] * self._n_pairs(point))
         chances = self._run(point, theta, strides)[1:]
         if self.pool is not None:
             self.pool.move(theta[: self.n_own], self.prior(point)[0], self.rng)

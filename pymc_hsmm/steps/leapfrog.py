@@ -4,7 +4,7 @@ Given the states their posterior is nearly Normal. With its own curvature as the
 leapfrog steps cross it, which takes three calls of the compiled logp and next to no Python.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -31,6 +31,7 @@ LENGTH = 1.5  # of a path, in standard deviations: a quarter turn forgets the st
 MAX_LEAPS = 24
 MEASURE_EVERY, MEMORY = 15, 6  # tuning iterations between measurements, and how many are averaged
 DIVERGED = 1000.0
+LONG = 2000  # steps, from which a second compiled function pays
 LOOSE, STRIDE, WANDERS = 0.25, 2.0, 8  # an sd and a move on the log or logit scale; most moves
 
 
@@ -91,6 +92,9 @@ class LeapfrogStep(ChainStep):
         places = {rv.name: at for rv, at in zip(self.rvs, indices, strict=True)}
         centres = np.concatenate([np.ravel(point[name]) for name in self.var_names])
         self.persistences = persistences(trios, places, centres, self.scales)
+        self.value = self.logp
+        if self.persistences and reading.n_steps > LONG:  # their many moves need no gradient
+            self.value = evaluator([flat, power, *self.others], [logp], options)
         return set()
 
     def _split(self, flat: Any) -> list[Any]:
@@ -134,7 +138,7 @@ class LeapfrogStep(ChainStep):
         if self.rng.random() < chance:
             x = proposal
         with np.errstate(all="ignore"):
-            x = self._wander(density, x)
+            x = self._wander(lambda x: float(self.value(x, power, *others)[0]), x)
         self.iteration += 1
         if self.tune and not cautious:
             gain = (chance - ACCEPTANCE) / np.sqrt(self.iteration + 3)
@@ -142,7 +146,7 @@ class LeapfrogStep(ChainStep):
         stats = {"emission_acceptance": chance, "diverging": error > DIVERGED and not self.tune}
         return point | dict(zip(self.var_names, self._split(x), strict=True)), [stats]
 
-    def _wander(self, density: Density, x: np.ndarray) -> np.ndarray:
+    def _wander(self, log_density: Callable[[np.ndarray], float], x: np.ndarray) -> np.ndarray:
         """Give long Metropolis moves to each of a few numbers that the data hardly fix.
 
         Such a one has a tail that follows its prior, as a concentration does towards 0, and that
@@ -156,10 +160,10 @@ class LeapfrogStep(ChainStep):
                 moves += [own.along, own.across, own.across]
         twice = self.rng.permutation(np.repeat(np.flatnonzero(loose), 2))
         moves += [partial(_stride, i) for i in twice[:WANDERS]]
-        logp = density(x)[0] if moves else 0.0
+        logp = log_density(x) if moves else 0.0
         for move in moves:
             moved, log_jacobian = move(x, self.rng)
-            if (found := density(moved)[0]) + log_jacobian - logp > -self.rng.exponential():
+            if (found := log_density(moved)) + log_jacobian - logp > -self.rng.exponential():
                 x, logp = moved, found
         return x
 
