@@ -161,13 +161,13 @@ class DurationStep(ChainStep):
     def _n_pairs(self, point: Point) -> int:
         """Return how many long and short moves to make, which may depend on the path alone.
 
-        The more stays a block has, the more a move costs, and the more surely it is accepted. With
-        a hazard each costs a pass over the series.
+        A move costs more with more stays, and with a hazard a pass over the series. One pair alone
+        would stick where stays are so short that the rate and `alpha` trade off.
         """
         path = self.path(point)
         n_stays = 1 + np.count_nonzero(path[1:] != path[:-1])
         most = 3 if self.design.predictors[2:] else 4
-        return int(np.clip(round(STAYS_PER_SWEEP * self.stride.size / n_stays), 1, most))
+        return int(np.clip(round(STAYS_PER_SWEEP * self.stride.size / n_stays), 2, most))
 
     def update(self, point: Point) -> tuple[Point, Stats]:
         self.iteration += 1

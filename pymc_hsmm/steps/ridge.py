@@ -24,6 +24,7 @@ from pymc_hsmm.steps.state import StateStep
 
 SETTLING, LEARN_EVERY = 30, 100  # tuning iterations
 SLOW = 12.0  # a variance, relative to half that of one sweep's change
+LEAD = 3.0  # over the next slowest combination: the moves make a sweep about so much dearer
 STRIDES = (2.0, 1.5, 2.5, 1.0, 2.0)  # in standard deviations along the ridge
 
 
@@ -79,7 +80,8 @@ class RidgeStep(ChainStep):
             return
         x, swept = (before - before.mean(axis=0)) / sd, (before[1:] - after[:-1]) / sd
         ratios, vectors = eigh(x.T @ x, swept.T @ swept / 2 + 1e-6 * np.eye(sd.size))
-        if ratios[-1] < SLOW:
+        if ratios[-1] < max(SLOW, LEAD * ratios[:-1].max(initial=0)):
+            self.ridge = np.zeros((0, 0))  # an earlier one was noise, or the way in from the start
             return
         across = vectors[:, -1] / sd / (x @ vectors[:, -1]).std()
         z = before @ across

@@ -77,7 +77,7 @@ def measure(name, yardstick, iterating):
     with warnings.catch_warnings():  # fill the caches
         warnings.simplefilter("ignore")
         brief = {"draws": 8} if method == "laplace" else {"tune": 4, "max_draws": 8, "chains": 1}
-        rows = data[:200] if method == "laplace" or name == "season" else data
+        rows = data[: {"laplace": 200, "season": 5000}.get(name)]
         hsmm.sample(hsmm.build_model(rows, **options), method=method, **AUTO | brief)
     passes, iterating[0] = [timed(yardstick)[1] for _ in range(40)], 0.0
     idata, seconds = timed(
