@@ -97,7 +97,7 @@ def _spread(fit: Fit, law: DurationLaw, sample: Sample, rng: np.random.Generator
         "not interpret the coefficients: they absorb the spread."
     )
     if not ratios:
-        return Verdict(True, "No stay is complete, so their spread cannot be judged.", remedy)
+        return Verdict(None, "No stay is complete, so their spread cannot be judged.")
     figure = f"their standardised variance is {np.mean(ratios):.2f}, where 1 is expected."
     if np.median(p_values) < SPREAD_LEVEL:  # a mean would follow the one chain that hides it best
         return Verdict(
@@ -197,7 +197,7 @@ def _enough_stays(fit: Fit, law: DurationLaw, sample: Sample) -> Verdict:
         own = [name for name in ("X", "H") if name in fit.description.designs]
         needs = np.hstack(list(map(fit.description.terms_by_state, own))).sum(axis=1) * bool(rate)
     if absorbing(fit.tables(sample[0][0], 1)).all():
-        return Verdict(True, "No stay can end, so there is no duration to estimate.", "")
+        return Verdict(None, "No stay can end, so there is no duration to estimate.")
     j = np.argmin(np.where(needs > 0, counts / np.maximum(needs, 1), np.inf))
     figure = f"state {fit.states[j]} has about {counts[j]:.0f} stays for "
     figure += f"{needs[j]} coefficient{'s' * int(needs[j] != 1)}."

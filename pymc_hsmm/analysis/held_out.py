@@ -16,11 +16,13 @@ from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.verdict import Verdict
 from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.kernels.chain import draw_path, smooth
+from pymc_hsmm.kernels.coarse import Bins, widest
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, LOG_MU_LIMIT
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import NO_FIRST, NO_SHIFT, Tables, as_tables, at_steps
 
 FOLDS, BLOCKS, LEAST_STAYS = 10, 20, 10
+KEPT_VARIANCE = 0.97  # of each covariate, when very long stays are taken in bins
 STANDARD_ERRORS = 1.65  # that a gain must reach
 _OVERLAP = 5  # steps of the next stay, which show that a block's last one has ended
 _FREE, _AT_ENTRY, _DURING = 2.0, 0.25, 0.5  # prior sds; wider ones overfit a season's few stays
@@ -44,6 +46,9 @@ class _Terms(NamedTuple):
         rows = covariates.values
         rows = (rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True)
         return cls(rows, sd * covariates.acts.T)
+
+    def binned(self, bins: Bins) -> "_Terms":
+        return self._replace(rows=bins.means(self.rows))
 
     def beside(self, other: "_Terms") -> "_Terms":
         return _Terms(np.vstack([self.rows, other.rows]), np.hstack([self.sd, other.sd]))
@@ -130,6 +135,26 @@ def _plain(fit: Fit) -> Tables:
     return as_tables(*changed)
 
 
+def _coarsened(tables: Tables, path: np.ndarray, covariates: np.ndarray) -> tuple[Tables, Bins]:
+    """Take the widest bins that keep the stays, the standardised covariates and a path.
+
+    A bin is scored by its steps in the state of its first: a blend could pass for a third state.
+    """
+    width = widest(Stays.of(path, tables.lengths))
+    while width > 1:
+        bins = Bins.of(tables.lengths, width)
+        alike = path == np.repeat(path[bins.first], bins.size)
+        coarse = at_steps(tables, bins.first, bins.lengths)._replace(
+            emission=bins.sums(np.where(alike, tables.emission, 0)),
+            log_mu=tables.log_mu - np.log(width) * ~absorbing(tables)[:, None],
+        )
+        kept = bins.means(covariates) ** 2 @ bins.size / bins.size.sum()
+        if kept.min() > KEPT_VARIANCE and draw_path(coarse, False, 0).n_stays:
+            return coarse, bins
+        width //= 2
+    return tables, Bins.of(tables.lengths, 1)
+
+
 def _blocks(stays: Stays, lengths: np.ndarray) -> list[list[np.ndarray]]:
     """Share the stays out in order. A block holds the steps of a piece of each of its sequences."""
     ends, stops = lengths.cumsum(), stays.start + stays.length
@@ -154,19 +179,25 @@ def _intercepts(fit: Fit) -> _Terms:
 def held_out_gain(law: DurationLaw) -> Gain | None:
     """Return what the covariates gain, or None if there are too few stays to hold some out."""
     fit, tables = law.fit, _plain(law.fit)
-    drawn, path = draw_path(tables, False, 0), fit.reading.observed_path
-    stays = fit.stays(drawn.path if path is None else path)
-    stays = stays.where(stays.censoring & LEFT_CENSORED == 0)  # a covariate could spot those
-    if drawn.n_stays == 0 or stays.start.size < LEAST_STAYS:
+    drawn, observed = draw_path(tables, False, 0), fit.reading.observed_path
+    if drawn.n_stays == 0:
         return None
-    if path is not None:
+    path = drawn.path if observed is None else observed
+    entry, during = _Terms.of(law.entry, _AT_ENTRY), _Terms.of(law.during, _DURING)
+    tables, bins = _coarsened(tables, path, np.vstack([entry.rows, during.rows]))
+    base, entry, during = (x.binned(bins) for x in (_intercepts(fit), entry, during))
+    path = path[bins.first]
+    stays = Stays.of(path, bins.lengths, fit.reading.parts.censoring)
+    stays = stays.where(stays.censoring & LEFT_CENSORED == 0)  # a covariate could spot those
+    if stays.start.size < LEAST_STAYS:
+        return None
+    if observed is not None:
         known = np.where(path == np.arange(fit.n_states)[:, None], 0.0, -np.inf)
         tables = tables._replace(emission=known)
-    blocks, n_stays = _blocks(stays, fit.reading.lengths), stays.start.size / fit.n_states
-    base, during = _intercepts(fit), _Terms.of(law.during, _DURING)
+    blocks, n_stays = _blocks(stays, bins.lengths), stays.start.size / fit.n_states
     rivals = [
         (base, _Terms(during.rows[:0], during.sd[:, :0])),
-        (base.beside(_Terms.of(law.entry, _AT_ENTRY)), during),
+        (base.beside(entry), during),
     ]
     gains = np.zeros(len(blocks))
     counts = np.bincount(stays.state, None, fit.n_states) * (1 - 1 / FOLDS)

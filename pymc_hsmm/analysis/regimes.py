@@ -11,21 +11,31 @@ from pymc_hsmm.analysis.verdict import Verdict, listed
 from pymc_hsmm.data.clock import Clock
 from pymc_hsmm.distributions.expressions import stored_value
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
+from pymc_hsmm.kernels.coarse import Bins, widest
 from pymc_hsmm.rough.regimes import SHORTEST_STAY, Evidence, weigh
 
 MAX_SERIES = 6  # that are weighed; each is one more chance of a false alarm
+ENOUGH_STEPS = 50_000  # a longer series is thinned towards this, if its stays are long
 _CYCLES = [pd.Timedelta(days=x) for x in (1, 7, 365.25)]
 
 
-def _periods(fit: Fit) -> list[float]:
-    """Return the days, weeks and years that the series holds at least twice, in steps."""
+def _stride(fit: Fit) -> int:
+    """Return how many steps apart the readings are taken."""
+    if fit.n_steps < 2 * ENOUGH_STEPS:
+        return 1
+    [values] = fit.draws(1)
+    return min(fit.n_steps // ENOUGH_STEPS, widest(fit.stays(fit.path(values))))
+
+
+def _periods(fit: Fit, stride: int) -> list[float]:
+    """Return the days, weeks and years that the series holds at least twice, in strides."""
     span = None
     if fit.description is not None:
         span = fit.description.clock.span
     elif isinstance(fit.time, pd.DatetimeIndex):
         span = Clock.of(fit.time, fit.reading.lengths).span
     periods = [] if span is None else [cycle / span for cycle in _CYCLES]
-    return [x for x in periods if 2 <= x <= fit.n_steps / 2]
+    return [x / stride for x in periods if 2 * stride <= x <= fit.n_steps / 2]
 
 
 def _series(fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
@@ -52,8 +62,11 @@ def _weighed(fit: Fit) -> tuple[str, Evidence] | None:
     arrays = [stored_value(x) for x in covariates_of_likelihood(fit.reading)]
     arrays = [np.nan_to_num(x).reshape(fit.n_steps, -1) for x in arrays]
     given, found = np.hstack([np.zeros((fit.n_steps, 0)), *arrays]), []
+    stride = _stride(fit)
+    bins, periods = Bins.of(fit.reading.lengths, stride), _periods(fit, stride)
     for name, y in _series(fit):
-        if evidence := weigh(y, fit.reading.lengths, fit.n_states, _periods(fit), given):
+        thinned = bins.first_seen(y)
+        if evidence := weigh(thinned, bins.lengths, fit.n_states, periods, given[bins.first]):
             found.append((name, evidence))
             if evidence.gain > evidence.needed and evidence.in_levels:
                 return found[-1]

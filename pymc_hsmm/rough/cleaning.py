@@ -69,9 +69,9 @@ def cleaned(y: np.ndarray) -> np.ndarray:
     y, seen = y.copy(), ~np.isnan(y)
     y[seen] = _without_fillings(y[seen])
     own = y[seen := ~np.isnan(y)]
-    if np.unique(own).size < 2:
-        return np.nan * y
     values, counts = np.unique(own, return_counts=True)
+    if values.size < 2:
+        return np.nan * y
     coarse = counts.max() > 0.1 * own.size or np.mean(np.diff(own) == 0) > _REPEATS
     # Scores would close a gap between two bodies of values, which is the best sign of regimes.
     gaps, inside = np.diff(values), np.abs(counts.cumsum()[:-1] / own.size - 0.5) < 0.47

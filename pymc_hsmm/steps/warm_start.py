@@ -15,8 +15,10 @@ from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
 from pymc_hsmm.kernels.chain import draw_path
+from pymc_hsmm.kernels.coarse import Bins, widest
 from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
 from pymc_hsmm.kernels.paths import PathDraw
+from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import Tables, as_tables
 from pymc_hsmm.steps.normal_update import matching_rate, within_stay_correlation
 
@@ -90,10 +92,13 @@ def _cluster(rng: np.random.Generator, z: np.ndarray, free: Tables) -> tuple[np.
     for restart in range(RESTARTS + 1):
         basis = unrest if restart == RESTARTS else z
         path, stay = _initial_clusters(rng, basis, n_states, restart in (0, RESTARTS)), 20.0
-        for _ in range(ROUNDS):
-            table = _gaussian_table(z, path, n_states)
-            drawn = _sticky_draw(rng, free, table, stay)
-            path = drawn.path
+        for left in reversed(range(ROUNDS)):  # the last takes no bins, so that the fits compare
+            width = widest(Stays.of(path.astype("int16"), free.lengths)) if left else 1
+            bins = Bins.of(free.lengths, width)
+            table = bins.sums(_gaussian_table(z, path, n_states))
+            coarse = free._replace(emission=np.zeros(table.shape), lengths=bins.lengths)
+            drawn = _sticky_draw(rng, coarse, table, stay / width)
+            path = np.repeat(drawn.path, bins.size)
             stay = len(path) / max(drawn.n_stays, 1)
         fits.append((drawn.loglik.sum(), restart, path, stay))
     _, _, path, stay = max(fits)

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
+import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.analysis.derived import sources
@@ -101,7 +104,18 @@ class Request:
                 raise ValueError(f"`{x.name}` has {x.ndim} axes, too few for the dims {dims}.")
         if conversion:
             pm.to_inference_data(prior=trial, model=model, **conversion)
+        if options.get("nuts_sampler", "pymc") == "pymc":
+            conversion["coords"] = _times(model) | dict(conversion.get("coords") or {})
         return cls(kept, [x.name for x in variables], likelihood, prior)
+
+
+def _times(model: pm.Model) -> dict[str, pd.Index]:
+    """Index the times once. ArviZ 0.x would copy each Timestamp for every variable."""
+    return {
+        dim: xr.IndexVariable(dim, np.array(labels)).to_index()
+        for dim, labels in model.coords.items()
+        if labels and isinstance(labels[0], pd.Timestamp)
+    }
 
 
 def _by_default(

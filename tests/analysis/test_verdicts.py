@@ -11,6 +11,8 @@ import pymc_hsmm as hsmm
 from fixed import CHAIN, no_parameters
 from lakes import lake
 from no_regimes import KINDS, ar
+from pymc_hsmm.analysis import held_out
+from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.held_out import covariates
 from pymc_hsmm.analysis.regimes import regimes
@@ -77,6 +79,12 @@ def test_what_is_not_judged_says_so():
     assert found.loc["regimes", "passed"] and "did not judge" in found.loc["regimes", "verdict"]
 
 
+def test_a_stay_that_never_ends_leaves_the_spread_unjudged():
+    data = hourly(y=np.random.default_rng(0).normal(size=60))
+    found = hsmm.check(fixed_fit(data, CHAIN | {"mu": [0, 99], "sigma2": [1, 1]}))
+    assert "stay_spread" in found.attrs["not_judged"]
+
+
 def at_truth(role, shift):
     """The slopes are 0 here, and the check finds its own."""
     weather = pd.DataFrame({"x": ar(np.random.default_rng(0), 1500, 0.8)})
@@ -95,6 +103,38 @@ def test_a_true_covariate_passes_and_its_placebo_is_no_finding():
     assert covariates(placebo).passed is False
     for own, words in [(true, "(The covariates improve"), (placebo, "(No finding.")]:
         assert all(words in note for note in hsmm.summary(own).loc["effects", "note"])
+
+
+def long_stays(memory):
+    """Simulate some 50 stays of about 300 steps, which follow a covariate with this memory."""
+    weather = pd.DataFrame({"x": ar(np.random.default_rng(0), 16_000, memory)})
+    truth = {"beta": [[5.7, 0.4]] * 3, "mu": [-3, 0, 3], "alpha": 30.0}
+    data, truth = hsmm.simulate_lake(covariates=weather, random_seed=0, **truth)
+    priors = {name: truth[name] for name in ("init", "P", "mu", "sigma2", "alpha", "beta")}
+    return Fit(no_parameters(1), hsmm.build_model(data, "y", "x", priors=priors))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("memory", "binned"), [(0.998, True), (0.0, False)])
+def test_bins_keep_the_gain_of_long_stays(memory, binned, monkeypatch):
+    law = DurationLaw(long_stays(memory))
+    coarse = held_out.held_out_gain(law)
+    monkeypatch.setattr(held_out, "widest", lambda _: 1)
+    fine = held_out.held_out_gain(law)
+    assert (coarse != fine) == binned
+    assert coarse.total == pytest.approx(fine.total, abs=fine.error / 2)
+    assert fine.total > 3 * fine.error
+
+
+@pytest.mark.slow
+def test_a_thinned_series_keeps_its_verdict(monkeypatch):
+    monkeypatch.setattr("pymc_hsmm.analysis.regimes.ENOUGH_STEPS", 3000)
+    monkeypatch.setattr("pymc_hsmm.analysis.regimes.widest", lambda _: 5)
+    assert regimes(long_stays(0.998)).passed
+    noise = hourly(y=ar(np.random.default_rng(0), 16_000, 0.999))
+    noise.iloc[::5] = np.nan  # every bin's first step
+    verdict = regimes(fixed_fit(noise, CHAIN | {"mu": [-1, 1], "sigma2": [1, 1]}))
+    assert verdict.passed is False
 
 
 @pytest.mark.slow
