@@ -16,6 +16,7 @@ def run(arguments: Namespace) -> int:
         raise ValueError(f"Cannot save a plot as {out}: give a file in a folder that exists.")
     print(f"Simulating {arguments.steps:,} hours of a lake from the paper's Tables 1, 2 and 4.")
     print("The first run compiles the kernels, which takes most of its time.")
+    from pymc_hsmm.analysis.fit import Fit
     from pymc_hsmm.cli.report import png, verdict_lines
 
     lake = hsmm.simulate_lake(arguments.steps, random_seed=seed)
@@ -32,7 +33,8 @@ def run(arguments: Namespace) -> int:
         random_seed=seed,
         check=False,
     )
-    table = hsmm.summary(idata, model).droplevel("table")
+    fit = Fit(idata, model)  # keeps its verdicts
+    table = hsmm.summary(fit).droplevel("table")
     truth = {}
     for name in ("mu", "sigma2", "P", "beta"):
         labels = itertools.product(*(model.coords[dim] for dim in model.named_vars_to_dims[name]))
@@ -45,10 +47,8 @@ def run(arguments: Namespace) -> int:
     print("", table.to_string(float_format="{:.2f}".format), sep="\n")
     covered = table["truth"].between(table["lower"], table["upper"]).sum()
     print(f"\n{covered} of {len(table)} intervals (95%) cover the truth.\n")
-    print(verdict_lines(hsmm.check(idata, model)))
+    print(verdict_lines(hsmm.check(fit)))
     middle = arguments.steps // 2
-    out.write_bytes(
-        png(hsmm.plot_states(idata, model, zoom=(middle, middle + arguments.steps // 10)))
-    )
+    out.write_bytes(png(hsmm.plot_states(fit, zoom=(middle, middle + arguments.steps // 10))))
     print(f"Saved {out}")
     return 0
