@@ -26,7 +26,7 @@ from pymc_hsmm.steps.normal_update import matching_rate, within_stay_correlation
 MAX_R_HAT, MIN_ESS = 1.05, 100
 SPREAD_LEVEL = 0.005  # of the median p-value over draws; twice that is a valid p-value
 MAX_CORRELATION = 0.1
-EMPTY_SHARE = 0.002
+EMPTY_SHARE, EMPTY_STEPS = 0.002, 12  # an empty state is below both
 TWIN_DIVERGENCE = 0.05  # symmetric Kullback-Leibler, per step: means about 0.2 sd apart
 STAYS_PER_COEFFICIENT = 3
 MAX_PRIOR_SHIFT = 1.0  # posterior standard deviations
@@ -163,7 +163,7 @@ def _distinct(fit: Fit, sample: Sample) -> Verdict:
     shares = np.array([np.bincount(path, minlength=n) / fit.n_steps for _, path in sample])
     remedy = "Fit fewer states; compare_n_states tabulates the choices."
     # Count per draw, since the label of a spare state wanders.
-    if (shares.min(axis=1) < EMPTY_SHARE).mean() > 0.5:
+    if (shares.min(axis=1) < min(EMPTY_SHARE, EMPTY_STEPS / fit.n_steps)).mean() > 0.5:
         name = fit.states[np.median(shares, axis=0).argmin()]
         return Verdict(False, f"State {name} is empty or nearly so, and follows its prior.", remedy)
     pairs, divergences = list(itertools.combinations(range(n), 2)), []

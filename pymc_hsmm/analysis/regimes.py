@@ -57,12 +57,11 @@ def _series(fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
     yield from found[1 : MAX_SERIES - 1]
 
 
-def _weighed(fit: Fit) -> tuple[str, Evidence] | None:
+def _weighed(fit: Fit, stride: int) -> tuple[str, Evidence] | None:
     """Return the strongest evidence, and where it lies. That of differing levels comes first."""
     arrays = [stored_value(x) for x in covariates_of_likelihood(fit.reading)]
     arrays = [np.nan_to_num(x).reshape(fit.n_steps, -1) for x in arrays]
     given, found = np.hstack([np.zeros((fit.n_steps, 0)), *arrays]), []
-    stride = _stride(fit)
     bins, periods = Bins.of(fit.reading.lengths, stride), _periods(fit, stride)
     for name, y in _series(fit):
         thinned = bins.first_seen(y)
@@ -79,7 +78,10 @@ def regimes(fit: Fit) -> Verdict:
         return Verdict(None, "The model has one state, so regimes were not judged.")
     if fit.reading.observed_path is not None:
         return Verdict(None, "The states were observed, so regimes were not judged.")
-    if (found := _weighed(fit)) is None:
+    found = _weighed(fit, stride := _stride(fit))
+    if stride > 1 and not (found and found[1].gain > found[1].needed):  # thinning costs evidence
+        found = _weighed(fit, 1)
+    if found is None:
         return Verdict(
             None,
             "This check did not judge whether there are regimes: that needs 50 readings of a "

@@ -1,6 +1,7 @@
 """The groups of a fit in one NetCDF file, whatever their labels."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,10 +43,17 @@ def write_draws(path: Path, idata: Draws) -> None:
     xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf", encoding=encoding)
 
 
+def _read(path: Path, **decoding: Any) -> dict[str, xr.Dataset]:
+    with xr.open_datatree(path, engine="h5netcdf", **decoding) as tree:
+        return {name: node.to_dataset().load() for name, node in tree.children.items()}
+
+
 def read_groups(path: Path) -> dict[str, xr.Dataset]:
     """Read every group into memory."""
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
-        return {name: node.to_dataset().load() for name, node in tree.children.items()}
+    try:
+        return _read(path)
+    except ValueError:  # nanoseconds reach from 1678 to 2262 only
+        return _read(path, decode_times=xr.coders.CFDatetimeCoder(False, time_unit="us"))
 
 
 def with_own_labels(groups: dict[str, xr.Dataset], model: pm.Model) -> Draws:

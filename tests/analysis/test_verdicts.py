@@ -138,6 +138,21 @@ def test_a_thinned_series_keeps_its_verdict(monkeypatch):
 
 
 @pytest.mark.slow
+def test_thinning_loses_no_faint_regimes(monkeypatch):
+    monkeypatch.setattr("pymc_hsmm.analysis.regimes._stride", lambda _: 200)
+    rng = np.random.default_rng(0)
+    y = rng.normal(np.repeat([0, 0.8] * 20, rng.integers(50, 550, 40)))
+    assert regimes(fixed_fit(hourly(y=y), CHAIN | {"mu": [0, 0.8], "sigma2": [1, 1]})).passed
+
+
+@pytest.mark.slow
+def test_a_rare_state_of_a_long_series_is_not_empty():
+    y = 20.0 * (np.arange(20_000) % 4000 > 3995) + np.random.default_rng(0).normal(size=20_000)
+    truth = {"mu": [0, 20], "sigma2": [1, 1], "beta": [[8.3], [1.4]], "alpha": [50.0, 50.0]}
+    assert hsmm.check(fixed_fit(hourly(y=y), CHAIN | truth)).loc["distinct_states", "passed"]
+
+
+@pytest.mark.slow
 def test_a_covariate_that_ends_stays_passes_as_a_hazard():
     rng, state, path = np.random.default_rng(0), 0, []
     x = rng.normal(size=2000)

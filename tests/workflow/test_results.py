@@ -47,6 +47,15 @@ def test_labels_that_netcdf_lacks_come_back(tmp_path):
     assert group(hsmm.load_results(tmp_path).idata).equals(group(idata))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("start", ["1500-01-01", "1677-09-10", "2262-04-01"])
+def test_dates_that_nanoseconds_cannot_hold_come_back(start, tmp_path):
+    data = track("p").set_axis(pd.date_range(start, periods=30, freq="D", unit="s"))
+    model = hsmm.build_model(data, "y", n_states=2)
+    hsmm.save_results(tmp_path, hsmm.recover_states(invented(model), model, random_seed=0), model)
+    assert group(hsmm.load_results(tmp_path).idata).indexes["time"].tolist() == data.index.tolist()
+
+
 @pytest.mark.parametrize("name", ["extra", "states", "alpha"])
 def test_an_edited_model_is_not_saved_as_the_plain_one(name, tmp_path):
     model = hsmm.build_model(tracks(), **OPTIONS)
