@@ -143,14 +143,15 @@ def _coarsened(tables: Tables, path: np.ndarray, covariates: np.ndarray) -> tupl
     width = widest(Stays.of(path, tables.lengths))
     while width > 1:
         bins = Bins.of(tables.lengths, width)
-        alike = path == np.repeat(path[bins.first], bins.size)
-        coarse = at_steps(tables, bins.first, bins.lengths)._replace(
-            emission=bins.sums(np.where(alike, tables.emission, 0)),
-            log_mu=tables.log_mu - np.log(width) * ~absorbing(tables)[:, None],
-        )
         kept = bins.means(covariates) ** 2 @ bins.size / bins.size.sum()
-        if kept.min() > KEPT_VARIANCE and draw_path(coarse, False, 0).n_stays:
-            return coarse, bins
+        if kept.min() > KEPT_VARIANCE:
+            alike = path == np.repeat(path[bins.first], bins.size)
+            coarse = at_steps(tables, bins.first, bins.lengths)._replace(
+                emission=bins.sums(np.where(alike, tables.emission, 0)),
+                log_mu=tables.log_mu - np.log(width) * ~absorbing(tables)[:, None],
+            )
+            if draw_path(coarse, False, 0).n_stays:
+                return coarse, bins
         width //= 2
     return tables, Bins.of(tables.lengths, 1)
 

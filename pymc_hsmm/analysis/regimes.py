@@ -67,7 +67,7 @@ def _weighed(fit: Fit, stride: int) -> tuple[str, Evidence] | None:
         thinned = bins.first_seen(y)
         if evidence := weigh(thinned, bins.lengths, fit.n_states, periods, given[bins.first]):
             found.append((name, evidence))
-            if evidence.gain > evidence.needed and evidence.in_levels:
+            if evidence.suffices and evidence.in_levels:
                 return found[-1]
     return max(found, key=lambda x: x[1].gain - x[1].needed, default=None)
 
@@ -79,7 +79,7 @@ def regimes(fit: Fit) -> Verdict:
     if fit.reading.observed_path is not None:
         return Verdict(None, "The states were observed, so regimes were not judged.")
     found = _weighed(fit, stride := _stride(fit))
-    if stride > 1 and not (found and found[1].gain > found[1].needed):  # thinning costs evidence
+    if stride > 1 and not (found and found[1].suffices):  # thinning costs evidence
         found = _weighed(fit, 1)
     if found is None:
         return Verdict(
@@ -89,7 +89,7 @@ def regimes(fit: Fit) -> Verdict:
         )
     name, evidence = found
     rival = f"one state with {listed(evidence.rival)}" if evidence.rival else "one state"
-    if evidence.gain > evidence.needed:
+    if evidence.suffices:
         differ = (
             "They differ in level."
             if evidence.in_levels

@@ -38,6 +38,10 @@ class Evidence(NamedTuple):
         return 3 + 0.003 * self.n_steps
 
     @property
+    def suffices(self) -> bool:
+        return self.gain > self.needed
+
+    @property
     def in_levels(self) -> bool:
         return self.levels > self.spreads + self.needed / 2
 

@@ -15,7 +15,7 @@ from pymc_hsmm.analysis import held_out
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.held_out import covariates
-from pymc_hsmm.analysis.regimes import regimes
+from pymc_hsmm.analysis.regimes import _weighed, regimes
 from pymc_hsmm.data.options import Noise
 from pymc_hsmm.rough.series import Series
 from pymc_hsmm.rough.switching import Switching, fit
@@ -130,7 +130,10 @@ def test_bins_keep_the_gain_of_long_stays(memory, binned, monkeypatch):
 def test_a_thinned_series_keeps_its_verdict(monkeypatch):
     monkeypatch.setattr("pymc_hsmm.analysis.regimes.ENOUGH_STEPS", 3000)
     monkeypatch.setattr("pymc_hsmm.analysis.regimes.widest", lambda _: 5)
-    assert regimes(long_stays(0.998)).passed
+    fit = long_stays(0.998)
+    assert regimes(fit).passed
+    _, thinned = _weighed(fit, 5)  # since `regimes` would fall back on the whole series
+    assert thinned.suffices and thinned.n_steps == fit.n_steps // 5 - 1
     noise = hourly(y=ar(np.random.default_rng(0), 16_000, 0.999))
     noise.iloc[::5] = np.nan  # every bin's first step
     verdict = regimes(fixed_fit(noise, CHAIN | {"mu": [-1, 1], "sigma2": [1, 1]}))
