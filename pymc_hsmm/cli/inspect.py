@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_hsmm.cli.main import in_flags
 from pymc_hsmm.cli.reading import reading_options
-from pymc_hsmm.data.formula import formula_columns
+from pymc_hsmm.data.formula_syntax import formula_columns
 from pymc_hsmm.data.reader import read_series
 
 

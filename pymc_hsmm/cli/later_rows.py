@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_hsmm.cli.arguments import READING
 from pymc_hsmm.cli.reading import read_aloud
 from pymc_hsmm.data.cells import TRUTH
 from pymc_hsmm.data.clock import Clock
@@ -26,10 +27,19 @@ def _labelled(description: Description) -> list[Hashable]:
     return [column for x in description.responses if x.levels for column in x.columns]
 
 
+def _reading_of(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the stored options of the reader, which may be only what `fit` writes there."""
+    stored, columns = settings["read"], {"y", "covariates", "sequence"}
+    lists = isinstance(stored, dict) and all(isinstance(stored.get(x), list) for x in columns)
+    if not lists or not {*stored} <= {*READING, *columns, "columns"}:
+        raise ValueError("The `read` entry of settings.json is damaged.")
+    return stored
+
+
 def how_to_read(settings: dict[str, Any], description: Description) -> dict[str, Any]:
     """Return the options with which the fitted file was read; for a fit made in Python, alike."""
     if "read" in settings:
-        stored = {k: v for k, v in settings["read"].items() if k not in ("start", "end")}
+        stored = {k: v for k, v in _reading_of(settings).items() if k not in ("start", "end")}
         return stored | ({"time": False} if NO_TIME in settings.get("notes", ()) else {})
     own = description.settings
     options: dict[str, Any] = {

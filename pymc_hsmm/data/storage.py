@@ -1,6 +1,10 @@
 """Data frames as JSON, exactly: docs/files.md defines the layout."""
 
 import datetime
+import gzip
+import io
+import json
+import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +13,8 @@ from pandas.tseries.frequencies import to_offset
 from pandas.tseries.offsets import BaseOffset, CustomBusinessDay
 
 from pymc_hsmm.data.dtypes import plain_column
+from pymc_hsmm.data.limits import MAX_BYTES, require_at_most, require_memory
+from pymc_hsmm.data.zones import checked_zone
 
 Json = dict[str, Any]
 _OBJECTS: dict[str, Any] = {
@@ -17,6 +23,26 @@ _OBJECTS: dict[str, Any] = {
     "dict": lambda pairs: dict(map(value_from_json, pairs)),
     "tuple": lambda items: tuple(map(value_from_json, items)),
 }
+_PLAIN_TYPE = re.compile(r"object|bool|(int|float)(8|16|32|64)")
+_TIME_UNITS = ("s", "ms", "us", "ns")
+_PARSED_SIZE = 20  # bytes of Python objects for each byte of JSON, at the most
+
+
+def json_from_bytes(content: bytes) -> Any:
+    """Parse JSON, unless it would fill memory."""
+    require_at_most(len(content), MAX_BYTES, "bytes in a stored record")
+    require_memory(_PARSED_SIZE * len(content), "The stored record", "Open it on a larger machine.")
+    return json.loads(content.decode("utf-8-sig"))
+
+
+def json_from_gzip(packed: bytes) -> Any:
+    """Unpack and parse JSON. No more than the limit is ever unpacked."""
+    with gzip.GzipFile(fileobj=io.BytesIO(packed)) as stream:
+        content = bytearray()
+        while piece := stream.read(2**24):
+            content += piece
+            require_at_most(len(content), MAX_BYTES, "bytes in a stored record")
+    return json_from_bytes(bytes(content))
 
 
 def value_to_json(value: Any) -> Any:
@@ -60,7 +86,10 @@ def _zone_to_json(zone: Any) -> str | float | None:
 def _in_zone(times: pd.DatetimeIndex, zone: str | float | None) -> pd.DatetimeIndex:
     if zone is None:
         return times
-    return times.tz_localize("UTC").tz_convert(zone if isinstance(zone, str) else int(zone))
+    # pandas would take some names for the path of a file.
+    return times.tz_localize("UTC").tz_convert(
+        checked_zone(zone) if isinstance(zone, str) else int(zone)
+    )
 
 
 def _values_to_json(index: pd.Index) -> Json:
@@ -86,9 +115,11 @@ def _values_from_json(stored: Json) -> pd.Index:
         return pd.CategoricalIndex(pd.Categorical.from_codes(values, levels, stored["ordered"]))
     if kind == "period":
         return pd.PeriodIndex.from_ordinals(values, freq=stored["unit"])
-    if kind in ("datetime", "timedelta"):
+    if kind in ("datetime", "timedelta") and stored["unit"] in _TIME_UNITS:
         times = pd.Index(np.array(values, "int64").view(f"{kind}64[{stored['unit']}]"))
         return _in_zone(times, stored["timezone"])
+    if not _PLAIN_TYPE.fullmatch(kind):
+        raise ValueError(f"A stored column has the unknown type or unit {kind!r}.")
     cells = [np.nan if cell is None else cell for cell in value_from_json(values)]
     return pd.Index(cells, dtype=kind, tupleize_cols=False)
 
@@ -107,11 +138,15 @@ def _calendar_to_json(calendar: BaseOffset | None) -> str | Json | None:
 
 
 def _calendar_from_json(stored: str | Json | None) -> BaseOffset | None:
-    return CustomBusinessDay(**stored) if isinstance(stored, dict) else to_offset(stored)
+    if isinstance(stored, dict):
+        return CustomBusinessDay(
+            stored["n"], weekmask=stored["weekmask"], holidays=stored["holidays"]
+        )
+    return to_offset(stored)
 
 
 def frame_to_json(frame: pd.DataFrame) -> Json:
-    """Return a frame of plain columns in format 2."""
+    """Return a frame of plain columns in the present format."""
     index = frame.index
     calendar = index.freq if isinstance(index, pd.DatetimeIndex) else None
     time = {"name": value_to_json(index.name), "calendar": _calendar_to_json(calendar)}

@@ -1,6 +1,8 @@
 """The user's own priors and fixed values, in place of the defaults."""
 
 import ast
+import inspect
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_hsmm._compat import draw_from
+from pymc_hsmm.data.limits import MAX_PRIOR_SIZE, MAX_TERMS, require_at_most
 from pymc_hsmm.distributions.direction import Direction
 from pymc_hsmm.distributions.expressions import is_random, peek
 from pymc_hsmm.distributions.jump_matrix import JumpMatrix, JumpMatrixRV
@@ -26,6 +29,23 @@ Laplace LogNormal LogitNormal Normal StudentT TruncatedNormal Uniform VonMises W
 LAWS: dict[str, Any] = {name: getattr(pm, name) for name in _NAMES.split()} | {
     "JumpMatrix": JumpMatrix
 }
+_MALFORMED = (TypeError, ValueError, OverflowError, RecursionError, MemoryError)
+
+
+def _parameters(law: Any) -> list[str]:
+    """Name the parameters of a distribution; not what sets its size, which the model decides."""
+    own = inspect.signature(law.dist).parameters.values()
+    named = [x.name for x in own if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
+    return [name for name in named if name not in ("n_states", "shape", "size")]
+
+
+def _numbers(given: Sequence[Any]) -> list[np.ndarray]:
+    """Return a prior's parameters as arrays, unless they would broadcast to a huge one."""
+    arrays = [np.array(x, float) for x in given]
+    shape = np.broadcast_shapes(*(x.shape for x in arrays))
+    require_at_most(math.prod(shape), MAX_PRIOR_SIZE, "elements in a prior")
+    require_at_most(max(shape, default=0), MAX_TERMS + 1, "entries along an axis of a prior")
+    return arrays
 
 
 def parsed(text: str) -> TensorVariable | np.ndarray:
@@ -35,12 +55,16 @@ def parsed(text: str) -> TensorVariable | np.ndarray:
         if not isinstance(node, ast.Call):
             return np.array(ast.literal_eval(node), float)
         law = LAWS[ast.unparse(node.func)]
-        named = {str(x.arg): np.array(ast.literal_eval(x.value), float) for x in node.keywords}
-        return law.dist(*(np.array(ast.literal_eval(x), float) for x in node.args), **named)
-    except (SyntaxError, KeyError, TypeError, ValueError) as error:
+        known = _parameters(law)
+        names = [*known[: len(node.args)], *(str(x.arg) for x in node.keywords)]
+        given = [ast.literal_eval(x) for x in [*node.args, *(x.value for x in node.keywords)]]
+        if len({*names} & {*known}) != len(given):
+            raise ValueError(f"its parameters are {', '.join(known)}")
+        return law.dist(**dict(zip(names, _numbers(given), strict=True)))
+    except (*_MALFORMED, SyntaxError, KeyError) as error:
         raise ValueError(
-            f"Cannot read the prior {text!r} ({error}). Give numbers, or as in Normal(0, 5) or "
-            f"StudentT(nu=3, mu=0, sigma=5) one of {', '.join(LAWS)}."
+            f"Cannot read the prior {text[:200]!r} ({error}). Give numbers, or as in Normal(0, 5) "
+            f"or StudentT(nu=3, mu=0, sigma=5) one of {', '.join(LAWS)}."
         ) from None
 
 
@@ -62,7 +86,7 @@ def from_json(stored: Any) -> Any:
     """Undo `to_json`."""
     if not isinstance(stored, dict):
         return stored
-    return _made(LAWS[stored["law"]].rv_op, [np.array(x, float) for x in stored["params"]])
+    return _made(LAWS[stored["law"]].rv_op, _numbers(stored["params"]))
 
 
 def _made(op: Any, params: Sequence[np.ndarray], size: tuple[int] | None = None) -> TensorVariable:

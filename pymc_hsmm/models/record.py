@@ -1,7 +1,9 @@
 """A ready-made model as JSON, with the evidence that what is rebuilt is the same model."""
 
+import contextlib
 import gzip
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,12 @@ import pandas as pd
 import pymc as pm
 
 from pymc_hsmm.data.description import Description
+from pymc_hsmm.data.options import FORMAT_1_PRIORS
 from pymc_hsmm.data.storage import (
     Json,
     frame_from_json,
     frame_to_json,
+    json_from_gzip,
     value_from_json,
     value_to_json,
 )
@@ -21,7 +25,38 @@ from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.models import priors
 from pymc_hsmm.models.build import build_model
 
+FORMAT = 3  # of a results folder, and of the record that a fit carries
 _STAY = 7  # steps, along the path at which a witness is taken
+
+
+@contextlib.contextmanager
+def stored_content(source: object) -> Iterator[None]:
+    """Turn whatever goes wrong with what was read from a file into a ValueError that names it."""
+    try:
+        yield
+    except UnsupportedModelError:
+        raise
+    except Exception as error:  # every library beneath us has its own ways to fail on bad input
+        cause = str(error) if type(error) is ValueError else repr(error)
+        raise ValueError(f"{source} is damaged, or cannot be used: {cause[:500]}") from error
+
+
+def require_known_format(version: Any, source: object) -> None:
+    """Refuse what a later release has written."""
+    if version not in range(1, FORMAT + 1):
+        raise ValueError(
+            f"{source} has format {version}, and this version reads up to {FORMAT}. Upgrade "
+            "pymc-hsmm."
+        )
+
+
+def migrated(
+    frame: pd.DataFrame, arguments: dict[str, Any], version: int
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return what gives today the model that this frame and these arguments gave in a format."""
+    if version == 1 and arguments.get("priors", "weak") == "weak":
+        arguments = arguments | {"priors": FORMAT_1_PRIORS}
+    return frame, arguments
 
 
 def witness_of(reading: ChainModel, at: Json | None = None) -> Json:
@@ -89,6 +124,7 @@ def rebuild(frame: pd.DataFrame, arguments: dict[str, Any], witness: Json | None
 def pack(description: Description, reading: ChainModel) -> bytes:
     """Return all that `unpack` needs."""
     record = {
+        "format": FORMAT,
         "model": arguments_to_json(description),
         "data": frame_to_json(description.frame),
         "witness": witness_of(reading),
@@ -98,7 +134,11 @@ def pack(description: Description, reading: ChainModel) -> bytes:
 
 def unpack(packed: bytes, verified: bool = True) -> pm.Model:
     """Rebuild a packed model; unless `verified`, as it was before any edit."""
-    record = json.loads(gzip.decompress(packed))
-    arguments = arguments_from_json(record["model"])
-    witness = record["witness"] if verified else None
-    return rebuild(frame_from_json(record["data"]), arguments, witness)
+    source = "The record of the model in this fit"
+    with stored_content(source):
+        record = json_from_gzip(packed)
+        version = record.get("format", 2)
+    require_known_format(version, source)
+    with stored_content(source):
+        stored = frame_from_json(record["data"]), arguments_from_json(record["model"])
+        return rebuild(*migrated(*stored, version), record["witness"] if verified else None)

@@ -1,12 +1,12 @@
 """The results folder: what a model is rebuilt from. docs/files.md defines the format."""
 
 import gzip
+import hashlib
 import importlib.metadata
 import json
 import os
 import platform
 import warnings
-import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,14 +18,20 @@ from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.link import attach
 from pymc_hsmm.data.folders import DATA, DERIVED, POSTERIOR, SETTINGS, new_folder
-from pymc_hsmm.data.options import FORMAT_1_PRIORS
-from pymc_hsmm.data.storage import frame_from_format_1, frame_from_json, frame_to_json
+from pymc_hsmm.data.storage import (
+    frame_from_format_1,
+    frame_from_json,
+    frame_to_json,
+    json_from_bytes,
+    json_from_gzip,
+)
 from pymc_hsmm.errors import FitWarning, UnsupportedModelError, warn
+from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.models import record
 from pymc_hsmm.workflow.netcdf import read_groups, with_own_labels, write_draws
+from pymc_hsmm.workflow.stored_draws import require_own_draws
 
-FORMAT = 2
-_FRAME_READERS = {1: frame_from_format_1, 2: frame_from_json}
+_SEALED = (POSTERIOR, DATA)  # the files whose digests the settings hold
 
 
 class Results(NamedTuple):
@@ -37,6 +43,11 @@ class Results(NamedTuple):
     settings: dict[str, Any]
 
 
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def write_results(folder: Path, fit: Fit, data: pd.DataFrame, settings: dict[str, Any]) -> None:
     """Write the three files that `load_results` reads. `data` is the frame that was fitted."""
     write_draws(folder / POSTERIOR, fit.idata)
@@ -45,9 +56,10 @@ def write_results(folder: Path, fit: Fit, data: pd.DataFrame, settings: dict[str
     versions = {"python": platform.python_version(), "pymc_hsmm": __version__}
     versions |= {name: importlib.metadata.version(name) for name in packages}
     assert fit.description is not None
-    stored = {"format": FORMAT, **settings, "versions": versions}
+    stored = {"format": record.FORMAT, **settings, "versions": versions}
     stored["model"] = record.arguments_to_json(fit.description)
     stored["witness"] = record.witness_of(fit.reading)
+    stored["sha256"] = {name: _digest(folder / name) for name in _SEALED}
     (folder / SETTINGS).write_text(json.dumps(stored, indent=2) + "\n", encoding="utf-8")
 
 
@@ -104,7 +116,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     """Open a folder written by `save_results` or `pymc-hsmm fit`, and rebuild its model.
 
     Nothing in the folder is run: there is no pickle, and a formula can call only the listed
-    transforms.
+    transforms. A file that is damaged, or belongs to another fit, gets a ValueError.
 
     Parameters
     ----------
@@ -120,45 +132,32 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     for name in (SETTINGS, POSTERIOR, DATA):
         if not (folder / name).is_file():
             raise ValueError(f"{folder} is not a results folder: it has no {name}.")
-    name = SETTINGS
-    try:
-        settings = json.loads((folder / name).read_text(encoding="utf-8-sig"))
+    with record.stored_content(folder / SETTINGS):
+        settings = json_from_bytes((folder / SETTINGS).read_bytes())
         version = settings["format"]
-        if version in _FRAME_READERS:
-            settings["model"] = record.arguments_from_json(settings["model"])
-            witness = settings.pop("witness") if version > 1 else None
-            name = DATA
-            data = _FRAME_READERS[version](
-                json.loads(gzip.decompress((folder / name).read_bytes()))
+    record.require_known_format(version, folder)
+    with record.stored_content(folder / SETTINGS):
+        settings["model"] = record.arguments_from_json(settings["model"])
+        witness = dict(settings.pop("witness")) if version > 1 else None
+        digests = {name: settings["sha256"][name] for name in _SEALED} if version > 2 else {}
+    for name, digest in digests.items():
+        if _digest(folder / name) != digest:
+            raise ValueError(
+                f"{folder / name} is damaged, was changed, or belongs to another fit: it is not "
+                f"the file that {SETTINGS} was written with."
             )
-            name = POSTERIOR
-            groups = read_groups(folder / name)
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        zlib.error,
-    ) as error:
-        raise ValueError(f"{folder / name} is damaged: {error!r}") from None
-    if version not in _FRAME_READERS:
-        raise ValueError(
-            f"{folder} has format {version}, and this version reads up to {FORMAT}. Upgrade "
-            "pymc-hsmm."
-        )
+    with record.stored_content(folder / DATA):
+        stored = json_from_gzip((folder / DATA).read_bytes())
+        data = frame_from_format_1(stored) if version == 1 else frame_from_json(stored)
     try:
-        arguments = settings["model"]
-        if version == 1 and arguments.get("priors", "weak") == "weak":
-            arguments = arguments | {"priors": FORMAT_1_PRIORS}
-        model = record.rebuild(data, arguments, witness)
+        with record.stored_content(folder / SETTINGS):
+            model = record.rebuild(*record.migrated(data, settings["model"], version), witness)
     except UnsupportedModelError as error:
         raise ValueError(f"{folder} was changed after it was written. {error}") from None
-    except (TypeError, KeyError) as error:
-        raise ValueError(
-            f"{folder / SETTINGS} has settings that are not understood: {error}"
-        ) from None
-    idata = with_own_labels(groups, model)
-    attach(idata, model)
+    with record.stored_content(folder / POSTERIOR):
+        idata = with_own_labels(read_groups(folder / POSTERIOR), model)
+        reading = ChainModel(model)
+        attach(idata, model, reading)
+        if not digests:
+            require_own_draws(Fit(idata, model, reading))
     return Results(idata, model, data, settings)

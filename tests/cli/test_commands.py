@@ -166,7 +166,7 @@ def test_format_1_opens_whole():
     ("change", "message"),
     [
         (lambda s: s["model"].update(duration="I(open('marker', 'w'))"), "not allowed"),
-        (lambda s: s.update(format=3), "Upgrade"),
+        (lambda s: s.update(format=99), "Upgrade"),
         (lambda s: s.pop("model"), "damaged"),
     ],
 )
