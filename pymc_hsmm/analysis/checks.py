@@ -15,7 +15,7 @@ from pymc_hsmm.analysis.influence import prior_influence
 from pymc_hsmm.analysis.parameters import diagnostics, scalars
 from pymc_hsmm.analysis.regimes import regimes
 from pymc_hsmm.analysis.residuals import Quantiles, normal_scores
-from pymc_hsmm.analysis.verdict import Verdict, listed
+from pymc_hsmm.analysis.verdict import FAILED, NOT_JUDGED, Verdict, listed
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.observations import Observation
@@ -49,12 +49,9 @@ def _convergence(fit: Fit) -> Verdict:
     found = pd.DataFrame(diagnostics(draws), labels.index).dropna(subset="r_hat")
     remedy = "Draw more. If that does not help, mend any other failed check, or try fewer states."
     if found.empty:
-        few = fit.n_draws < 8 and len(labels) > 0
-        return Verdict(
-            not few,
-            "There are too few draws to judge." if few else "No parameter varies.",
-            remedy,
-        )
+        if fit.n_draws < 8 and len(labels) > 0:
+            return Verdict(False, "There are too few draws to judge.", remedy)
+        return Verdict(None if len(labels) else True, "No parameter varies.")
     r_hat, ess = found["r_hat"], found["ess_bulk"].fillna(0)
     figures = f"R-hat reaches {r_hat.max():.3f} ({r_hat.idxmax()}), and the smallest effective "
     figures += f"sample size is {ess.min():.0f} ({ess.idxmin()})."
@@ -160,6 +157,8 @@ def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verd
 
 def _distinct(fit: Fit, sample: Sample) -> Verdict:
     n = fit.n_states
+    if n == 1:
+        return Verdict(None, "The model has one state, so there is none to tell it from.")
     shares = np.array([np.bincount(path, minlength=n) / fit.n_steps for _, path in sample])
     remedy = "Fit fewer states; compare_n_states tabulates the choices."
     # Count per draw, since the label of a spare state wanders.
@@ -271,9 +270,11 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
     -------
     DataFrame
         One row for each of "convergence", "stay_spread", "autocorrelation", "distinct_states",
-        "enough_stays", "divergences", "priors", "regimes" and "covariates", with columns `passed`,
-        `verdict`, and a `remedy` where it failed. A check that does not apply or cannot judge says
-        so, counts as passed, and is listed in `attrs["not_judged"]`.
+        "enough_stays", "divergences", "priors", "regimes" and "covariates", with its `verdict`
+        in words, a `remedy` where it failed, and its `status`: "passed", "failed", or "not judged"
+        where it does not apply or cannot tell. `passed` is true unless it failed.
+        `attrs["not_judged"]` lists those checks, and `attrs["spread_only"]` is true if the regimes
+        are shown to differ in spread but not in level.
 
     Examples
     --------
@@ -282,7 +283,7 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
     >>> verdicts = hsmm.check(idata)
     >>> to_do = verdicts.loc[~verdicts["passed"], "remedy"]
     >>> list(verdicts.columns)
-    ['passed', 'verdict', 'remedy']
+    ['passed', 'verdict', 'remedy', 'status']
     """
     fit, rng = Fit.of(idata, model), np.random.default_rng(0)
     law = DurationLaw(fit)
@@ -299,15 +300,19 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
         "covariates": fit.judged(covariates),
     }
     rows = [
-        (x.passed is None or bool(x.passed), x.text, "" if x.passed else x.remedy)
+        (x.status != FAILED, x.text, x.remedy if x.status == FAILED else "", x.status)
         for x in verdicts.values()
     ]
-    table = pd.DataFrame(rows, pd.Index(verdicts, name="check"), ["passed", "verdict", "remedy"])
-    table.attrs["not_judged"] = [name for name, x in verdicts.items() if x.passed is None]
+    columns = ["passed", "verdict", "remedy", "status"]
+    table = pd.DataFrame(rows, pd.Index(verdicts, name="check"), columns)
+    table.attrs["not_judged"] = table.index[table["status"] == NOT_JUDGED].tolist()
+    table.attrs["spread_only"] = verdicts["regimes"].spread_only
     return table
 
 
 def failed(idata: Draws, fit: Fit | None) -> list[str]:
     """Return each failed verdict with its remedy. Without a `fit`, only divergences are judged."""
-    verdicts = [_divergences(idata)] if fit is None else check(fit).itertuples(index=False)
-    return [f"{text} {remedy}" for passed, text, remedy in verdicts if not passed]
+    if fit is None:
+        verdict = _divergences(idata)
+        return [f"{verdict.text} {verdict.remedy}"] if verdict.status == FAILED else []
+    return [f"{x.verdict} {x.remedy}" for x in check(fit).itertuples() if x.status == FAILED]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymc_hsmm._compat import GATHERS
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.distributions.designs import design_of
 from pymc_hsmm.distributions.expressions import made_by
-from pymc_hsmm.errors import warn
+from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.resizing import Moment, covariates_of_stays
 
 Conditions = Mapping[Hashable, Any]
@@ -47,26 +48,25 @@ class Covariates:
 
     Attributes
     ----------
-    arrays : those that conditions can set. At entry that is the one matrix, if there is just one.
+    arrays : those that have effects. At entry that is the one matrix, if there is just one, unless
+        `every_array` is asked for, as it is for conditions.
     designs : the result of `duration_design` that each of those holds, or None
     description : that of a ready-made model, while this design is as it was built
     """
 
-    def __init__(self, fit: Fit, moment: Moment) -> None:
+    def __init__(self, fit: Fit, moment: Moment, every_array: bool = False) -> None:
         self.fit, self.name = fit, _DESIGNS[moment]
         parts = fit.reading.parts
         self.params = parts.law.split(parts.params)[moment]
-        read = covariates_of_stays(fit.reading, moment)
-        if moment is Moment.ENTRY:
-            matrices = {x: values for x, values in read.items() if values.ndim == 2}
+        self.arrays = {
+            x: values
+            for x, values in covariates_of_stays(fit.reading, moment).items()
+            if values.ndim == 2
+            or (values.ndim == 1 and (values.dtype.kind == "f" or not picks(x, parts.params)))
+        }
+        if moment is Moment.ENTRY and not every_array:
+            matrices = {x: values for x, values in self.arrays.items() if values.ndim == 2}
             self.arrays = matrices if len(matrices) == 1 else {}
-        else:
-            self.arrays = {
-                x: values
-                for x, values in read.items()
-                if values.ndim == 2
-                or (values.ndim == 1 and (values.dtype.kind == "f" or not picks(x, parts.params)))
-            }
         self.designs = {x: design_of(x, values) for x, values in self.arrays.items()}
         as_built = any(x.name == self.name and d is not None for x, d in self.designs.items())
         self.description = fit.description if as_built else None
@@ -137,23 +137,52 @@ class Covariates:
         """Return the values that each covariate took, in its own units."""
         if self.description is not None and self.raw:
             return {name: self.description.frame[name].to_numpy() for name in self.raw}
-        return {name: self._held(x) * x.scale + x.center for name, x in self.columns.iterrows()}
+        return {name: self._in_own_units(name) for name in self.columns.index}
+
+    def _in_own_units(self, name: Hashable) -> np.ndarray:
+        column = self._settable.loc[name]
+        if (design := self.designs[column["array"]]) is None:
+            return self._held(column)
+        return design.held_values[design.columns[column["position"]]].to_numpy()
 
     def _held(self, column: pd.Series) -> np.ndarray:
         values = self.arrays[column["array"]].reshape(self.fit.n_steps, -1)
         return values[:, column["position"]].astype(float)
 
+    def _steady(self, raw: Conditions) -> Setting:
+        rows = {}
+        for x, design in self.designs.items():
+            if self.description is not None and x.name == self.name:
+                rows[x] = self.description.steady(self.name, raw).copy()
+            elif design is not None:
+                rows[x] = design.held({}).copy()
+            else:
+                rows[x] = np.array(self.arrays[x].mean(axis=0, dtype=float))
+        return rows
+
+    @cached_property
+    def _average(self) -> Setting:
+        try:
+            return self._steady({})
+        except ValueError as error:
+            raise UnsupportedModelError(
+                "A term has no value with its covariate at its mean, so name that covariate in "
+                f"`conditions`. {error}"
+            ) from error
+
     def setting(self, conditions: Conditions) -> Setting:
         """Hold those of the `conditions` that act here; the rest are at their mean."""
-        rows = {x: np.array(values.mean(axis=0, dtype=float)) for x, values in self.arrays.items()}
         raw = {name: value for name, value in conditions.items() if name in self.raw}
-        if raw and self.description is not None:
-            rows[self.fit.model[self.name]] = self.description.steady(self.name, raw)
+        rows = self._steady(raw) if raw else {x: row.copy() for x, row in self._average.items()}
         for name, value in conditions.items():
             if name in raw or name not in self._settable.index:
                 continue
             column = self._settable.loc[name]
-            rows[column["array"]].flat[column["position"]] = (value - column.center) / column.scale
+            if not isinstance(value, Real | np.bool_) or not np.isfinite(float(value)):
+                raise ValueError(f"The condition {name!r} needs a number, not {value!r}.")
+            design = self.designs[column["array"]]
+            total = float(value) * (1 if design is None else design.n_summed)
+            rows[column["array"]].flat[column["position"]] = (total - column.center) / column.scale
             seen = self._held(column)
             if not column["own_units"] and abs(value - seen.mean()) > np.ptp(seen) > 0:
                 warn(

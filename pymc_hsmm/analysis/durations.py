@@ -1,18 +1,19 @@
 """The fitted law of durations, at given steps or under given conditions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.analysis.covariates import Conditions, Covariates, Setting, picks
 from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.data.names import find_column
+from pymc_hsmm.data.names import find_covariate
+from pymc_hsmm.distributions.designs import designs_in
 from pymc_hsmm.distributions.laws.base import Params
 from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.evaluate import Function
@@ -24,7 +25,7 @@ from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
 Quantity = Callable[[Params, int, TensorVariable, TensorVariable], TensorVariable]
 
 
-def _endless(durations: np.ndarray) -> np.ndarray:
+def endless(durations: np.ndarray) -> np.ndarray:
     """Report the kernels' largest rate, that of an absorbing state, as infinite."""
     return np.where(durations > np.exp(LOG_MU_LIMIT - 1), np.inf, durations)
 
@@ -35,7 +36,7 @@ class DurationLaw:
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
         self.parts = fit.reading.parts
-        self._stay = [pt.lvector(f"{name}__") for name in ("start", "state", "duration")]
+        self.stay = [pt.lvector(f"{name}__") for name in ("start", "state", "duration")]
         self._survival: dict[bool, Function] = {}
 
     @cached_property
@@ -50,14 +51,15 @@ class DurationLaw:
     def _arrays(self) -> dict[TensorVariable, np.ndarray]:
         return covariates_of_stays(self.fit.reading)
 
-    def _call(self, function: Function, values: Draw, *stay: ArrayLike) -> np.ndarray:
+    def for_stays(self, function: Function, values: Draw, *stay: ArrayLike) -> np.ndarray:
+        """Call a function of `self.stay`: starts, states and durations, which are broadcast."""
         arrays = np.broadcast_arrays(*stay)
-        flat = {x.name: a.flatten() for x, a in zip(self._stay, arrays, strict=False)}
+        flat = {x.name: a.flatten() for x, a in zip(self.stay, arrays, strict=False)}
         return function(values | flat)[0].reshape(arrays[0].shape)
 
     @cached_property
     def _rate(self) -> Function:
-        rate = self.parts.law.rate(self.parts.params, self.parts.n_states, *self._stay[:2])
+        rate = self.parts.law.rate(self.parts.params, self.parts.n_states, *self.stay[:2])
         return Function(self.fit.reading, [rate])
 
     def log_survival(
@@ -70,28 +72,61 @@ class DurationLaw:
     ) -> np.ndarray:
         """Return log P(duration >= d) of stays; with `residual`, of left-censored ones."""
         if residual not in self._survival:
-            parts, (start, state, length) = self.parts, self._stay
+            parts, (start, state, length) = self.parts, self.stay
             log = parts.law.log_survival(
                 parts.params, parts.n_states, start, state, length, residual
             )
             self._survival[residual] = Function(self.fit.reading, [log])
-        return self._call(self._survival[residual], values, starts, states, d)
+        return self.for_stays(self._survival[residual], values, starts, states, d)
 
     def rate(self, values: Draw, starts: ArrayLike, states: ArrayLike) -> np.ndarray:
         """Return the `mu` of stays; for a general law, their mean duration."""
-        return _endless(self._call(self._rate, values, starts, states))
+        return endless(self.for_stays(self._rate, values, starts, states))
+
+    @cached_property
+    def _adjustable(self) -> tuple[Covariates, Covariates]:
+        """All that conditions can hold at entry, and during the stay."""
+        return Covariates(self.fit, Moment.ENTRY, every_array=True), self.during
+
+    @cached_property
+    def _cases(self) -> dict[Hashable, tuple[TensorVariable, dict[Any, int]]]:
+        """The arrays that pick among cases, such as groups, with the code of each label."""
+        amounts = {x for covariates in self._adjustable for x in covariates.arrays}
+        own, cases = self.fit.description, {}
+        for x, values in self._arrays.items():
+            if own is not None and x.name == "group_index":
+                cases[own.settings.group] = x, {label: k for k, label in enumerate(own.groups)}
+            elif x.name and x not in amounts and values.ndim == 1:
+                cases[x.name] = x, {k: k for k in np.unique(values).tolist()}
+        return cases
+
+    @cached_property
+    def _names(self) -> list[Hashable]:
+        """What conditions may name: all covariates, be it those of the emissions or the jumps."""
+        model, own = self.fit.model, self.fit.description
+        names = [name for covariates in self._adjustable for name in covariates.names]
+        if own is not None:
+            names += own.covariates
+        else:
+            used = set(ancestors(self.parts.params))
+            designs = designs_in(model.basic_RVs)
+            names += [name for x, d in designs.items() if x not in used for name in d.covariates]
+            idle = set(ancestors(model.basic_RVs)) - used - {*designs}
+            names += [x.name for x in model.data_vars if x in idle]
+        return list(dict.fromkeys([*names, *self._cases]))
 
     def setting(self, conditions: Conditions) -> Setting:
         """Hold covariates, given in their own units, throughout a stay; the rest at their mean."""
-        if conditions and not (self.entry.arrays or self.during.arrays):
-            raise UnsupportedModelError("Conditions need one (time, coef) array of covariates.")
-        names = pd.Index(dict.fromkeys([*self.entry.names, *self.during.names]))
-        conditions = {find_column(name, names): value for name, value in conditions.items()}
-        average = self.during.setting({}) | self.entry.setting({})
-        result = dict(average)
-        for covariates in (self.entry, self.during):  # one array may act at both moments
-            for x, row in covariates.setting(conditions).items():
-                result[x] = np.where(row == average[x], result[x], row)
+        conditions = {find_covariate(name, self._names): x for name, x in conditions.items()}
+        entry, during = (covariates.setting(conditions) for covariates in self._adjustable)
+        result = during | entry
+        for x in entry.keys() & during.keys():  # its columns may have other names at each moment
+            result[x] = np.where(during[x] == self.during.setting({})[x], entry[x], during[x])
+        for name in conditions.keys() & self._cases.keys():
+            x, codes = self._cases[name]
+            if conditions[name] not in codes:
+                raise ValueError(f"{name!r} is {conditions[name]!r}, not one of {list(codes)}.")
+            result[x] = np.array(codes[conditions[name]], x.dtype)
         return result
 
     def _params_at(self, settings: list[Setting]) -> Params:
@@ -137,7 +172,7 @@ class DurationLaw:
         if fit.description is not None or (not self._arrays and fit.n_steps < 3):
             return True
         steps = np.linspace(0, fit.n_steps - 1, min(fit.n_steps, 50)).astype(int)
-        arrays = self.entry.arrays | self.during.arrays
+        arrays = self._adjustable[0].arrays | self.during.arrays
         settings = [{x: values[t].astype(float) for x, values in arrays.items()} for t in steps]
         values, starts = next(fit.draws(1)), np.arange(len(steps))
         try:
@@ -163,7 +198,7 @@ class DurationLaw:
 
     def mean_stays(self, settings: list[Setting], max_draws: int | None) -> np.ndarray:
         """Return the mean duration under each setting, as (draw, setting, state)."""
-        return _endless(self._under(self.parts.law.mean, settings, max_draws))
+        return endless(self._under(self.parts.law.mean, settings, max_draws))
 
     def shifts(self, settings: list[Setting], max_draws: int | None) -> np.ndarray:
         """Return the `hazard_shift` under each setting, as (draw, setting, state)."""

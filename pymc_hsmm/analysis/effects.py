@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.analysis.durations import DurationLaw
+from pymc_hsmm.analysis.fit import interval
 from pymc_hsmm.graph.resizing import Moment
 
 PERCENT, ODDS = "percent_longer", "odds_ratio"
 _LARGEST = 600  # of a log ratio
+_SMALL_SD = 0.1  # of a covariate, in its own units
 
 
 def effect_draws(law: DurationLaw, max_draws: int | None) -> tuple[pd.DataFrame, np.ndarray]:
@@ -30,6 +32,9 @@ def effect_draws(law: DurationLaw, max_draws: int | None) -> tuple[pd.DataFrame,
             )
             caveat += "" if column["own_units"] else ", as the model's matrix holds it"
             caveat += ", were its other terms to stay fixed" if term in entangled else ""
+            design = covariates.designs[column["array"]]
+            if design is not None and design.n_summed > 1:
+                caveat += f", as a sum over {design.n_summed} steps"
             sd = column["sd"] * column["scale"]
             rows += [(measure, term, state, sd, caveat) for state in law.fit.states[in_states]]
     labels = pd.DataFrame(rows, columns=["measure", "term", "state", "sd", "caveat"], dtype=object)
@@ -47,18 +52,45 @@ def no_effect(labels: pd.DataFrame) -> np.ndarray:
     return as_measured(labels, np.zeros(len(labels)))
 
 
-def in_words(label: pd.Series, mean: float, log_ratio: float) -> str:
-    """Describe one effect, from the posterior means of its measure and of its log ratio."""
-    term, caveat = label["term"], label["caveat"]
-    if np.isnan(mean):
+def described(labels: pd.DataFrame, log_ratios: np.ndarray, prob: float) -> pd.DataFrame:
+    """Return the `mean`, `sd`, `lower`, `upper`, `excludes_zero` and mean `log` ratio of each.
+
+    The mean and the interval are taken on the log scale, where they follow a change of units. A
+    mean of the ratios themselves would be that of a few draws, if one unit is a large change.
+    """
+    rows = []
+    for column in log_ratios.T:
+        finite = column[np.isfinite(column)]
+        rows.append(interval(finite, prob) if finite.size else {})
+    logs = pd.DataFrame(rows, labels.index, ["mean", "lower", "upper"], dtype=float)
+    table = pd.DataFrame(as_measured(labels, logs.to_numpy().T).T, logs.index, logs.columns)
+    draws = pd.DataFrame(as_measured(labels, np.where(np.isfinite(log_ratios), log_ratios, np.nan)))
+    size = draws.abs().max().clip(lower=1)  # so that no square overflows
+    table.insert(1, "sd", ((draws / size).std(ddof=0) * size).to_numpy())
+    return table.assign(excludes_zero=(logs["lower"] > 0) | (logs["upper"] < 0), log=logs["mean"])
+
+
+def in_words(label: pd.Series, log_ratio: float) -> str:
+    """Describe one effect, from the posterior mean of its log ratio."""
+    term, caveat, sd = label["term"], label["caveat"], label["sd"]
+    if np.isnan(log_ratio):
         return ""
     if log_ratio == 0:
         return f"{term} has no effect"
+    per_unit, per_sd = np.exp(np.minimum([log_ratio, log_ratio * sd], _LARGEST))
+    small = sd < _SMALL_SD  # one unit is then a change that the data never saw
     if label["measure"] == PERCENT:
-        direction = "longer" if mean >= 0 else "shorter"
-        return f"stays last {abs(mean):.3g}% {direction} per unit of {term}{caveat}"
-    per_sd = np.exp(min(log_ratio * label["sd"], _LARGEST))
-    return (
-        f"stays end {'sooner' if log_ratio > 0 else 'later'}: each unit of {term} multiplies the "
-        f"odds of leaving by {mean:.4g}, and one sd ({label['sd']:.3g}) by {per_sd:.3g}{caveat}"
-    )
+        percent = 100 * abs(np.expm1(min(log_ratio * (sd if small else 1), _LARGEST)))
+        change = f"sd ({sd:.3g})" if small else "unit"
+        direction = "longer" if log_ratio > 0 else "shorter"
+        text = f"stays last {percent:.3g}% {direction} per {change} of {term}"
+    else:
+        text = f"stays end {'sooner' if log_ratio > 0 else 'later'}: "
+        if small:
+            text += f"one sd ({sd:.3g}) of {term} multiplies the odds of leaving by {per_sd:.3g}"
+        else:
+            text += f"each unit of {term} multiplies the odds of leaving by {per_unit:.4g}, "
+            text += f"and one sd ({sd:.3g}) by {per_sd:.3g}"
+    if small:
+        caveat += f"; the row's figures are per unit, which is {1 / sd:,.0f} sd"
+    return text + caveat

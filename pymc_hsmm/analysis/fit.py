@@ -34,6 +34,7 @@ from pymc_hsmm.marginal import with_chain
 
 # Attributes of a posterior that was not sampled: how it was made, and what speaks against it.
 APPROXIMATION, DOUBTS = "approximation", "approximation_doubts"
+THIN = "Thin the fit first, as with idata.isel(draw=slice(None, None, 10))."
 
 
 def interval(samples: ArrayLike, prob: float, axis: int = 0) -> dict[str, np.ndarray]:
@@ -80,7 +81,7 @@ class Fit:
         """Accept a fit that has been read already."""
         return idata if isinstance(idata, Fit) else cls(idata, model)
 
-    def over(self, reading: ChainModel, time: pd.Index) -> "Fit":
+    def over(self, reading: ChainModel, time: pd.Index, sequences: pd.DataFrame) -> "Fit":
         """Return the same draws, read with this model over other steps."""
         other = copy.copy(self)
         other.__dict__.pop("tables", None)
@@ -90,6 +91,7 @@ class Fit:
         other.paths = None
         other.verdicts = {}
         other.states = self.states
+        other.sequences = sequences
         other.time = time.rename(self.time.name)
         return other
 
@@ -133,6 +135,14 @@ class Fit:
             if len(self.model.coords.get(dim) or ()) == self.n_steps:
                 return pd.Index(self.model.coords[dim], name=dim, tupleize_cols=False)
         return pd.RangeIndex(self.n_steps, name=(*self.dims([self.reading.chain]), "time")[0])
+
+    @cached_property
+    def sequences(self) -> pd.DataFrame:
+        """The user's labels of each sequence, by column. The index is its number in the fit."""
+        n = len(self.reading.lengths)
+        if self.description is not None and len(self.description.lengths) == n:
+            return self.description.sequences
+        return pd.DataFrame(index=pd.RangeIndex(n))
 
     @cached_property
     def state_dims(self) -> list[str]:

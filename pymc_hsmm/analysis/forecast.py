@@ -11,6 +11,8 @@ from pytensor.tensor import TensorVariable
 from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.later import Data, with_later_rows
+from pymc_hsmm.analysis.sequences import with_sequences
+from pymc_hsmm.data.limits import MAX_HORIZON, require_at_most, require_memory
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.evaluate import RandomFunction
 from pymc_hsmm.graph.observations import Observation
@@ -20,6 +22,7 @@ def require_horizon(horizon: object) -> None:
     """Raise unless `horizon` counts steps."""
     if not isinstance(horizon, Integral) or int(horizon) < 1:
         raise ValueError(f"The horizon must be a positive whole number of steps, not {horizon!r}.")
+    require_at_most(int(horizon), MAX_HORIZON, "steps in a horizon")
 
 
 def _completed(fit: Fit, observation: Observation) -> TensorVariable:
@@ -76,7 +79,8 @@ def forecast(
     -------
     Dataset
         The chain and each observed variable, (chain, draw, time). Its attribute `sequence` is the
-        number of the sequence. Categories come as codes into their `levels`.
+        number of the sequence, and coordinates give its labels. Categories come as codes into
+        their `levels`.
 
     Examples
     --------
@@ -88,6 +92,9 @@ def forecast(
     """
     require_horizon(horizon)
     past = Fit.of(idata, model)
+    n_values = 1 + sum(o.values.size / past.n_steps for o in past.reading.observations)
+    n_values *= horizon * past.n_chains * len(past.kept(max_draws))
+    require_memory(16 * n_values, "The forecast", "Shorten the horizon, or use fewer draws.")
     later = with_later_rows(past, new_data, horizon, data)
     fit = later.one_sequence()
     rng = np.random.default_rng(random_seed)
@@ -112,4 +119,7 @@ def forecast(
     for response in past.description.responses if past.description else ():
         if response.levels and response.name in result:
             result[response.name].attrs["levels"] = list(response.levels)
-    return xr.Dataset(result, attrs={"sequence": later.followed})
+    dataset = xr.Dataset(result, attrs={"sequence": later.followed})
+    labels = with_sequences(fit, dataset.isel({time.name: [-1]}), np.array([fit.n_steps - 1]))
+    new = [name for name in labels.coords if name not in dataset.coords]
+    return dataset.assign_coords({name: labels[name].variable[0] for name in new})

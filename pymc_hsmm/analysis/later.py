@@ -18,11 +18,14 @@ from pymc_hsmm.data.description import Description
 from pymc_hsmm.data.design import first_rows
 from pymc_hsmm.data.dtypes import as_numbers
 from pymc_hsmm.data.labels import readings
+from pymc_hsmm.data.limits import require_memory
 from pymc_hsmm.data.names import find_column
 from pymc_hsmm.distributions.designs import designs_in
 from pymc_hsmm.distributions.expressions import peek, stored_value
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.extension import Layout, other_steps
+
+_BYTES_A_CELL = 200.0  # for each state and added step, while the model is rebuilt
 
 Arrays = Mapping[str, ArrayLike]
 # A frame in the covariates' own units, or rows by the name of their `pm.Data`.
@@ -222,6 +225,9 @@ def with_later_rows(
     Unless `labelled`, the known states of the new rows are not used. With `hold`, `future` may
     end early, and its last values are held.
     """
+    require_memory(
+        _BYTES_A_CELL * horizon * fit.n_states, "The steps to come", "Look less far ahead."
+    )
     new = new if _count(new) else None
     _count(future)
     if fit.description is None or isinstance(new, Mapping) or isinstance(future, Mapping):
@@ -241,7 +247,9 @@ def with_later_rows(
     layout = Layout.appended(lengths, later.owners, last)
     time = past.append(later.time) if len(later.time) else past
     expected = new is not None or isinstance(future, pd.DataFrame)
-    longer = fit.over(other_steps(fit.reading, layout, rows, expected), time[layout.source])
+    sequences = fit.sequences.iloc[np.r_[np.delete(np.arange(len(lengths)), last), last]]
+    reading = other_steps(fit.reading, layout, rows, expected)
+    longer = fit.over(reading, time[layout.source], sequences)
     return Later(longer, np.argsort(layout.source), later.followed)
 
 
@@ -273,8 +281,8 @@ def looking_ahead(fit: Fit, new: Data | None, future: Data | None, beyond: int) 
             return longer, longer.n_steps - horizon
 
 
-def on_new_sequences(fit: Fit, data: Data, lengths: Lengths | None = None) -> tuple[Fit, pd.Index]:
-    """Return the fit over other sequences, and their labels."""
+def on_new_sequences(fit: Fit, data: Data, lengths: Lengths | None = None) -> Fit:
+    """Return the fit over other sequences."""
     n_steps, labels = _count(data), None
     if n_steps == 0:
         raise ValueError("`data` has no rows.")
@@ -297,5 +305,5 @@ def on_new_sequences(fit: Fit, data: Data, lengths: Lengths | None = None) -> tu
     if not any(o.name in rows for o in fit.reading.observations):
         raise ValueError(f"`data` must hold `{fit.reading.observations[0].name}`.")
     reading = other_steps(fit.reading, Layout.fresh(fit.n_steps, lengths), rows)
-    labels = pd.RangeIndex(len(lengths), name="sequence") if labels is None else labels
-    return fit.over(reading, pd.RangeIndex(n_steps)), labels
+    labels = pd.DataFrame(index=pd.RangeIndex(len(lengths))) if labels is None else labels
+    return fit.over(reading, pd.RangeIndex(n_steps), labels)

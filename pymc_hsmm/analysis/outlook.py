@@ -16,6 +16,8 @@ from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.analysis.forecast import require_horizon
 from pymc_hsmm.analysis.later import Data, extended, looking_ahead
+from pymc_hsmm.analysis.sequences import about_last_sequence
+from pymc_hsmm.data.names import state_number
 from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.resizing import Moment
@@ -193,7 +195,8 @@ def time_left(
                 endless = [key for key, x in rows[name].items() if x >= _LONGEST - 1]
                 rows[name] |= dict.fromkeys(["mean", *endless], np.inf)
     columns = ["probability", "age", "mean", "median", "lower", "upper"]
-    return pd.DataFrame(list(rows.values()), pd.Index(rows, name=fit.states.name), columns)
+    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name=fit.states.name), columns)
+    return about_last_sequence(fit, table)
 
 
 def next_state(
@@ -253,7 +256,7 @@ def next_state(
             beyond.append(alive[~absorbing(tables), -1].sum())
         if np.mean(beyond) < _NEGLIGIBLE or _settled(tables._replace(shift=NO_SHIFT), now):
             break
-    return pd.DataFrame(interval(chances, prob), fit.states)
+    return about_last_sequence(fit, pd.DataFrame(interval(chances, prob), fit.states))
 
 
 def _alive(law: DurationLaw, values: Draw, weights: np.ndarray, now: int, n: int) -> np.ndarray:
@@ -323,9 +326,8 @@ def reach_probability(
     for steps in horizons:
         require_horizon(steps)
     names = list(fit.states)
-    if state not in names and state not in range(fit.n_states):
+    if (target := state_number(state, names)) is None:
         raise ValueError(f"There is no state {state!r}; the states are {names}.")
-    target = names.index(state) if state in names else state
     fit, chances = extended(fit, new_data, max(horizons), data), []
     origin = fit.n_steps - max(horizons)
 
@@ -338,7 +340,8 @@ def reach_probability(
         loglik = fit.decode(values, 0)[0].loglik[-1]
         never = [fit.tables.run(partial(avoiding, h), values)[0].loglik[-1] for h in horizons]
         chances.append(np.clip(-np.expm1(np.array(never) - loglik), 0, 1))
-    return pd.DataFrame(interval(chances, prob), pd.Index(horizons, name="horizon"))
+    table = pd.DataFrame(interval(chances, prob), pd.Index(horizons, name="horizon"))
+    return about_last_sequence(fit, table)
 
 
 def exit_times(
@@ -359,7 +362,9 @@ def exit_times(
         By default the one that the fit carries, or the one in context.
     conditions : dict or DataFrame, optional
         Covariates in their own units, held from before the stay to its end; those left out are
-        at their mean. A frame gives one result for each of its rows.
+        at their mean, before any transform. Factors and cycles are averaged over. Any covariate
+        of the model can be named, and so can the `group` column. A frame gives one result for
+        each of its rows.
     prob : float
         The mass of the central intervals.
     max_draws : int or None

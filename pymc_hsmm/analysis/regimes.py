@@ -97,7 +97,8 @@ def regimes(fit: Fit) -> Verdict:
             "that wanders could give their different levels."
         )
         text = f"The series supports regimes: states explain {name} better than {rival}, by "
-        return Verdict(True, text + f"{evidence.gain:,.0f} in penalised log-likelihood. {differ}")
+        text += f"{evidence.gain:,.0f} in penalised log-likelihood. {differ}"
+        return Verdict(True, text, spread_only=not evidence.in_levels)
     figure = f"no two states last {SHORTEST_STAY} steps on average"
     if np.isfinite(evidence.gain):
         figure = f"states gain {evidence.gain:,.0f} in penalised log-likelihood, where "

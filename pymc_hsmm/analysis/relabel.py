@@ -13,6 +13,7 @@ from pymc_hsmm.analysis.parameters import scalars
 from pymc_hsmm.analysis.renumbering import Renumbering
 from pymc_hsmm.analysis.symmetry import Move, Symmetry
 from pymc_hsmm.errors import warn
+from pymc_hsmm.rough.ordering import state_order
 
 _MATCHINGS = 5  # rounds, as in k-means
 
@@ -26,19 +27,16 @@ def _occupancy(fit: Fit, chain: int) -> np.ndarray:
     return np.array([(paths == j).mean(axis=0) for j in range(fit.n_states)])
 
 
-def _by_occupancy(fit: Fit) -> tuple[list[list[np.ndarray]], bool]:
-    """Match chains by when they use each state, then order states by the first column's level."""
+def _by_occupancy(fit: Fit, reorder: bool) -> tuple[list[list[np.ndarray]], bool]:
+    """Match chains by when they use each state, then `reorder` the states by what they emit."""
     shares = [_occupancy(fit, chain) for chain in range(fit.n_chains)]
     matches = [linear_sum_assignment(shares[0] @ s.T, maximize=True)[1] for s in shares]
-    pooled = np.mean([s[match] for s, match in zip(shares, matches, strict=True)], axis=0)
-    first = [x.observation.family.level(x.values) for x in columns_of(fit)[:1]]
-    if not first or np.isnan(first[0]).all() or fit.n_states == 1:
+    if not reorder:
         return [[match] for match in matches], True
-    seen = ~np.isnan(first[0])
-    y, weights = first[0][seen], pooled[:, seen] + 1e-300
-    level = weights @ y / weights.sum(axis=1)
-    order = np.argsort(level, kind="stable")
-    return [[match[order], match] for match in matches], np.diff(level[order]).min() > 0.1 * y.std()
+    pooled = np.mean([s[match] for s, match in zip(shares, matches, strict=True)], axis=0)
+    levels = [x.observation.family.level(x.values) for x in columns_of(fit)]
+    order, separated = state_order(levels, pooled)
+    return [[match[order], match] for match in matches], separated
 
 
 def _key_values(fit: Fit, key: str | xr.DataArray) -> np.ndarray:
@@ -85,10 +83,15 @@ def matched_by_emissions(fit: Fit) -> xr.DataArray | None:
     return None if (keys == keys.isel(draw=0)).all() else keys
 
 
-def aligned(fit: Fit, key: str | xr.DataArray | None, per_draw: bool) -> tuple[Draws, bool]:
-    """Do the work of `relabel`; also tell whether the key separates the states well."""
+def aligned(
+    fit: Fit, key: str | xr.DataArray | None, per_draw: bool, reorder: bool = True
+) -> tuple[Draws, bool]:
+    """Do the work of `relabel`; also tell whether the key separates the states well.
+
+    Without a key, and unless they are to `reorder`, the states keep the first chain's labels.
+    """
     keys = None if key is None else _key_values(fit, key)
-    options, separated = _by_occupancy(fit) if keys is None else _by_key(keys, per_draw)
+    options, separated = _by_occupancy(fit, reorder) if keys is None else _by_key(keys, per_draw)
     blocks = [(c, np.arange(fit.n_draws), options[c]) for c in range(fit.n_chains)]
     if per_draw and keys is not None:
         orders = np.argsort(keys, axis=-1)
@@ -137,7 +140,8 @@ def relabel(
     key : str or DataArray, optional
         A posterior variable with a state axis, by which the states are put in rising order.
         By default chains are matched by when they use each state, and the states rise with the
-        mean of the first observed column.
+        mean of the first observed column. Those whose means hardly differ rise with its spread,
+        and failing that with the later columns.
     per_draw : bool
         Order each draw by `key`, for labels that switch within a chain, as after SMC.
 

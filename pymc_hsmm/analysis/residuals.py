@@ -12,8 +12,10 @@ from scipy.special import ndtri
 
 from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.sequences import with_sequences
 from pymc_hsmm.analysis.states import Filter
 from pymc_hsmm.distributions.expressions import made_by
+from pymc_hsmm.distributions.point_masses import PointMassRV
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.graph.evaluate import Function
@@ -36,8 +38,8 @@ def _cdf(family: Family, dist: TensorVariable, value: TensorVariable) -> TensorV
 class Quantiles:
     """Where each observation lies in its distribution given a path; NaN where it is missing.
 
-    A count, an exact zero or a censored reading gets a random place within its own probability,
-    the same for every draw.
+    A count, an exact zero or one, or a censored reading gets a random place within its own
+    probability, the same for every draw.
     """
 
     def __init__(self, fit: Fit, observation: Observation, rng: np.random.Generator) -> None:
@@ -56,7 +58,7 @@ class Quantiles:
                 "distribution that has a logcdf."
             ) from None
         seen = self.values[~np.isnan(self.values)]
-        if whole or made_by(dist, CensoredRV) or (seen.size and seen.min() == 0):
+        if whole or made_by(dist, CensoredRV | PointMassRV) or (seen.size and seen.min() == 0):
             share = rng.random(fit.reading.peek([value.shape])[0])
             if whole:
                 cdf -= share * pt.exp(pm.logp(dist, value, warn_rvs=False))
@@ -134,4 +136,4 @@ def pseudo_residuals(
             {fit.time.name: fit.time} | coords,
             [fit.time.name, *dims],
         )
-    return xr.Dataset(result)
+    return with_sequences(fit, xr.Dataset(result))

@@ -10,8 +10,10 @@ import xarray as xr
 from pymc_hsmm._compat import Draws, Seed, with_groups
 from pymc_hsmm.analysis import derived
 from pymc_hsmm.analysis.durations import DurationLaw
-from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.fit import THIN, Fit
 from pymc_hsmm.analysis.later import Data, with_later_rows
+from pymc_hsmm.analysis.sequences import with_labels, with_sequences
+from pymc_hsmm.data.limits import require_memory
 from pymc_hsmm.graph.evaluate import TableFunction
 from pymc_hsmm.graph.truth import Draw
 from pymc_hsmm.kernels.chain import draw_path, predict_states
@@ -76,7 +78,8 @@ def state_probabilities(
     Returns
     -------
     DataArray
-        Its rows add up to 1.
+        Its rows add up to 1. With sequences, coordinates along time give each step's `sequence`
+        number and its labels, under the names of their columns.
 
     Examples
     --------
@@ -102,13 +105,15 @@ def state_probabilities(
             joint = np.exp(joint - joint.max(axis=0))
             total += joint / joint.sum(axis=0)
     chances = (total / total.sum(axis=0)).T[as_given]
-    return xr.DataArray(chances, [fit.time[as_given], fit.states], name="probability")
+    result = xr.DataArray(chances, [fit.time[as_given], fit.states], name="probability")
+    return with_sequences(fit, result, as_given)
 
 
 def viterbi(idata: Draws, model: pm.Model | None = None) -> xr.DataArray:
     """Return the most probable path at the posterior mean, as state numbers, (time,).
 
-    The coordinate `state_name` holds the states' names. Labels must agree across chains.
+    The coordinate `state_name` holds the states' names, and others each step's sequence, as in
+    `state_probabilities`. Labels must agree across chains.
 
     Parameters
     ----------
@@ -125,12 +130,14 @@ def viterbi(idata: Draws, model: pm.Model | None = None) -> xr.DataArray:
     fit = Fit.of(idata, model)
     path = fit.draw_path(fit.mean(), None)
     names = (fit.time.name, np.asarray(fit.states)[path])
-    return xr.DataArray(path, [fit.time], name=fit.name).assign_coords(state_name=names)
+    result = xr.DataArray(path, [fit.time], name=fit.name).assign_coords(state_name=names)
+    return with_sequences(fit, result)
 
 
 def with_paths(fit: Fit, rng: np.random.Generator, also: Iterable[str] = ()) -> Draws:
     """Draw a path for each draw; then what reads the path, if the posterior or `also` names it."""
     reading, model = fit.reading, fit.model
+    require_memory(4.0 * fit.n_chains * fit.n_draws * fit.n_steps, "A path for each draw", THIN)
     paths = np.empty((fit.n_chains * fit.n_draws, fit.n_steps), "int16")
     for path, values in zip(paths, fit.draws(), strict=True):
         path[:] = fit.draw_path(values, int(rng.integers(2**32)))
@@ -185,7 +192,8 @@ def segments(
 
     Columns: `chain`, `draw`, `sequence`, `state`, `start` (the time label), `start_step`,
     `length` (steps), `rate` (the `mu` of its duration law, or the mean of a general law),
-    `left_censored` and `right_censored` (as the model scores it).
+    `left_censored` and `right_censored` (as the model scores it). `sequence` counts from 0; your
+    own labels follow at the end, under the names of the `sequence` and `group` columns.
 
     Parameters
     ----------
@@ -207,13 +215,15 @@ def segments(
         stays = fit.stays(fit.path(values))
         at = np.tile(np.array(values["at__"])[:, None], stays.start.size)
         pieces.append(np.vstack([*stays, at]))
+        if len(pieces) == 1:
+            n_rows = stays.start.size * fit.n_chains * len(fit.kept(max_draws))
+            require_memory(250.0 * n_rows, "A row for each stay of each draw", "Set `max_draws`.")
         rates.append(law.rate(values, stays.start, stays.state))
     start, state, length, _, censoring, chain, draw = np.hstack(pieces)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "chain": fit.posterior["chain"].values[chain],
             "draw": fit.posterior["draw"].values[draw],
-            "sequence": np.searchsorted(fit.reading.lengths.cumsum(), start, side="right"),
             "state": fit.states[state],
             "start": fit.time[start],
             "start_step": start,
@@ -223,3 +233,4 @@ def segments(
             "right_censored": censoring & RIGHT_CENSORED > 0,
         }
     )
+    return with_labels(fit, table, start, 2)

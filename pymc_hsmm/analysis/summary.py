@@ -6,15 +6,18 @@ import pymc as pm
 
 from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.durations import DurationLaw
-from pymc_hsmm.analysis.effects import as_measured, effect_draws, in_words, no_effect
+from pymc_hsmm.analysis.effects import described, effect_draws, in_words
 from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.analysis.held_out import covariates
 from pymc_hsmm.analysis.parameters import diagnostics, scalars
 from pymc_hsmm.analysis.regimes import regimes
+from pymc_hsmm.analysis.stay_lengths import StayLengths
 from pymc_hsmm.errors import UnsupportedModelError, warn
+from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 
 TABLES = ["emissions", "jumps", "stays", "coefficients", "durations", "effects", "other"]
 _STAYS = ["n_stays", "share_of_time", "mean_length", "mean_rate", "min_rate", "max_rate"]
+_MANY_CUT_OFF = 0.1  # the share of a state's stays from which a note tells of them
 
 
 def _describe(labels: pd.DataFrame, draws: np.ndarray, prob: float) -> pd.DataFrame:
@@ -27,23 +30,49 @@ def _describe(labels: pd.DataFrame, draws: np.ndarray, prob: float) -> pd.DataFr
     return pd.concat([labels, numbers], axis=1)
 
 
-def _stay_labels(fit: Fit) -> pd.DataFrame:
-    rows = {f"{name}[{state}]": ("stays", state, "") for name in _STAYS for state in fit.states}
-    return pd.DataFrame(list(rows.values()), list(rows), ["role", "state", "term"], dtype=object)
+def _cut_off_note(n_stays: float, n_first: float, n_last: float, left_censored: bool) -> str:
+    """Say how `mean_length` has treated the stays at the ends of sequences, if they are many."""
+    notes = []
+    if n_last > _MANY_CUT_OFF * n_stays:
+        notes.append(
+            f"{n_last / n_stays:.0%} of these stays were cut off by the end of a sequence, and "
+            "count as long as they are expected to last."
+        )
+    if n_first > _MANY_CUT_OFF * n_stays:
+        treatment = "are left out."
+        if not left_censored:
+            treatment = "are taken to begin there. If they began earlier, the mean is too short: "
+            treatment += "refit with left_censored=True."
+        notes.append(f"{n_first / n_stays:.0%} of these stays opened a sequence, and {treatment}")
+    return " ".join(notes)
 
 
-def _stay_draws(fit: Fit, law: DurationLaw, max_draws: int | None) -> np.ndarray:
-    draws = list(fit.draws(max_draws))
+def _stays(fit: Fit, law: DurationLaw, max_draws: int | None, prob: float) -> pd.DataFrame:
+    draws, censoring = list(fit.draws(max_draws)), fit.reading.parts.censoring
     result = np.full((len(draws), len(_STAYS), fit.n_states), np.nan)
+    lengths, counts = StayLengths(law), np.zeros((fit.n_states, 3))
     for row, values in zip(result, draws, strict=True):
-        stays = fit.stays(fit.path(values))
-        rates = law.rate(values, stays.start, stays.state)
+        # The last stay was cut off, even if the model (like the paper's) scores it as complete.
+        stays = fit.stays(fit.path(values), censoring | RIGHT_CENSORED)
+        rates, row[2] = law.rate(values, stays.start, stays.state), lengths.means(values, stays)
+        first, last = stays.previous < 0, stays.censoring & RIGHT_CENSORED > 0
         for j in range(fit.n_states):
-            d, rate = stays.length[stays.state == j], rates[stays.state == j]
-            row[:2, j] = d.size, d.sum() / fit.n_steps
-            if d.size:
-                row[2:, j] = d.mean(), rate.mean(), rate.min(), rate.max()
-    return result.reshape(len(draws), -1)
+            own = stays.state == j
+            row[:2, j] = own.sum(), stays.length[own].sum() / fit.n_steps
+            counts[j] += own.sum(), first[own].sum(), last[own].sum()
+            if own.any():
+                row[3:, j] = rates[own].mean(), rates[own].min(), rates[own].max()
+    rows = {f"{name}[{state}]": ("stays", state, "") for name in _STAYS for state in fit.states}
+    labels = pd.DataFrame(list(rows.values()), list(rows), ["role", "state", "term"], dtype=object)
+    table = _describe(labels, result.reshape(len(draws), -1), prob).assign(note="")
+    for j, state in enumerate(fit.states):
+        name, (n_stays, n_first, n_last) = f"mean_length[{state}]", counts[j]
+        note = _cut_off_note(n_stays, n_first, n_last, bool(censoring & LEFT_CENSORED))
+        if np.isinf(result[:, 2, j]).any() and not np.isfinite(result[:, 2, j]).any():
+            table.loc[name, ["mean", "lower", "upper"]] = np.inf
+            note = "A stay in this state never ends."
+        table.loc[name, "note"] = note
+    return table
 
 
 def _effects(law: DurationLaw, max_draws: int | None, prob: float) -> pd.DataFrame:
@@ -55,9 +84,9 @@ def _effects(law: DurationLaw, max_draws: int | None, prob: float) -> pd.DataFra
     if labels.empty:
         return pd.DataFrame()
     labels.index = pd.Index([f"{x.measure}[{x.state}, {x.term}]" for x in labels.itertuples()])
-    table = _describe(labels[["state", "term"]], as_measured(labels, log_ratios), prob)
-    found = zip(labels.iloc, table["mean"], log_ratios.mean(axis=0), strict=True)
-    return table.assign(role="effects", null=no_effect(labels), note=[in_words(*x) for x in found])
+    table = described(labels, log_ratios, prob)
+    notes = list(map(in_words, labels.iloc, table.pop("log")))
+    return pd.concat([labels[["state", "term"]], table], axis=1).assign(role="effects", note=notes)
 
 
 def _standing(fit: Fit) -> str:
@@ -77,11 +106,13 @@ def summary(
 
     - "emissions", "jumps", "coefficients" and "durations" (such as `alpha`): the parameters.
     - "stays": for each state the number of stays, its share of the time, and the length and
-      rates of its stays, from `max_draws` draws.
+      rates of its stays, from `max_draws` draws. In `mean_length`, a stay that a sequence's end
+      cut off counts as long as it is expected to last, and a left-censored one is left out.
     - "effects": per unit of each covariate, around average conditions. One that acts at entry
       gets `percent_longer`, of the mean stay; one that acts during the stay gets `odds_ratio`,
       of leaving at the next step. Units are the covariate's own if the design came from
-      `build_model` or `duration_design`; otherwise the matrix's.
+      `build_model` or `duration_design`; otherwise the matrix's. Their `mean` is taken on the
+      log scale: it is the geometric mean of the ratio.
 
     Columns: `state`, `term`, `mean`, `sd`, the central interval `lower` to `upper`,
     `excludes_zero` (for an odds ratio, 1), `r_hat`, `ess_bulk`, and each effect in words as `note`,
@@ -119,14 +150,11 @@ def summary(
     if not fit.is_approximate:  # its draws are independent, however wrong
         parameters = parameters.assign(**diagnostics(draws))
     forbidden = (parameters["role"] == "jumps") & (parameters["upper"] == 0)
-    stays = _stay_labels(fit)
-    pieces = [parameters[~forbidden], _describe(stays, _stay_draws(fit, law, max_draws), prob)]
+    signed = ((parameters["lower"] > 0) | (parameters["upper"] < 0)).astype("boolean")
+    parameters["excludes_zero"] = signed.where(parameters["role"] == "coefficients")
+    pieces = [parameters[~forbidden], _stays(fit, law, max_draws, prob)]
     pieces.append(_effects(law, max_draws, prob))
     table = pd.concat([piece for piece in pieces if len(piece)])
-    signed = table["role"].isin(["coefficients", "effects"])
-    null = table["null"].fillna(0) if "null" in table else 0
-    excludes = ((table["lower"] > null) | (table["upper"] < null)).astype("boolean")
-    table = table.assign(excludes_zero=excludes.where(signed))
     table = table.sort_values("role", key=lambda roles: roles.map(TABLES.index), kind="stable")
     table.index = pd.MultiIndex.from_arrays([table["role"], table.index], names=["table", "name"])
     columns = [
@@ -140,8 +168,8 @@ def summary(
         "r_hat",
         "ess_bulk",
     ]
-    notes = table["note"].fillna("") if "note" in table else ""
-    table = table.reindex(columns=columns).assign(note=notes)
+    table = table.reindex(columns=columns).assign(note=table["note"].fillna(""))
+    table["excludes_zero"] = table["excludes_zero"].astype("boolean")
     varying = [*law.entry.columns.index, *law.during.columns.index]
     claims = table["excludes_zero"].notna() & table["term"].isin(varying)
     if (claims := claims | (table.index.get_level_values("table") == "effects")).any():

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.sequences import sequence_names
 from pymc_hsmm.cli.drivers import effect_sentences, plain_term
-from pymc_hsmm.cli.present import PROB, Present, sequence_names
+from pymc_hsmm.cli.present import PROB, Present
 from pymc_hsmm.cli.regimes import Regime
 from pymc_hsmm.cli.trust import Grade, Verdict, verdict_on
 from pymc_hsmm.cli.wording import Calendar, counted, listed, percent
@@ -115,6 +116,12 @@ class Answers:
                 "series into so many. Read what follows as a description of the readings:"
             ),
         }.get(self.verdict("regimes").grade, f"Perhaps. The model, asked for {n}, found these:")
+        if self.verdicts.attrs.get("spread_only"):
+            lead = (
+                "Only in how much the readings vary: there are calmer and more restless spells. No "
+                "difference in level is shown, since one regime that wanders could give the levels "
+                f"below. The model, asked for {n}, found these:"
+            )
         lines, stays = [Line(lead)], self.summary.loc["stays", "mean"]
         for j, (state, regime) in enumerate(zip(self.fit.states, self.regimes, strict=True)):
             text = f"{regime.readings}. It holds {percent(regime.share)} of the time"
@@ -122,9 +129,20 @@ class Answers:
             if self.model.absorbing[j]:
                 text += ", and once reached it is never left"
             elif count >= 0.5:
-                text += f", in about {counted(round(count) or 1, 'stay')} of "
-                text += f"{self.calendar.length(length)} on average"
+                text += f", in about {counted(round(count) or 1, 'stay')}"
+                if np.isfinite(length):
+                    text += f" of {self.calendar.length(length)} on average"
             lines.append(Line(f"{text}.", regime.name, regime.colour))
+        notes = self.summary.loc["stays", "note"][[f"mean_length[{x}]" for x in self.fit.states]]
+        if (notes[~self.model.absorbing] != "").any():
+            text = "Many stays lie at an end of a run of readings. One that was cut off counts as "
+            text += "long as it is expected to last, and one that opens a run is "
+            if self.model.left_censored:
+                text += "left out."
+            else:
+                text += "taken to begin there. If those began earlier, these lengths are too "
+                text += "short: add --left-censored."
+            lines.append(Line(text))
         return lines
 
     @cached_property

@@ -5,6 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from pymc_hsmm import __version__
+from pymc_hsmm.data.limits import MAX_CHAINS, MAX_HORIZON, MAX_ITERATIONS, MAX_SIMULATED, MAX_STATES
 from pymc_hsmm.data.options import CHAINS, DURATIONS, EMISSIONS, MAX_DRAWS, METHODS, PRIORS
 
 # Keyword arguments of `read_series` that are flags of the same name.
@@ -19,20 +20,24 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message} (see {self.prog} --help)\n")
 
 
-def _at_least(least: int) -> Any:
+def _at_least(least: int, most: float = float("inf")) -> Any:
     def whole_number(text: str) -> int:
         if not text.isdecimal() or int(text) < least:
             raise argparse.ArgumentTypeError(f"needs a whole number from {least} up, not {text!r}")
+        if int(text) > most:
+            raise argparse.ArgumentTypeError(f"can be at most {most:,}, not {text}")
         return int(text)
 
     return whole_number
 
 
 def _draws(text: str) -> int | str:
-    return text if text == "auto" else _at_least(1)(text)
+    return text if text == "auto" else _at_least(1, MAX_ITERATIONS)(text)
 
 
 def _states(text: str) -> list[int]:
+    for count in re.findall(r"\d+", text):
+        _at_least(0, MAX_STATES)(count)
     span = re.fullmatch(r"(\d{1,3})-(\d{1,3})", text)
     counts = list(range(int(span[1]), int(span[2]) + 1)) if span else []
     if re.fullmatch(r"\d{1,3}(,\d{1,3})*", text):
@@ -161,10 +166,22 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         type=_draws,
         help="per chain (auto: until they converge; 20000 with --paper alone)",
     )
-    add("--max-draws", type=_at_least(1), help=f"per chain, where auto gives up ({MAX_DRAWS})")
-    add("--tune", type=_at_least(0), help="per chain (as the steps need; 4000 with --paper alone)")
-    add("--chains", type=_at_least(1), default=CHAINS, help=f"({CHAINS})")
-    add("--cores", type=_at_least(1), help="chains, or sites, to run at once (all processors)")
+    add(
+        "--max-draws",
+        type=_at_least(1, MAX_ITERATIONS),
+        help=f"per chain, where auto gives up ({MAX_DRAWS})",
+    )
+    add(
+        "--tune",
+        type=_at_least(0, MAX_ITERATIONS),
+        help="per chain (as the steps need; 4000 with --paper alone)",
+    )
+    add("--chains", type=_at_least(1, MAX_CHAINS), default=CHAINS, help=f"({CHAINS})")
+    add(
+        "--cores",
+        type=_at_least(1, MAX_CHAINS),
+        help="chains, or sites, to run at once (all processors)",
+    )
     _add_reading(parser)
 
 
@@ -195,7 +212,7 @@ def build_parser() -> argparse.ArgumentParser:
     forecast = command("forecast", "forecast from a results folder")
     add = forecast.add_argument
     add("results", help="a folder written by fit, or by save_results")
-    add("--horizon", type=_at_least(1), default=72, metavar="STEPS", help="(72)")
+    add("--horizon", type=_at_least(1, MAX_HORIZON), default=72, metavar="STEPS", help="(72)")
     add("--data", metavar="FILE", help="newer readings, which may repeat the fitted ones")
     add("--future", metavar="FILE", help="covariates of the steps to come (the last are held)")
     add("--out", help="the folder to write (forecast, inside the results)")
@@ -204,7 +221,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "fit the paper's model to a simulated lake")
     demo.add_argument("--out", default="hsmm-demo.png", help="the plot to save (hsmm-demo.png)")
-    demo.add_argument("--steps", type=_at_least(200), default=5232, help="hours to simulate (5232)")
+    demo.add_argument(
+        "--steps", type=_at_least(200, MAX_SIMULATED), default=5232, help="hours to simulate (5232)"
+    )
     demo.add_argument("--draws", type=_draws, default="auto", help="for each of two chains (auto)")
     for each in (fit, forecast, demo):
         each.add_argument("--seed", type=_at_least(0), help="makes the run repeatable")

@@ -11,7 +11,7 @@ import pandas as pd
 
 import pymc_hsmm as hsmm
 from pymc_hsmm.cli.fit_settings import settings_of
-from pymc_hsmm.cli.reading import read_aloud
+from pymc_hsmm.cli.reading import read_aloud, sequence_labels
 from pymc_hsmm.data.folders import DERIVED, SETTINGS, new_folder
 from pymc_hsmm.errors import NoDrawsError
 
@@ -82,6 +82,7 @@ def fit_into(
     settings = settings | {"interrupted": bool(interrupted), "notes": frame.attrs["notes"]}
     settings["model"] = settings["model"] | {"n_states": n}
     fit = Fit(idata, model)
+    fit.sequences = sequence_labels(frame, settings)
     write_results(folder, fit, frame, settings)
     say("Writing the tables and the report.")
     try:

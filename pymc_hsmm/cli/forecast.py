@@ -10,9 +10,10 @@ import pandas as pd
 import pymc_hsmm as hsmm
 from pymc_hsmm.analysis.columns import columns_of
 from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.sequences import has_sequences, with_labels
 from pymc_hsmm.cli.later_rows import how_to_read, later_rows, read_later
 from pymc_hsmm.cli.output import write_csv
-from pymc_hsmm.cli.reading import reading_options
+from pymc_hsmm.cli.reading import reading_options, sequence_labels
 from pymc_hsmm.cli.report import drawn
 from pymc_hsmm.data.folders import new_folder
 
@@ -39,6 +40,7 @@ def run(arguments: Namespace) -> int:
     description = fit.description
     assert description is not None
     options = how_to_read(results.settings, description) | reading_options(arguments)
+    fit.sequences = sequence_labels(results.data, results.settings)
     with new_folder(out, arguments.overwrite, "forecast.csv") as folder:
         sources = {"data": options, "future": options | {"y": None}}
         given = {name: path for name in sources if (path := getattr(arguments, name)) is not None}
@@ -78,6 +80,9 @@ def run(arguments: Namespace) -> int:
                 table[f"{column.name}{'_level' * column.standardized}_{key}"] = band[key]
         if image := drawn(lambda: hsmm.plot_forecast(fit, draws, new_data=new), "The forecast"):
             (folder / "forecast.png").write_bytes(image)
+        if has_sequences(fit):
+            last = fit.reading.lengths.cumsum()[draws.attrs["sequence"]] - 1
+            table = with_labels(fit, table, np.full(len(table), last), len(table.columns))
         write_csv(table, folder / "forecast.csv")
     shown = {"float_format": "{:.2f}".format, "na_rep": ""}
     ahead: dict[str, Any] = {"data": future, "new_data": new, "max_draws": n_draws // 10}

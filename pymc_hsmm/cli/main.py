@@ -39,6 +39,9 @@ def in_flags(message: Any) -> str:
     text = text.replace("right_censored=True", "--right-censored").replace(
         "temper=True", "--temper"
     )
+    text = text.replace(", or set store_paths=False", "").replace(
+        "priors or `initvals`", "a --prior"
+    )
     return text.replace("compare_n_states", "--states 2-5")
 
 
@@ -65,6 +68,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"error: {cause}", file=sys.stderr)
         except ValueError as error:
             print(f"error: {in_flags(error)}", file=sys.stderr)
+        except MemoryError:
+            print(
+                "error: There is not enough memory. Ask for fewer draws, states or steps.",
+                file=sys.stderr,
+            )
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             return 130

@@ -4,6 +4,8 @@ import re
 from argparse import Namespace
 from typing import Any
 
+from pymc_hsmm.data.names import state_number
+
 # A key ends at the first = that is no part of a comparison, a call or a quoted name.
 _PAIR = re.compile(r"\s*(?:`([^`]+)`|([^=<>!`(]+?))\s*=(?!=)\s*(.*)", re.DOTALL)
 
@@ -29,12 +31,10 @@ def _formulas(flag: str, items: list[str] | None) -> str | dict[str, str] | None
     return _pairs(flag, items)
 
 
-def _state(label: str, names: list[str] | None, n_states: int) -> int:
-    if names and label in names:
-        return names.index(label)
-    if not label.isdecimal() or int(label) >= n_states:
-        raise ValueError(f"There is no state {label!r}; they are {names or list(range(n_states))}.")
-    return int(label)
+def _state(label: str, states: list[Any]) -> int:
+    if (number := state_number(label, states)) is None:
+        raise ValueError(f"There is no state {label!r}; they are {states}.")
+    return number
 
 
 def _limits(text: str) -> list[float | None]:
@@ -57,12 +57,13 @@ def emission_of(arguments: Namespace) -> str | dict[str, str] | None:
 
 def model_tables(arguments: Namespace) -> dict[str, Any]:
     """Return `duration`, `hazard`, and any of `mean`, `censored`, `priors` and `allowed_jumps`."""
-    names, n_states = arguments.state_names, min(arguments.states)
+    n_states = min(arguments.states)
+    states = arguments.state_names or list(range(n_states))
     model: dict[str, Any] = {"duration": _formulas("--duration", arguments.duration) or "1"}
     model["hazard"] = _formulas("--hazard", arguments.hazard)
     for role, by_state in model.items():
         if isinstance(by_state, dict):
-            model[role] = {_state(key, names, n_states): x for key, x in by_state.items()}
+            model[role] = {states[_state(key, states)]: x for key, x in by_state.items()}
     if arguments.mean:
         model["mean"] = _formulas("--mean", arguments.mean)
     if arguments.censored:
@@ -75,8 +76,10 @@ def model_tables(arguments: Namespace) -> dict[str, Any]:
     if arguments.allowed_jumps:
         if len(arguments.states) > 1:
             raise ValueError("--allowed-jumps needs a single number of --states.")
+        if len(states) != n_states:
+            raise ValueError(f"--state-names needs {n_states} different names, not {states}.")
         mask = model["allowed_jumps"] = [[False] * n_states for _ in range(n_states)]
         for jump in arguments.allowed_jumps:
             source, _, target = jump.partition(":")
-            mask[_state(source, names, n_states)][_state(target, names, n_states)] = True
+            mask[_state(source, states)][_state(target, states)] = True
     return model

@@ -15,20 +15,6 @@ from pymc_hsmm.kernels.tables import seen_from
 PROB = 0.9
 
 
-def sequence_names(fit: Fit) -> list[str]:
-    """Name each sequence by its labels; the only one needs no name."""
-    assert fit.description is not None
-    if len(fit.description.lengths) == 1:
-        return [""]
-    return [
-        ", ".join(
-            str(label) if str(label).lower().startswith(str(key).lower()) else f"{key} {label}"
-            for key, label in labels.items()
-        )
-        for labels in fit.description.sequences.to_dict("records")
-    ]
-
-
 class Present:
     """The end of one sequence. `first` and `last` are its steps in the whole series."""
 

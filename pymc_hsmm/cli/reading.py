@@ -5,12 +5,16 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_hsmm.cli.arguments import READING
 from pymc_hsmm.cli.main import in_flags
+from pymc_hsmm.data.frames import cut, key_labels
 from pymc_hsmm.data.reader import EVERY_COLUMN, read_series
 from pymc_hsmm.data.table import Part
+
+_KEYS = ("sequence", "group")
 
 
 def _marks(items: list[str]) -> list[str] | dict[str, list[str]]:
@@ -30,6 +34,13 @@ def reading_options(arguments: Namespace) -> dict[str, Any]:
     if "na_values" in options:
         options["na_values"] = _marks(options["na_values"])
     return options
+
+
+def sequence_labels(frame: pd.DataFrame, settings: dict[str, Any]) -> pd.DataFrame:
+    """Label each fitted sequence. A piece of --split-gap keeps the labels of its whole series."""
+    keys = [*settings.get("read", {}).get("sequence", ()), *map(settings["model"].get, _KEYS)]
+    keys = [key for key in dict.fromkeys(keys) if key is not None]
+    return key_labels(frame.iloc[np.cumsum(cut(frame, keys)) - 1], keys)
 
 
 def read_aloud(

@@ -11,6 +11,7 @@ from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.cli.wording import number, percent
 from pymc_hsmm.data.dtypes import as_numbers
 from pymc_hsmm.plots.style import colour
+from pymc_hsmm.rough.ordering import level_and_spread
 
 MAX_COLUMNS = 6  # that are described and drawn
 _APART = 0.25  # of the width of their usual readings: medians this far apart are low and high
@@ -96,8 +97,13 @@ def _readings(column: Column, y: np.ndarray) -> str:
     return f"{text}, mostly {number(low, digits)} to {number(high, digits)}"
 
 
-def _traits(columns: list[Column], pieces: list[list[np.ndarray]], n: int) -> list[str]:
-    """Find words that tell all regimes apart: by a level, else a label, else a spread."""
+def _traits(
+    columns: list[Column], pieces: list[list[np.ndarray]], n: int, spread_only: bool
+) -> list[str]:
+    """Find words that tell all regimes apart: by a level, else a label, else a spread.
+
+    If the evidence lies in `spread_only`, no level names them.
+    """
     by_level, by_label, by_spread = [], [], []
     for column, own in zip(columns, pieces, strict=True):
         if min(y.size for y in own) == 0:
@@ -111,18 +117,23 @@ def _traits(columns: list[Column], pieces: list[list[np.ndarray]], n: int) -> li
             low, middle, high = np.transpose([_usual(y) for y in own])
             order, width = middle.argsort(), high - low
             narrower = np.minimum(width[order][1:], width[order][:-1])
-            if n in _LEVELS and (np.diff(middle[order]) > _APART * narrower).all():
+            members = np.eye(n).repeat([y.size for y in own], axis=1)
+            level, _ = level_and_spread(np.concatenate(own), members)
+            apart = level.apart[order[1:], order[:-1]] & (
+                np.diff(middle[order]) > _APART * narrower
+            )
+            if n in _LEVELS and apart.all() and not spread_only:
                 by_level.append([f"{_LEVELS[n][k]} {name}" for k in order.argsort()])
             if n in _SPREADS and (np.sort(width)[1:] > _WIDER * np.sort(width)[:-1]).all():
                 by_spread.append([f"{_SPREADS[n][k]} {name}" for k in width.argsort().argsort()])
     return [*by_level, *by_label, *by_spread, [""] * n][0]
 
 
-def describe_regimes(fit: Fit, chances: np.ndarray) -> list[Regime]:
+def describe_regimes(fit: Fit, chances: np.ndarray, spread_only: bool = False) -> list[Regime]:
     """Describe each state by the steps at which it is the most probable."""
     columns, best, n = shown_columns(fit), chances.argmax(axis=1), fit.n_states
     pieces = [[x.values[(best == j) & pd.notna(x.values)] for j in range(n)] for x in columns]
-    traits = _traits(columns, pieces, n)
+    traits = _traits(columns, pieces, n, spread_only)
     return [
         Regime(
             state if isinstance(state, str) else f"state {state}",

@@ -18,6 +18,8 @@ import pymc_hsmm as hsmm
 from pymc_hsmm.analysis.columns import columns_of
 from pymc_hsmm.analysis.durations import DurationLaw
 from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.analysis.sequences import with_labels
+from pymc_hsmm.analysis.verdict import FAILED, NOT_JUDGED, PASSED
 from pymc_hsmm.cli.answer import Answers
 from pymc_hsmm.cli.main import in_flags
 from pymc_hsmm.cli.output import write_csv
@@ -118,8 +120,7 @@ def _timeline(fit: Fit, regimes: list[Regime], chances: np.ndarray) -> dict[str,
 
 def verdict_lines(verdicts: pd.DataFrame) -> str:
     """Return the result of `check`, a line each."""
-    marks = verdicts["passed"].map({True: "ok   ", False: "FAIL "})
-    marks[marks.index.isin(verdicts.attrs.get("not_judged", []))] = "--   "
+    marks = verdicts["status"].map({PASSED: "ok   ", FAILED: "FAIL ", NOT_JUDGED: "--   "})
     return "\n".join(
         marks[row.Index] + in_flags(f"{row.verdict} {row.remedy}") for row in verdicts.itertuples()
     )
@@ -171,21 +172,20 @@ def _extent(fit: Fit) -> tuple[str, str]:
 
 def _write_states(folder: Path, fit: Fit, chances: np.ndarray) -> None:
     best = hsmm.viterbi(fit).values
-    sequence = np.repeat(np.arange(len(fit.reading.lengths)), fit.reading.lengths)
-    steps = pd.DataFrame(
-        {"sequence": sequence, "most_probable": fit.states[chances.argmax(axis=1)]}, fit.time
-    )
+    steps = pd.DataFrame({"most_probable": fit.states[chances.argmax(axis=1)]}, fit.time)
     steps["best_path"] = fit.states[best]
     steps[[f"probability_{state}" for state in fit.states]] = chances.round(6)
-    write_csv(steps, folder / "states.csv")
+    write_csv(with_labels(fit, steps, np.arange(fit.n_steps)), folder / "states.csv")
 
     start, state, length, _, censoring = fit.stays(best, BOTH_CENSORED)
-    stays = {"sequence": sequence[start], "state": fit.states[state], "start": fit.time[start]}
+    stays = {"state": fit.states[state], "start": fit.time[start]}
     stays |= {"end": fit.time[start + length - 1], "length": length, "cut_off": censoring > 0}
     stays["probability"] = (
         np.add.reduceat(chances[np.arange(len(best)), best], start) / length
     ).round(4)
-    write_csv(pd.DataFrame(stays).rename_axis("stay"), folder / "stays.csv")
+    write_csv(
+        with_labels(fit, pd.DataFrame(stays).rename_axis("stay"), start), folder / "stays.csv"
+    )
 
 
 def write_report(
@@ -199,7 +199,7 @@ def write_report(
     few = int(np.clip(2e6 / fit.n_steps, 8, 400))
     chances = hsmm.state_probabilities(fit, max_draws=few).values
     _write_states(folder, fit, chances)
-    regimes = describe_regimes(fit, chances)
+    regimes = describe_regimes(fit, chances, verdicts.attrs.get("spread_only", False))
     answers = Answers(fit, settings, regimes, verdicts, summary, max_draws)
     on_effects = answers.verdict("covariates")
     tables = _tables(summary, on_effects.grade is Grade.FAILED)

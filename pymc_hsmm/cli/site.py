@@ -94,6 +94,8 @@ def findings(folder: Path) -> dict[str, Any]:
         for name in ("checks", "summary", "stays")
     )
     row = {"failed_checks": " ".join(checks["check"][~checks["passed"]])}
+    if "status" in checks:  # folders of format 2 lack it
+        row["checks_not_judged"] = " ".join(checks["check"][checks["status"] == "not judged"])
     row |= {"steps": stays["length"].sum(), "r_hat": summary["r_hat"].max()}
     row |= {"last_state": stays["state"].iloc[-1], "since": stays["start"].iloc[-1]}
     shown = summary[summary["table"].isin(["emissions", "stays", "effects"])]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.cli.present import sequence_names
+from pymc_hsmm.analysis.sequences import sequence_names
 from pymc_hsmm.cli.regimes import Regime, shown_columns
 from pymc_hsmm.cli.wording import Calendar
 

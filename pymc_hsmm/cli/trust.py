@@ -41,6 +41,7 @@ class Verdict(NamedTuple):
 
 def verdict_on(answer: str, verdicts: pd.DataFrame, provisional: str = "") -> Verdict:
     """Judge an answer by the result of `check`. `provisional` is a doubt about the whole fit."""
+    spread_only = verdicts.attrs.get("spread_only", False)
     unjudged = {*verdicts.attrs.get("not_judged", ())}
     unjudged |= {"regimes", "covariates"} - {*verdicts.index}
     doubts = {}
@@ -52,12 +53,14 @@ def verdict_on(answer: str, verdicts: pd.DataFrame, provisional: str = "") -> Ve
         doubts["convergence"] = provisional
     if any(name in doubts for name in _FATAL.get(answer, ["regimes"])):
         grade = Grade.FAILED
-    elif doubts:
+    elif doubts or spread_only:
         grade = Grade.CAUTION
     else:
         grade = Grade.UNJUDGED if {"regimes", answer} & unjudged else Grade.PASSED
     if "regimes" in unjudged and "regimes" in verdicts.index:
         doubts["regimes"] = "whether the regimes are real could not be judged"
+    elif spread_only:
+        doubts["regimes"] = "the regimes are shown to differ in spread only"
     doubts.pop(answer, None)
     own = verdicts["verdict"].get(answer, "")
     if grade is Grade.PASSED and answer in ("end", "next"):

@@ -105,6 +105,8 @@ class Clock:
         if index.freq is not None and index.freq.n > 0:
             own = index.freq if isinstance(index, pd.DatetimeIndex) else None
             span = usual or (index[0] + index.freq) - index[0]
+            if isinstance(own, pd.offsets.Day):  # pandas 2 adds it as 24 hours, whatever the clock
+                return cls(pd.DateOffset(days=own.n), own.n * _DAY, True)
             return cls(span if own is None or isinstance(own, Tick) else own, span, True)
         if usual is None or isinstance(index, pd.TimedeltaIndex):
             return cls(usual, usual, True)

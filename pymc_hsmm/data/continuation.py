@@ -123,7 +123,7 @@ def continuation(
 
 def new_sequences(
     description: Description, data: pd.DataFrame, lengths: Lengths | None
-) -> tuple[dict[str, np.ndarray], Lengths, pd.Index]:
+) -> tuple[dict[str, np.ndarray], Lengths, pd.DataFrame]:
     """Read other sequences like the fitted ones: their arrays, lengths and labels."""
     settings = description.settings
     for name in settings.y:
@@ -132,6 +132,8 @@ def new_sequences(
     lengths = cut(frame, settings.keys) if lengths is None else lengths
     starts = first_rows(lengths, len(frame))
     frame.index, _ = regular_times(frame.index, lengths, description.clock)
-    labels = key_labels(frame, settings.keys)
-    names = range(len(starts)) if labels.columns.empty else labels.iloc[starts, 0].tolist()
-    return description.arrays(frame, lengths), lengths, pd.Index(names, name="sequence")
+    return (
+        description.arrays(frame, lengths),
+        lengths,
+        key_labels(frame.iloc[starts], settings.keys),
+    )

@@ -14,7 +14,7 @@ from pymc_hsmm.data.formula import Formula
 from pymc_hsmm.data.frames import admit, cut, key_labels
 from pymc_hsmm.data.labels import is_time
 from pymc_hsmm.data.level import standardized_level
-from pymc_hsmm.data.names import find_column, has_column
+from pymc_hsmm.data.names import find_column, has_column, state_number
 from pymc_hsmm.data.responses import Mean, Response, means_of, responses_of
 from pymc_hsmm.data.settings import ROLES, Settings
 from pymc_hsmm.errors import warn
@@ -95,7 +95,9 @@ class Description:
                     f"`{role}={texts[name]!r}` names no covariate: leave out `{role}`."
                 )
         fitted = tuple(x.fitted_to(_observed(x, settings, frame, lengths)) for x in responses)
-        return cls(settings, frame, lengths, clock, formulas, designs, fitted, tuple(means))
+        result = cls(settings, frame, lengths, clock, formulas, designs, fitted, tuple(means))
+        result._doubt_the_numbering()
+        return result
 
     def terms_by_state(self, name: str) -> np.ndarray:
         """Tell which columns of "X" or "H" act on the stays of which state, as (state, coef)."""
@@ -147,13 +149,27 @@ class Description:
         if name is None or name not in frame:
             return None
         column = plain_values(frame[name]).astype(object)
-        numbers = {j: j for j in range(len(states))} | {state: j for j, state in enumerate(states)}
-        labels = np.array([numbers.get(value, -1) for value in column], "int64")
-        wrong = np.flatnonzero((labels < 0) & column.notna())
-        if wrong.size:
-            value = column.iloc[wrong[0]]
-            raise ValueError(f"{name!r} is {value!r} at row {wrong[0]}, not one of {states}.")
-        return labels
+        numbers = {value: state_number(value, states) for value in column.dropna().unique()}
+        if wrong := [value for value, number in numbers.items() if number is None]:
+            raise ValueError(
+                f"{name!r} is {wrong[0]!r} at row {(column == wrong[0]).argmax()}, not one of "
+                f"{states}. List other labels, such as numbers from 1, in `state_names`."
+            )
+        return np.array([numbers.get(value, -1) for value in column], "int64")
+
+    def _doubt_the_numbering(self) -> None:
+        """Numbers beside named states count from 0. Say so, where they may count from 1."""
+        known, states = self.known(self.frame), self.settings.states
+        if known is None or self.settings.state_names is None or known.max() < 1 or 0 in known:
+            return
+        row = int(np.argmax(known > 0))
+        label = plain_values(self.frame[self.settings.known_states]).tolist()[row]
+        if state_number(label, [states[known[row]]]) is None:  # it is not that state's name
+            warn(
+                f"{self.settings.known_states!r} holds numbers, and never 0. They count from 0, so "
+                f"{known[row]} is read as {states[known[row]]!r}. If they count from 1, put the "
+                "states' names in that column, or list its numbers in `state_names`."
+            )
 
     def group_numbers(self, frame: pd.DataFrame) -> np.ndarray:
         """Return the number of each row's group; -1, the population, for a new one."""
@@ -178,13 +194,9 @@ class Description:
         return arrays
 
     def steady(self, design: str, conditions: Mapping[Any, Any]) -> np.ndarray:
-        """Return a design's row for covariates held constant, averaged over the others."""
-        formula = self.formulas[design]
-        frame = self.frame[formula.columns].copy()
-        for name, value in conditions.items():
-            frame[name] = value
-        rows = self.designs[design].transform(formula(frame, self.lengths), self.lengths)
-        return rows.mean(axis=0)
+        """Return a design's row for covariates that are held constant, by default at their mean."""
+        terms = self.formulas[design].held(self.frame, self.lengths, conditions)
+        return self.designs[design].held(terms.to_dict())
 
     def conflict(self, other: "Description") -> str | None:
         """Say how the same parameter values would mean something else under `other`, if so."""

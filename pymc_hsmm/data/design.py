@@ -1,6 +1,6 @@
 """Covariates for durations. This is the only place that shifts time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -144,6 +144,27 @@ class Design(np.ndarray):
         if lacking := [name for name in names if name not in frame]:
             raise ValueError(f"The new covariates lack the column `{lacking[0]}`.")
         return as_frame(frame[names])
+
+    @property
+    def n_summed(self) -> int:
+        """Over how many steps each row adds the covariates up; 1 for any other summary."""
+        return self._recipe.window if self._recipe.summary == "sum" else 1
+
+    @property
+    def held_values(self) -> pd.DataFrame:
+        """What conditions give values of: the covariates, or else the user's own summaries of them.
+
+        Such a summary, a range for instance, may say nothing of a constant covariate.
+        """
+        recipe = self._recipe
+        own = callable(recipe.summary)
+        values = recipe.lagged(recipe.covariates, recipe.lengths) if own else recipe.covariates
+        return values.rename(columns=str)
+
+    def held(self, conditions: Mapping[str, Any]) -> np.ndarray:
+        """Return the row for covariates that have long kept these values, the rest their means."""
+        row = {name: conditions.get(name, mean) for name, mean in self.held_values.mean().items()}
+        return self._scaled(pd.DataFrame([row]) * self.n_summed)[0]
 
     def future(self, covariates: Any) -> np.ndarray:
         """Return the rows that follow this design, given the covariates of the next steps.

@@ -7,6 +7,8 @@ levels and multiplies out the interactions. It is given values only, and evaluat
 import ast
 import math
 import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import formulaic
@@ -18,7 +20,7 @@ from pymc_hsmm.data.clock import Clock, Lengths
 from pymc_hsmm.data.design import as_frame
 from pymc_hsmm.data.dtypes import conformed, plain_column
 from pymc_hsmm.data.formula_syntax import WINDOWS, parse
-from pymc_hsmm.data.formula_values import FittedStates, Series, called, n_columns
+from pymc_hsmm.data.formula_values import FittedStates, Series, called, label_columns, n_columns
 from pymc_hsmm.data.limits import MAX_TERMS, require_at_most, require_memory
 from pymc_hsmm.data.names import find_column
 
@@ -102,3 +104,19 @@ class Formula:
     def __call__(self, frame: pd.DataFrame, lengths: Lengths) -> pd.DataFrame:
         """Return the terms' values at each step, without the intercept and not yet lagged."""
         return self._terms(self._series(frame, lengths))
+
+    def held(
+        self, frame: pd.DataFrame, lengths: Lengths, conditions: Mapping[Hashable, Any]
+    ) -> pd.Series:
+        """Return the terms when the columns keep these values, and the others their means.
+
+        Labels and cycles have no mean, so the terms are averaged over them.
+        """
+        labels = set().union(*map(label_columns, self._syntax.trees.values()))
+        frame = frame[self.columns].copy()
+        for number, name in enumerate(self.columns):
+            if name in conditions:
+                frame[name] = conditions[name]
+            elif number not in labels and frame[name].dtype.kind in "fiub":
+                frame[name] = frame[name].to_numpy(float).mean()
+        return self._terms(replace(self._series(frame, lengths), held=True)).mean()

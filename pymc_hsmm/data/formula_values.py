@@ -69,6 +69,16 @@ def takes_levels(node: ast.AST) -> bool:
     return type(getattr(node, "op", None)) in _BITWISE
 
 
+def label_columns(node: ast.AST, labels: bool = False) -> set[int]:
+    """Number the columns that a tree reads as labels or bits, and so has no mean of."""
+    if (number := column_number(node)) is not None:
+        return {number} if labels else set()
+    if isinstance(node, ast.Compare):
+        labels = isinstance(node.ops[0], ast.Eq | ast.NotEq)
+    below = (label_columns(x, labels or takes_levels(node)) for x in ast.iter_child_nodes(node))
+    return set().union(*below)
+
+
 def called(node: ast.Call) -> str:
     """Name the transform of a call."""
     assert isinstance(node.func, ast.Name)
@@ -91,6 +101,7 @@ class Series:
     columns : in the order of the formula's names
     sequence : the number of each row's sequence
     step : the time between rows, if they have times
+    held : whether the columns have had their values for ever, so that every window is full
     """
 
     columns: Sequence[pd.Series]
@@ -98,6 +109,7 @@ class Series:
     sequence: np.ndarray
     step: pd.Timedelta | None
     states: FittedStates
+    held: bool = False
 
     def value(self, node: ast.AST, levels: bool = False) -> Any:
         """Evaluate a tree. Integers are read as floats, which cannot overflow, unless `levels`."""
@@ -165,7 +177,9 @@ class Series:
 
     def _window(self, kind: str, /, x: Any, span: Any) -> np.ndarray:
         groups = pd.Series(np.asarray(x, float)).groupby(self.sequence)
-        return groups.rolling(self._steps(span), min_periods=1).agg(kind).to_numpy()
+        windows = groups.rolling(steps := self._steps(span), min_periods=1)
+        full = self.held and kind == "sum"
+        return (steps * windows.mean() if full else windows.agg(kind)).to_numpy()
 
     def _lag(self, x: Any, span: Any = 1) -> np.ndarray:
         groups = pd.Series(np.asarray(x, float)).groupby(self.sequence)

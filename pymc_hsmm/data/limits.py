@@ -4,7 +4,10 @@ docs/limits.md states them.
 """
 
 import contextlib
+from collections.abc import Mapping
+from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -15,6 +18,13 @@ MAX_COLUMNS = 5_000
 MAX_CELLS = 300_000_000
 MAX_PREAMBLE = 5_000  # lines above the data
 
+MAX_STATES = 100  # of a ready-made model
+MAX_CHAINS = 1_000
+MAX_ITERATIONS = 10_000_000  # of one chain: its draws, or its tuning
+MAX_HORIZON = 1_000_000  # steps
+MAX_REFITS = 1_000  # of a placebo test
+MAX_SIMULATED = 30_000_000  # steps
+MAX_REFILTERED = 10**10  # steps that leave-one-out goes over again, in all its draws
 MAX_FORMULA = 20_000  # characters
 MAX_TERMS = 2_000  # columns that one formula makes
 MAX_HARMONICS = 200  # of `daily` and `yearly`
@@ -38,6 +48,18 @@ def require_at_most(count: float, limit: int, what: str) -> None:
     """Refuse a request for more of something than its stated limit."""
     if count > limit:
         raise ValueError(f"There can be at most {limit:,} {what}, not {count:,}.")
+
+
+def require_run_within_limits(options: Mapping[str, Any]) -> None:
+    """Check the sizes among the arguments of `sample`."""
+    for name, limit, what in [
+        ("draws", MAX_ITERATIONS, "draws in a chain"),
+        ("max_draws", MAX_ITERATIONS, "draws in a chain"),
+        ("tune", MAX_ITERATIONS, "tuning iterations in a chain"),
+        ("chains", MAX_CHAINS, "chains"),
+    ]:
+        if isinstance(count := options.get(name), Integral):
+            require_at_most(int(count), limit, what)
 
 
 def memory_at_hand() -> int:

@@ -1,8 +1,9 @@
-"""Finding the column that a user means."""
+"""Finding the column, or the state, that a user means."""
 
+import contextlib
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from pymc_hsmm.errors import UnknownColumnError
@@ -28,8 +29,45 @@ def find_column(name: Any, columns: Iterable[Any], loosely: bool = False) -> Any
         raise UnknownColumnError(f"Several columns are called {name!r}. Rename all but one.")
     if matches:
         return matches[0]
+    listed = ", ".join(repr(c) for c in columns[:30])
+    hint = _nearest(name, columns) or f"The columns are {listed}."
+    raise UnknownColumnError(f"There is no column {name!r}. {hint}")
+
+
+def find_covariate(name: Any, covariates: Sequence[Any]) -> Any:
+    """Return the covariate of this name, or raise listing them all."""
+    if has_column(name, covariates):
+        return find_column(name, covariates)
+    listed = ", ".join(repr(c) for c in covariates[:30]) or "none"
+    problem = f"The model has no covariate {name!r}; it has {listed}."
+    raise UnknownColumnError(f"{problem} {_nearest(name, covariates)}".strip())
+
+
+def _nearest(name: Any, columns: Iterable[Any]) -> str:
     spellings = {plain(c): c for c in columns}
     near = difflib.get_close_matches(plain(name), spellings, 1)
-    listed = ", ".join(repr(c) for c in columns[:30])
-    hint = f"Did you mean {spellings[near[0]]!r}?" if near else f"The columns are {listed}."
-    raise UnknownColumnError(f"There is no column {name!r}. {hint}")
+    return f"Did you mean {spellings[near[0]]!r}?" if near else ""
+
+
+def _spelling(label: Any) -> Any:
+    """Return what 1, 1.0 and "1" have in common."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if (number := float(label)) == number:
+            return number
+    return label
+
+
+def state_number(label: Any, states: Sequence[Hashable]) -> int | None:
+    """Return the place of the state that a label means, if any.
+
+    A label is a state's name. It may also be its place, counted from 0, unless that could be
+    mistaken: among states named 1, 2 and 3, label 1 is the first, and label 0 is none.
+    """
+    if label in states:
+        return list(states).index(label)
+    spellings, own = list(map(_spelling, states)), _spelling(label)
+    if own in spellings:
+        return spellings.index(own)
+    places = range(len(states))
+    mistakable = any(name in places and name != place for place, name in enumerate(spellings))
+    return int(own) if own in places and not mistakable else None

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_hsmm.data import options
+from pymc_hsmm.data.limits import MAX_STATES, require_at_most
+from pymc_hsmm.data.names import state_number
 
 Limits = tuple[float | None, float | None]
 # The argument behind each lagged design.
@@ -51,6 +53,7 @@ class Settings:
             _require_among("priors", self.default_priors, options.PRIORS)
         if not isinstance(self.n_states, Integral) or self.n_states < 1:
             raise ValueError(f"The number of states must be 1 or more, not {self.n_states!r}.")
+        require_at_most(self.n_states, MAX_STATES, "states")
         if not len(set(self.states)) == len(self.states) == self.n_states:
             raise ValueError(
                 f"`state_names` needs {self.n_states} different names, not {self.states}."
@@ -116,14 +119,13 @@ class Settings:
             return ["1"] * self.n_states
         if not isinstance(given, Mapping):
             return [given] * self.n_states
-        numbers = {j: j for j in range(self.n_states)} | {s: j for j, s in enumerate(self.states)}
         texts = ["1"] * self.n_states
         for state, text in given.items():
-            if state not in numbers:
+            if (number := state_number(state, self.states)) is None:
                 raise ValueError(
                     f"`{ROLES[name]}` names {state!r}, but the states are {self.states}."
                 )
-            texts[numbers[state]] = text.strip().removeprefix("~").strip() or "1"
+            texts[number] = text.strip().removeprefix("~").strip() or "1"
         return texts
 
     @property

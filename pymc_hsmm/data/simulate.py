@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from pymc_hsmm.data.design import lagged_design
+from pymc_hsmm.data.limits import MAX_SIMULATED, require_at_most, require_memory
 
 COVARIATES = ["air_temp", "wind_speed", "rel_hum", "par"]
 PAPER = {
@@ -94,6 +95,8 @@ def simulate_lake(
         raise TypeError(f"simulate_lake has no parameter {unknown.pop()!r}.")
     if not -1 < ar < 1:
         raise ValueError("`ar` must lie strictly between -1 and 1.")
+    require_at_most(n_steps, MAX_SIMULATED, "simulated steps")
+    require_memory(300.0 * n_steps, "The simulated lake", "Ask for fewer steps.")
     rng = np.random.default_rng(random_seed)
     weather = _weather(rng, n_steps) if covariates is None else pd.DataFrame(covariates)
     true = {name: np.array(value, float) for name, value in (PAPER | truth).items()}

@@ -11,11 +11,18 @@ from pymc.pytensorf import constant_fold, normalize_rng_param
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorLike, TensorVariable
+from pytensor.tensor.random.basic import DirichletRV
 
 from pymc_hsmm._compat import draw_seed
 from pymc_hsmm.distributions import ops
 from pymc_hsmm.distributions.designs import mark_designs
-from pymc_hsmm.distributions.expressions import is_random, peek, require, require_finite_data
+from pymc_hsmm.distributions.expressions import (
+    is_random,
+    made_by,
+    peek,
+    require,
+    require_finite_data,
+)
 from pymc_hsmm.distributions.jump_matrix import require_probabilities
 from pymc_hsmm.distributions.laws import read_law
 from pymc_hsmm.distributions.laws.base import Law
@@ -238,6 +245,13 @@ class SemiMarkovChain(Distribution):
         init = pt.as_tensor(init).astype("float64")
         if peek(init).shape != (n_states,):
             raise ValueError(f"`init_probs` needs one entry for each of the {n_states} states.")
+        for rv in (x for x in ancestors([init]) if made_by(x, DirichletRV)):
+            if not (peek(rv.owner.op.dist_params(rv.owner)[0]) > 0).all():
+                raise ValueError(
+                    f"PyMC's Dirichlet needs positive concentrations, but `{rv.name}` has another. "
+                    "To forbid a first state, declare a Dirichlet over the others, and put zeros "
+                    "among its elements, as in pt.stack([start[0], 0, start[1]])."
+                )
 
         law, params = read_law(duration_dist)
         for batch in law.batches(params):

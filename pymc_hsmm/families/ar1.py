@@ -58,5 +58,5 @@ class Autoregressive(Family):
         return AutoregressiveNormalRV.given(pt.constant(y), *params)
 
     def memory(self, dist: TensorVariable) -> Memory:
-        _, _, mu, sigma, rho, _, *trend = dist.owner.inputs
-        return Memory([mu, sigma, pt.constant(np.inf), rho], bool(trend))
+        _, _, mu, sigma, rho, lengths, *trend = dist.owner.inputs
+        return Memory([mu, sigma, pt.constant(np.inf), rho], bool(trend), lengths=lengths)

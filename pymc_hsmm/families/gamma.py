@@ -6,12 +6,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.distributions.mass_at_zero import MassAtZeroRV
+from pymc_hsmm.distributions.point_masses import PointMassRV
 from pymc_hsmm.families.block import Block
 from pymc_hsmm.families.positive import Positive
 
 
-class GammaOrZeroRV(MassAtZeroRV):
+class GammaOrZeroRV(PointMassRV):
     @staticmethod
     def rest(mean: TensorVariable, sigma: TensorVariable, **options: Any) -> TensorVariable:
         return pm.Gamma.dist(mu=mean, sigma=sigma, **options)
@@ -19,7 +19,7 @@ class GammaOrZeroRV(MassAtZeroRV):
 
 class Gamma(Positive):
     ops = (pm.Gamma.rv_type, GammaOrZeroRV)
-    with_zeros = GammaOrZeroRV
+    with_masses = (GammaOrZeroRV,)
 
     def mean_and_spread(self, block: Block) -> tuple[TensorVariable, TensorVariable]:
         mean, base = block.positive_mean()

@@ -7,12 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.distributions.mass_at_zero import MassAtZeroRV
+from pymc_hsmm.distributions.point_masses import PointMassRV
 from pymc_hsmm.families.block import Block
 from pymc_hsmm.families.positive import Positive
 
 
-class LogNormalOrZeroRV(MassAtZeroRV):
+class LogNormalOrZeroRV(PointMassRV):
     @staticmethod
     def rest(mean: TensorVariable, sigma: TensorVariable, **options: Any) -> TensorVariable:
         return pm.LogNormal.dist(pt.log(mean) - sigma**2 / 2, sigma, **options)
@@ -20,7 +20,7 @@ class LogNormalOrZeroRV(MassAtZeroRV):
 
 class LogNormal(Positive):
     ops = (pm.LogNormal.rv_type, LogNormalOrZeroRV)
-    with_zeros = LogNormalOrZeroRV
+    with_masses = (LogNormalOrZeroRV,)
 
     def mean_and_spread(self, block: Block) -> tuple[TensorVariable, TensorVariable]:
         mean, _ = block.positive_mean()

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 from scipy.special import logsumexp
 
 from pymc_hsmm.distributions.noise import lengthened
@@ -36,13 +36,19 @@ class Memory(NamedTuple):
     `params` are the mean, the scale, the degrees of freedom and the partial correlations. In a
     `regression`, an earlier value is set against the mean that this state had at its step. With
     `restarts`, a stay knows nothing of the values before it. With a `window`, means are counted
-    from the `baseline`.
+    from the `baseline`. `lengths` are those of the sequences, or empty for one.
     """
 
     params: list[TensorVariable]
     regression: bool
     restarts: bool = False
     window: int = 0
+    lengths: TensorLike = ()
+
+    @property
+    def order(self) -> int:
+        """How many earlier values a reading is pulled towards."""
+        return len(self.params) - 3
 
     def log_density(
         self,

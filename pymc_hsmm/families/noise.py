@@ -103,4 +103,6 @@ class SensorNoise(Family):
         nu = pt.constant(np.inf) if noise.nu is None else noise.nu
         window = 0 if noise.window is None else int(peek(noise.window))
         params = [noise.mu, noise.sigma, nu, *noise.partials]
-        return Memory(params, noise.slopes is not None, noise.fresh is not None, window)
+        return Memory(
+            params, noise.slopes is not None, noise.fresh is not None, window, noise.lengths
+        )

@@ -7,12 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.distributions.mass_at_zero import MassAtZeroRV
+from pymc_hsmm.distributions.point_masses import PointMassRV
 from pymc_hsmm.families.block import Block
 from pymc_hsmm.families.positive import Positive
 
 
-class WeibullOrZeroRV(MassAtZeroRV):
+class WeibullOrZeroRV(PointMassRV):
     @staticmethod
     def rest(mean: TensorVariable, k: TensorVariable, **options: Any) -> TensorVariable:
         return pm.Weibull.dist(k, mean * pt.exp(-pt.gammaln(1 + 1 / k)), **options)
@@ -20,7 +20,7 @@ class WeibullOrZeroRV(MassAtZeroRV):
 
 class Weibull(Positive):
     ops = (pm.Weibull.rv_type, WeibullOrZeroRV)
-    with_zeros = WeibullOrZeroRV
+    with_masses = (WeibullOrZeroRV,)
 
     def mean_and_spread(self, block: Block) -> tuple[TensorVariable, TensorVariable]:
         mean, _ = block.positive_mean()

@@ -34,12 +34,26 @@ def prior_parameters(reading: ChainModel, rv: TensorVariable) -> list[TensorVari
     return [pt.constant(SHAPE), params[0]] if made_by(rv, VarianceRV) else params
 
 
+def first_states(reading: ChainModel, rv: TensorVariable) -> list[int]:
+    """Return the state that each element of `rv` is the chance of starting in, if they all are.
+
+    The other states must be impossible starts.
+    """
+    init, own = reading.parts.init, reading.placeholders[rv]
+    if rv.ndim != 1 or value_ancestors([init]) & {*reading.placeholders.values()} != {own}:
+        return []
+    shares = np.random.default_rng(0).dirichlet(np.ones(reading.space.typical[rv.name].size))
+    [chances] = Interpreter([init])({own: shares})
+    states = [np.flatnonzero(chances == share) for share in shares]
+    return [int(x[0]) for x in states] if all(x.size == 1 for x in states) else []
+
+
 def transition_role(reading: ChainModel, rv: TensorVariable) -> str:
     """Return "init" or "P" for a variable that TransitionStep can update, or raise."""
     parts, own = reading.parts, reading.placeholders[rv]
     transform = getattr(reading.model.rvs_to_transforms[rv], "name", None)
     P = parts.P.owner.inputs[0] if made_by(parts.P, DimShuffle) else None
-    if made_by(rv, DirichletRV) and parts.init is own and transform in ("simplex", None):
+    if made_by(rv, DirichletRV) and transform in ("simplex", None) and first_states(reading, rv):
         role, elsewhere = "init", [parts.P]
     elif made_by(rv, JumpMatrixRV) and P is own and transform in ("jumps", None):
         role, elsewhere = "P", [parts.init]

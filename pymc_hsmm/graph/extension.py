@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions.chain import SemiMarkovChainRV, parts_of
-from pymc_hsmm.distributions.expressions import Interpreter, stored_value
+from pymc_hsmm.distributions.expressions import Interpreter, stored_value, value_ancestors
 from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.copying import empty_like
 from pymc_hsmm.graph.observations import Observation
@@ -192,6 +192,9 @@ def other_steps(
         resize.copies[reading.chain] = result.register_rv(chain, reading.chain.name)
         for o in reading.observations:
             resize.copies[model[o.name]] = _observe(result, o, resize, layout, rows)
+        for o in reading.observations:
+            if reading.chain in value_ancestors([resize.copies[model[o.name]]]):
+                raise _refusal(f"`{o.name}` keeps to the fitted path when PyMC resizes it")
         other = ChainModel(result)
         _require_same_past(reading, other, layout)
     except (AssertionError, TypeError, IndexError, NotImplementedError) as error:
@@ -236,10 +239,19 @@ def _require_extensible(reading: ChainModel, rows: Rows) -> None:
             raise UnsupportedModelError(f"`{o.name}` does not have one row per step. {_USE_AR}")
         if o.unseen is not None and o.unseen not in reading.missing:
             raise _refusal(f"the gaps in `{o.name}` cannot be summed out")
-        arrays = map(stored_value, ancestors(o.declared.owner.inputs, model.basic_RVs))
-        for array in (a for a in arrays if a is not None and a.shape[:1] == (n_steps,)):
-            if _is_lagged_copy(array, reading.series([o])):
-                raise UnsupportedModelError(f"`{o.name}` uses a copy of its own past. {_USE_AR}")
+        if reads_own_past(reading, o):
+            raise UnsupportedModelError(f"`{o.name}` uses a copy of its own past. {_USE_AR}")
+
+
+def reads_own_past(reading: ChainModel, observation: Observation) -> bool:
+    """Tell whether a likelihood holds earlier readings, by hand, as if they were a covariate."""
+    model, n_steps = reading.model, reading.n_steps
+    used = set(ancestors(observation.declared.owner.inputs, model.basic_RVs))
+    own = {x for x in ancestors([model.rvs_to_values[observation.seen]]) if x in model.data_vars}
+    if own & used & value_ancestors(observation.declared.owner.inputs):
+        return True
+    arrays = (a for a in map(stored_value, used) if a is not None and a.shape[:1] == (n_steps,))
+    return any(_is_lagged_copy(array, reading.series([observation])) for array in arrays)
 
 
 def _is_lagged_copy(array: np.ndarray, series: np.ndarray) -> bool:

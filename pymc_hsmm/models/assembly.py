@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.data.description import Description
 from pymc_hsmm.data.responses import Response
+from pymc_hsmm.distributions.censored import DetectionLimitsRV
 from pymc_hsmm.distributions.chain import SemiMarkovChain
 from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.distributions.jump_matrix import JumpMatrixRV, normalized
@@ -132,8 +133,7 @@ def _observe(
     )
     dist = family.distribution(block)
     if np.isfinite([lower, upper]).any():
-        limits = [x if np.isfinite(x).any() else None for x in (lower, upper)]
-        dist = pm.Censored.dist(dist, *limits, shape=block.shape)
+        dist = DetectionLimitsRV.rv_op(dist, lower, upper)
     if response.name in model.named_vars or response.name in model.coords:
         raise ValueError(f"The model uses the name {response.name!r} itself: rename that column.")
     with warnings.catch_warnings():

@@ -13,12 +13,13 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import DirichletRV
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_hsmm._compat import draw_from
 from pymc_hsmm.data.limits import MAX_PRIOR_SIZE, MAX_TERMS, require_at_most
 from pymc_hsmm.distributions.direction import Direction
-from pymc_hsmm.distributions.expressions import is_random, peek
+from pymc_hsmm.distributions.expressions import is_random, made_by, peek
 from pymc_hsmm.distributions.jump_matrix import JumpMatrix, JumpMatrixRV
 from pymc_hsmm.families import family_of
 from pymc_hsmm.families.block import REAL, Bounds
@@ -104,6 +105,10 @@ def _sized(dist: TensorVariable, shape: Sequence[Any]) -> TensorVariable:
     return change_dist_size(dist, shape[: len(shape) - dist.owner.op.ndim_supp])
 
 
+def _concentrations(dirichlet: TensorVariable) -> np.ndarray:
+    return peek(dirichlet.owner.op.dist_params(dirichlet.owner)[0]).astype(float)
+
+
 def _require_fitting(
     name: str, prior: TensorVariable, default: TensorVariable, shape: tuple, bounds: Bounds
 ) -> None:
@@ -117,6 +122,15 @@ def _require_fitting(
         raise ValueError(f"`{name}` needs a {kind} prior, not {prior.owner.op.name}.")
     typical = peek(prior)
     _require_shape(name, typical.shape, shape)
+    if made_by(prior, DirichletRV):
+        a = _concentrations(prior)
+        valid = (np.isfinite(a) & (a >= 0)).all() and a.any(axis=-1).all()
+    else:
+        valid = (peek(pm.logp(prior, typical, warn_rvs=False)) > -np.inf).all()
+    if not valid:
+        raise ValueError(
+            f"The prior of `{name}` has an invalid parameter, such as a scale that is not positive."
+        )
     for bound, away in zip(bounds, (-1e-12, 1e-12), strict=True):
         if np.isfinite(bound) and not prior.owner.op.ndim_supp:
             beyond = pm.logp(prior, np.full(typical.shape, bound + away), warn_rvs=False)
@@ -129,6 +143,24 @@ def _require_shape(name: str, given: tuple[int, ...], shape: tuple[int, ...]) ->
         a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
     ):
         raise ValueError(f"`{name}` has shape {shape}, but `priors` gives it {given}.")
+
+
+def _labels(dims: Sequence[str], active: np.ndarray) -> list[str]:
+    """Name each active element of a parameter by its coordinates."""
+    coords = pm.modelcontext(None).coords
+    return [
+        ", ".join(str(coords[dim][i]) for dim, i in zip(dims, at, strict=True))
+        for at in np.argwhere(active)
+    ]
+
+
+def _placed(
+    name: str, free: TensorVariable, dims: Sequence[str], active: np.ndarray, otherwise: float
+) -> TensorVariable:
+    """Declare a parameter whose active elements are `free`."""
+    place = np.where(active, active.cumsum().reshape(active.shape), 0)
+    values = pt.concatenate([np.array([otherwise]), free])[place.ravel()].reshape(active.shape)
+    return pm.Deterministic(name, values, dims=tuple(dims))
 
 
 class Priors:
@@ -160,6 +192,8 @@ class Priors:
             return pm.Deterministic(name, pt.constant(values), dims=named)
         if prior is not default:
             _require_fitting(name, prior, default, shape, bounds)
+            if made_by(prior, DirichletRV) and not (a := _concentrations(prior)).all():
+                return self._with_zeros(name, a, dims)
         if active is None or active.all():
             own = {"default_transform": Direction()} if family_of(prior).circular else {}
             return model.register_rv(_sized(prior, shape), name, dims=named, **own)
@@ -191,16 +225,25 @@ class Priors:
             np.broadcast_to(x, active.shape)[active]
             for x in peek(list(op.dist_params(prior.owner)))
         ]
-        labels = [
-            ", ".join(str(model.coords[dim][i]) for dim, i in zip(dims, at, strict=True))
-            for at in np.argwhere(active)
-        ]
-        model.add_coord(f"{name}_term", labels)
-        law = _made(getattr(op, "rv_op", op), params, (len(labels),))
+        model.add_coord(f"{name}_term", _labels(dims, active))
+        law = _made(getattr(op, "rv_op", op), params, (int(active.sum()),))
         free = model.register_rv(law, f"{name}_free", dims=(f"{name}_term",))
-        place = np.where(active, active.cumsum().reshape(active.shape), 0)
-        values = pt.concatenate([np.array([otherwise]), free])[place.ravel()].reshape(active.shape)
-        return pm.Deterministic(name, values, dims=tuple(dims))
+        return _placed(name, free, dims, active, otherwise)
+
+    @staticmethod
+    def _with_zeros(name: str, a: np.ndarray, dims: Sequence[str]) -> TensorVariable:
+        """Declare probabilities of which some are 0, as their Dirichlet concentrations are."""
+        if len(dims) > 1:
+            raise ValueError(
+                f"The prior of `{name}` has a concentration of 0. Give a small one, such as 0.01, "
+                "or fix the probabilities with numbers."
+            )
+        active = a > 0
+        if active.sum() == 1:
+            return pm.Deterministic(name, pt.constant(active.astype(float)), dims=tuple(dims))
+        pm.modelcontext(None).add_coord(f"{name}_term", _labels(dims, active))
+        free = pm.Dirichlet(f"{name}_free", a[active], dims=(f"{name}_term",))
+        return _placed(name, free, dims, active, 0.0)
 
     def require_all_used(self) -> None:
         """Raise if a prior was given for what the model does not have."""

@@ -3,14 +3,17 @@
 import contextlib
 import gzip
 import json
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pymc.distributions.censored import CensoredRV
 
 from pymc_hsmm.data.description import Description
+from pymc_hsmm.data.dtypes import plain_values
+from pymc_hsmm.data.names import find_column, state_number
 from pymc_hsmm.data.options import FORMAT_1_PRIORS
 from pymc_hsmm.data.storage import (
     Json,
@@ -20,7 +23,8 @@ from pymc_hsmm.data.storage import (
     value_from_json,
     value_to_json,
 )
-from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.distributions.expressions import made_by
+from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.models import priors
 from pymc_hsmm.models.build import build_model
@@ -50,12 +54,34 @@ def require_known_format(version: Any, source: object) -> None:
         )
 
 
-def migrated(
+def _named_as_before(label: Any, states: list[Hashable]) -> Any:
+    """Until format 3, a number that was not exactly a state's name was its place."""
+    return label if label in states or label not in range(len(states)) else states[int(label)]
+
+
+def _migrated(
     frame: pd.DataFrame, arguments: dict[str, Any], version: int
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return what gives today the model that this frame and these arguments gave in a format."""
+    arguments = dict(arguments)
     if version == 1 and arguments.get("priors", "weak") == "weak":
-        arguments = arguments | {"priors": FORMAT_1_PRIORS}
+        arguments["priors"] = FORMAT_1_PRIORS
+    if version > 2 or not (states := arguments.get("state_names")):
+        return frame, arguments
+    for role in ("duration", "hazard"):
+        if isinstance(given := arguments.get(role), dict):
+            arguments[role] = {_named_as_before(key, states): x for key, x in given.items()}
+    if (column := arguments.get("known_states")) is not None:
+        column = find_column(column, frame.columns)
+        labels = plain_values(frame[column]).astype(object)
+        meant = {x: _named_as_before(x, states) for x in labels.dropna().unique()}
+        if any(state_number(x, states) != states.index(name) for x, name in meant.items()):
+            warn(
+                f"This fit read the numbers in {column!r} as counted from 0, and not as the names "
+                f"{states}. It opens as it was fitted; refit it if they were meant as names."
+            )
+            frame = frame.copy()
+            frame[column] = labels.map(meant).array
     return frame, arguments
 
 
@@ -77,7 +103,7 @@ def witness_of(reading: ChainModel, at: Json | None = None) -> Json:
     }
 
 
-def difference(witness: Json, reading: ChainModel) -> str | None:
+def difference(witness: Json, reading: ChainModel, version: int = FORMAT) -> str | None:
     """Name a variable in which a model differs from the one that was witnessed, if any."""
     shapes = {rv.name: reading.space.typical[rv.name].shape for rv in reading.parameters}
     stored = {name: np.shape(value) for name, value in witness["at"].items()}
@@ -86,7 +112,11 @@ def difference(witness: Json, reading: ChainModel) -> str | None:
     own = witness_of(reading, witness["at"])
     names = sorted(own["logp"].keys() ^ witness["logp"].keys())
     names += [name for name, x in own["transforms"].items() if x != witness["transforms"][name]]
-    for name in sorted(own["logp"].keys() & witness["logp"].keys()):
+    # Format 2 lost the digits of a censored reading's tail, and often all of them.
+    rounded = {o.seen.name for o in reading.observations if made_by(o.declared, CensoredRV)}
+    for name in sorted(
+        own["logp"].keys() & witness["logp"].keys() - (rounded if version < 3 else set())
+    ):
         found, expected = (value_from_json(w["logp"][name]) for w in (own, witness))
         if not np.isclose(found, expected, rtol=1e-9, atol=1e-7):
             names.append(name)
@@ -109,10 +139,13 @@ def arguments_from_json(stored: Json) -> dict[str, Any]:
     return arguments
 
 
-def rebuild(frame: pd.DataFrame, arguments: dict[str, Any], witness: Json | None) -> pm.Model:
-    """Build a model again, and raise unless it is the one that was witnessed."""
+def rebuild(
+    frame: pd.DataFrame, arguments: dict[str, Any], witness: Json | None, version: int = FORMAT
+) -> pm.Model:
+    """Build a model again, and raise unless it is the one that was witnessed in that format."""
+    frame, arguments = _migrated(frame, arguments, version)
     model = build_model(frame, **arguments)
-    if witness is not None and (name := difference(witness, ChainModel(model))):
+    if witness is not None and (name := difference(witness, ChainModel(model), version)):
         raise UnsupportedModelError(
             f"The fitted model differs in `{name}` from what `build_model` makes of its data and "
             "settings, so it cannot be rebuilt from those. Keep the draws with `to_netcdf`, "
@@ -141,4 +174,4 @@ def unpack(packed: bytes, verified: bool = True) -> pm.Model:
     require_known_format(version, source)
     with stored_content(source):
         stored = frame_from_json(record["data"]), arguments_from_json(record["model"])
-        return rebuild(*migrated(*stored, version), record["witness"] if verified else None)
+        return rebuild(*stored, record["witness"] if verified else None, version)

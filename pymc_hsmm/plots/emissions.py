@@ -15,6 +15,7 @@ from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.states import state_probabilities
 from pymc_hsmm.distributions.expressions import made_by
 from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.families import uncensored
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.resizing import Resizer
 from pymc_hsmm.plots.style import Panels, colour, state_label, text
@@ -56,6 +57,7 @@ def _atoms(fit: Fit, column: Column, y: np.ndarray) -> np.ndarray:
     """Tell which readings lie where the law has a mass, and so no density."""
     dist = column.observation.declared
     at = (y == 0) & (y.min() == 0) & (y.max() > 0)
+    at |= np.isin(y, getattr(uncensored(dist).owner.op, "points", ()))
     if made_by(dist, CensoredRV):
         for limit in fit.reading.peek(fit.reading.express(dist.owner.inputs[1:])):
             at |= y == np.ravel(limit)[min(column.place, limit.size - 1)]

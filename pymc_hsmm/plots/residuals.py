@@ -8,7 +8,8 @@ from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.columns import column_at
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.residuals import pseudo_residuals
-from pymc_hsmm.plots.style import GREY, Panels, label_time, panels, time_values
+from pymc_hsmm.analysis.sequences import sequence_names
+from pymc_hsmm.plots.style import GREY, Panels, label_time, mark_sequences, panels, time_values
 
 _POINTS = 6000
 
@@ -62,6 +63,8 @@ def plot_residuals(
     axes[0].plot(time[::stride], z[::stride], ".", color=GREY, ms=1.5)
     axes[0].set_ylabel("one-step residual")
     label_time(axes[0], time)
+    starts = fit.reading.lengths.cumsum() - fit.reading.lengths
+    mark_sequences(axes[0], time, starts, sequence_names(fit), most=12)
     centred = np.nan_to_num(z - seen.mean())
     lags = np.arange(1, min(max_lag + 1, len(z)))
     sequence = np.repeat(np.arange(len(fit.reading.lengths)), fit.reading.lengths)

@@ -13,12 +13,14 @@ from pymc_hsmm._compat import Draws
 from pymc_hsmm.analysis.columns import Column, column_at
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.later import Data, extended
+from pymc_hsmm.analysis.sequences import sequence_names
 from pymc_hsmm.analysis.states import state_probabilities
 from pymc_hsmm.plots.style import (
     GREY,
     Panels,
     colour,
     label_time,
+    mark_sequences,
     panels,
     state_label,
     text,
@@ -123,6 +125,8 @@ def plot_states(
     for i, window in enumerate(windows[: len(axes)]):
         _draw_series(axes[2 * i], time[window], y[window], chances[window], fit.states, shown)
         axes[2 * i].margins(x=0)
+        starts = fit.reading.lengths.cumsum() - fit.reading.lengths - window.indices(len(y))[0]
+        mark_sequences(axes[2 * i], time[window], starts, sequence_names(fit))
         if len(axes) > 1:
             axes[2 * i + 1].sharex(axes[2 * i])
             axes[2 * i + 1].margins(x=0)
@@ -221,6 +225,8 @@ def plot_forecast(
     label = "median" if plain else "likeliest" if shown.levels else "mean direction"
     axes[0].plot(future, middle, "-" if plain else "_", color="black", lw=1, label=label)
     axes[0].legend(ncols=6, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    if name := sequence_names(fit)[-1]:
+        axes[0].set_title(text(name), loc="left", pad=28, fontsize="medium")
     if len(axes) > 1:
         axes[0].set_xlabel("")
         _draw_chances(axes[1], time, chances)

@@ -63,6 +63,32 @@ def time_values(index: pd.Index) -> pd.Index:
     return index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
 
 
+def mark_sequences(
+    ax: Axes, time: pd.Index, starts: np.ndarray, names: Sequence[str], most: int = 40
+) -> None:
+    """Part the sequences by lines, and name them, or `most` of them, along the top.
+
+    `starts` count from the first of these `time` labels, so an earlier sequence's is negative.
+    """
+    ends = np.r_[starts[1:], len(time)]
+    shown = np.flatnonzero((ends > 0) & (starts < len(time)) & (len(names) > 1))
+    for k in shown[:: -(-len(shown) // most) or 1]:
+        at = time[max(starts[k], 0)]
+        if starts[k] > 0:
+            ax.axvline(at, color=GREY, lw=0.6)
+        ax.annotate(
+            text(names[k]),
+            (at, 1),
+            (2, -2),
+            xycoords=("data", "axes fraction"),
+            textcoords="offset points",
+            rotation=90 if len(shown) > most / 8 else 0,
+            va="top",
+            fontsize="x-small",
+            bbox={"facecolor": "white", "alpha": 0.75, "lw": 0, "pad": 1},
+        )
+
+
 def label_time(ax: Axes, time: pd.Index) -> None:
     """Format the horizontal axis for these labels."""
     if isinstance(time, pd.DatetimeIndex):

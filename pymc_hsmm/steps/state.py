@@ -77,6 +77,7 @@ class StateStep(ChainStep):
         super().__init__(vars, **kwargs)
         self.vars += [self.model.rvs_to_values[rv] for rv in self.reading.missing]
         self.warm_start = warm_start if self.reading.parameters else 0
+        self.guide: np.ndarray | None = None  # whose labels the warm start takes, if `sample` tells
         self.warned = False
         self.planned: int | None = None  # iterations of all chains, if `sample` tells
         self.seconds = deque([0.0], SLOW_RUN)
@@ -158,7 +159,7 @@ class StateStep(ChainStep):
             fresh = self.watch.changed()
             emission = self.tables(point if fresh else self.start or point, 1).emission
             reading = self.read() if fresh else self.reading
-            path = warm_path(self.rng, reading, self.neutral, emission)
+            path = warm_path(self.rng, reading, self.neutral, emission, self.guide)
             self.holding = path is not None
         if self.holding:
             n_stays = Stays.of(path, self.reading.lengths).start.size

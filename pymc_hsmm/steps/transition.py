@@ -11,7 +11,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions.expressions import value_ancestors
 from pymc_hsmm.distributions.jump_matrix import SMALLEST, normalized
-from pymc_hsmm.graph.conjugacy import prior_parameters, transition_role, verify_conditional
+from pymc_hsmm.graph.conjugacy import (
+    first_states,
+    prior_parameters,
+    transition_role,
+    verify_conditional,
+)
 from pymc_hsmm.graph.truth import Draw, Point
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.steps.base import ChainStep, Stats
@@ -39,6 +44,7 @@ class TransitionStep(ChainStep):
     def prepare(self) -> set[Variable]:
         reading = self.reading
         self.roles = [transition_role(reading, rv) for rv in self.rvs]
+        self.states = [first_states(reading, rv) for rv in self.rvs]
         self.transforms = [self.model.rvs_to_transforms[rv] for rv in self.rvs]
         self.priors = self.function([prior_parameters(reading, rv)[0] for rv in self.rvs])
         path_of = partial(any_path, neutral_tables(reading))
@@ -52,8 +58,8 @@ class TransitionStep(ChainStep):
         entries = (stays.previous + 1) * n + stays.state
         counts = np.bincount(entries, minlength=n * (n + 1)).reshape(-1, n)
         return [
-            np.where(prior > 0, prior + (counts[0] if role == "init" else counts[1:]), 0)
-            for role, prior in zip(self.roles, self.priors(point), strict=True)
+            np.where(prior > 0, prior + (counts[0, states] if states else counts[1:]), 0)
+            for states, prior in zip(self.states, self.priors(point), strict=True)
         ]
 
     def _test_values(self, draw: Draw, rng: np.random.Generator) -> tuple[Draw, float]:

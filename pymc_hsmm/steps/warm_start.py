@@ -20,6 +20,7 @@ from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
 from pymc_hsmm.kernels.paths import PathDraw
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import Tables, as_tables
+from pymc_hsmm.rough.ordering import state_order
 from pymc_hsmm.steps.normal_update import matching_rate, within_stay_correlation
 
 ROUNDS = 12
@@ -105,10 +106,7 @@ def _cluster(rng: np.random.Generator, z: np.ndarray, free: Tables) -> tuple[np.
     # Correlated noise would pass for short stays, so count the evidence at its real worth.
     rate = matching_rate(within_stay_correlation(z, path, free.lengths), stay)
     table = _gaussian_table(z, path, n_states) * max(rate, 0.25)
-    level = [
-        np.nan_to_num(z[path == j, 0]).mean() if (path == j).any() else 0 for j in range(n_states)
-    ]
-    return table[np.argsort(level)], stay
+    return table[state_order(z.T, path == np.arange(n_states)[:, None])[0]], stay
 
 
 def _features(reading: ChainModel) -> np.ndarray:
@@ -137,22 +135,31 @@ def _within_the_jumps(
     return table[orders[np.argmax(fits >= fits.max() - 5)]]
 
 
+def preferences(emission: np.ndarray) -> np.ndarray:
+    """Return a table relative to each step's best state: all zeros, if it tells none apart."""
+    least = np.nan_to_num(emission, neginf=np.inf).min(axis=0)
+    finite = np.where(np.isfinite(emission), emission, least - 20)
+    return np.nan_to_num(finite - finite.max(axis=0), posinf=0, neginf=0)
+
+
 def warm_path(
-    rng: np.random.Generator, reading: ChainModel, neutral: Tables, emission: np.ndarray
+    rng: np.random.Generator,
+    reading: ChainModel,
+    neutral: Tables,
+    emission: np.ndarray,
+    guide: np.ndarray | None = None,
 ) -> np.ndarray | None:
     """Return a possible path that follows the data, or None if there is nothing to follow.
 
     `emission` is the model's own table at the start. Where that tells the states apart, through
-    `initvals`, priors or known states, it decides the labels; otherwise they rise with the level
-    of the first observed column.
+    `initvals`, priors or known states, it decides the labels; otherwise they follow the path
+    `guide`, or else rise with the level of the first observed column.
     """
     n_states, possible = len(emission), np.isfinite(emission)
     if n_states == 1:
         return np.zeros(reading.n_steps, "int16")
     allowed = neutral._replace(emission=np.where(possible, 0.0, -np.inf))
-    own = np.where(possible, emission, np.nan_to_num(emission, neginf=np.inf).min(axis=0) - 20)
-    own = np.nan_to_num(own - own.max(axis=0), posinf=0, neginf=0)
-    series = _features(reading)
+    own, series = preferences(emission), _features(reading)
 
     if len(np.unique(own.round(9), axis=0)) == n_states and possible.all():
         drawn = _sticky_draw(rng, allowed, own, 50.0)
@@ -173,6 +180,8 @@ def warm_path(
     )
     table, stay = _cluster(rng, z, free)
     clusters = _sticky_draw(rng, free, table, stay).path
+    if guide is not None:
+        own = (guide == np.arange(n_states)[:, None]) - 1.0
     agreement = np.array([own[:, clusters == k].sum(axis=1) for k in range(n_states)]).T
     order = linear_sum_assignment(agreement + 1e-6 * np.eye(n_states), maximize=True)[1]
     table = table[order]

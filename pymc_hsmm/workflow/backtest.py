@@ -16,9 +16,10 @@ from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.forecast import require_horizon
 from pymc_hsmm.analysis.later import Data
+from pymc_hsmm.analysis.sequences import about_last_sequence
 from pymc_hsmm.analysis.states import Filter
 from pymc_hsmm.distributions.expressions import made_by
-from pymc_hsmm.distributions.mass_at_zero import MassAtZeroRV
+from pymc_hsmm.distributions.point_masses import PointMassRV
 from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
@@ -80,7 +81,7 @@ def _baseline_names(baselines: bool | str | Sequence[str], fit: Fit) -> list[str
     if unknown := [name for name in names if name not in BASELINES]:
         raise ValueError(f"`baselines` must be among {', '.join(BASELINES)}; not {unknown[0]!r}.")
     for o in fit.reading.observations if names else ():
-        masses = made_by(o.declared, CensoredRV | MassAtZeroRV)
+        masses = made_by(o.declared, CensoredRV | PointMassRV)
         if masses or o.family.circular or not o.declared.dtype.startswith("float"):
             raise ValueError(
                 f"The baselines are densities on a line, which `{o.name}` does not have: it holds "
@@ -178,7 +179,7 @@ def backtest(
     chosen = list(origins.fit.draws(max_draws))
     draws: Iterable[Draw] = tqdm(chosen, "Backtest", disable=not progressbar)
     if kind == "events":
-        return score_events(origins, horizons, draws)
+        return about_last_sequence(origins.fit, score_events(origins, horizons, draws))
 
     scorer = _Scorer(origins, horizons)
     scores = {"hsmm": logsumexp(list(map(scorer, draws)), axis=0) - np.log(len(chosen))}
@@ -189,4 +190,5 @@ def backtest(
         name: pd.DataFrame(np.where(missing, np.nan, x), origins.index, columns)
         for name, x in scores.items()
     }
-    return pd.concat(tables, axis=1, names=["model"]) if names else tables["hsmm"]
+    table = pd.concat(tables, axis=1, names=["model"]) if names else tables["hsmm"]
+    return about_last_sequence(origins.fit, table)

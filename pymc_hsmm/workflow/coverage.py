@@ -9,6 +9,12 @@ import pandas as pd
 from scipy import stats
 
 from pymc_hsmm._compat import Seed
+from pymc_hsmm.data.limits import (
+    MAX_SIMULATED,
+    MAX_STATES,
+    require_at_most,
+    require_run_within_limits,
+)
 from pymc_hsmm.data.simulate import ar_noise
 from pymc_hsmm.steps.normal_update import (
     Cells,
@@ -119,6 +125,9 @@ def coverage_study(
         raise ValueError('Each rate must be in (0, 1] or "auto".')
     if min(n_states) < 2 or np.abs(psi).max() >= 1 or min(replicates, draws, stay) < 1:
         raise ValueError("The study needs two states or more, |psi| < 1, and positive sizes.")
+    require_at_most(max(n_states), MAX_STATES, "states")
+    require_at_most(max(n_steps), MAX_SIMULATED, "simulated steps")
+    require_run_within_limits({"draws": draws})
     settings = {"replicates": replicates, "stay": stay, "draws": draws, "prob": prob}
     keys = list(itertools.product(n_states, n_steps, psi))
     seeds = seeds_for(random_seed, len(keys))

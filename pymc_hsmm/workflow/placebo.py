@@ -11,8 +11,9 @@ import pytensor
 
 from pymc_hsmm._compat import Draws, Seed
 from pymc_hsmm.analysis.durations import DurationLaw
-from pymc_hsmm.analysis.effects import ODDS, as_measured, effect_draws, no_effect
-from pymc_hsmm.analysis.fit import Fit, interval
+from pymc_hsmm.analysis.effects import ODDS, described, effect_draws, no_effect
+from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.data.limits import MAX_REFITS, require_at_most, require_run_within_limits
 from pymc_hsmm.distributions.expressions import substitute
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.reading import ChainModel
@@ -88,6 +89,10 @@ def placebo_test(
     law, longest = DurationLaw(fit), fit.reading.lengths.max()
     if law.entry.columns.empty and law.during.columns.empty:
         raise UnsupportedModelError("A placebo test needs one (time, coef) array of covariates.")
+    require_at_most(
+        int(np.max(shifts)) if np.ndim(shifts) == 0 else np.size(shifts), MAX_REFITS, "placebos"
+    )
+    require_run_within_limits(sample_kwargs)
     if np.ndim(shifts) == 0:
         shifts = np.linspace(0, longest, np.maximum(shifts, 0) + 2)[1:-1].round().tolist()
     shifts = [int(shift) for shift in np.ravel(shifts)]
@@ -105,10 +110,8 @@ def placebo_test(
         twice = (labels["measure"] == ODDS) & labels["term"].isin(law.entry.columns.index)
         terms = labels["term"].mask(twice, labels["term"].map("{} (during)".format))
         index = pd.MultiIndex.from_arrays([terms, labels["state"]])
-        table = pd.DataFrame(interval(as_measured(labels, log_ratios), prob), index)
-        null = no_effect(labels)
-        table["excludes_zero"] = (table["lower"] > null) | (table["upper"] < null)
-        return table.assign(measure=labels["measure"].to_numpy(), log=log_ratios.mean(axis=0))
+        table = described(labels, log_ratios, prob).drop(columns="sd").set_axis(index)
+        return table.assign(measure=labels["measure"].to_numpy())
 
     table, placebos = effects(fit), [effects(Fit(other, fit.model)) for other in fits.values()]
     means, logs = (np.array([x[name] for x in placebos]) for name in ("mean", "log"))

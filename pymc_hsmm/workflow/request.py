@@ -13,11 +13,14 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.analysis.derived import sources
+from pymc_hsmm.data.limits import require_memory, require_run_within_limits
 from pymc_hsmm.data.options import CHAINS, DRAWS, MAX_DRAWS, TUNE
 from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.graph.reading import ChainModel
 
 PATH_BUDGET = 200e6  # bytes; PyMC holds a few copies while it assembles the result
+_COPIES = 2  # of the draws, at the least, while the result is assembled
+_STATS = 200  # bytes of sampler stats in an iteration
 APPROXIMATE_DRAWS = 500  # for each chain; they are independent
 
 
@@ -45,6 +48,7 @@ def sampler_options(given: Mapping[str, Any], approximate: bool = False) -> dict
             raise ValueError(
                 f"`{name}` must be a whole number from {least} up, not {options[name]!r}."
             )
+    require_run_within_limits(options)
     if not options.get("return_inferencedata", True):
         raise ValueError(
             "hsmm.sample always returns labelled draws; use pm.sample for a MultiTrace."
@@ -99,6 +103,7 @@ class Request:
                 needed |= sources(readings[0], x)
         variables = [x for x in model.unobserved_RVs if x.name in needed]
         trial = {x.name: value[None] for x, value in zip(variables, peek(variables), strict=True)}
+        _require_room(sum(x.nbytes for x in trial.values()), options)
         for x in variables:
             if len(dims := (conversion.get("dims") or {}).get(x.name, ())) > x.ndim:
                 raise ValueError(f"`{x.name}` has {x.ndim} axes, too few for the dims {dims}.")
@@ -107,6 +112,15 @@ class Request:
         if options.get("nuts_sampler", "pymc") == "pymc":
             conversion["coords"] = _times(model) | dict(conversion.get("coords") or {})
         return cls(kept, [x.name for x in variables], likelihood, prior)
+
+
+def _require_room(per_draw: int, options: Mapping[str, Any]) -> None:
+    """Refuse a run that must fill memory. One of draws="auto" may stop long before its ceiling."""
+    draws = min(options["max_draws"], DRAWS) if "max_draws" in options else options["draws"]
+    n_bytes = (
+        (_COPIES * per_draw + _STATS) * options["chains"] * float(draws + options.get("tune", 0))
+    )
+    require_memory(n_bytes, "The draws", "Ask for fewer draws or chains, or set store_paths=False.")
 
 
 def _times(model: pm.Model) -> dict[str, pd.Index]:

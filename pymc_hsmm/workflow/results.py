@@ -151,7 +151,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         data = frame_from_format_1(stored) if version == 1 else frame_from_json(stored)
     try:
         with record.stored_content(folder / SETTINGS):
-            model = record.rebuild(*record.migrated(data, settings["model"], version), witness)
+            model = record.rebuild(data, settings["model"], witness, version)
     except UnsupportedModelError as error:
         raise ValueError(f"{folder} was changed after it was written. {error}") from None
     with record.stored_content(folder / POSTERIOR):

@@ -30,6 +30,7 @@ from pymc_hsmm.workflow import laplace
 from pymc_hsmm.workflow.assignment import choose_steps, tunes_quickly
 from pymc_hsmm.workflow.chains import rehearse
 from pymc_hsmm.workflow.converging import sample_until_converged
+from pymc_hsmm.workflow.labelling import decide_the_labels, guiding_path
 from pymc_hsmm.workflow.request import Request, sampler_options
 from pymc_hsmm.workflow.temper import tempered
 
@@ -58,7 +59,8 @@ def _marginal_starts(reading: ChainModel, options: Mapping[str, Any]) -> list[di
     seeds = np.random.default_rng(options.get("random_seed")).integers(2**32, size=len(starts))
     open_ = [i for i, own in enumerate(starts) if paths[i] is not None or not own]
     paths = [None if paths[i] is None else np.array(paths[i], "int16") for i in open_]
-    fitted = start_values(reading, seeds[open_].tolist(), paths) if open_ else []
+    guide = guiding_path(reading) if any(path is None for path in paths) else None
+    fitted = start_values(reading, seeds[open_].tolist(), paths, guide) if open_ else []
     for i, own in zip(open_, fitted, strict=True):
         starts[i] = own | starts[i]
     return starts
@@ -72,12 +74,12 @@ def _nuts_options(options: dict[str, Any]) -> dict[str, Any]:
     return nuts
 
 
-def _aligned(idata: Draws, reading: ChainModel) -> Draws:
+def _aligned(idata: Draws, reading: ChainModel, reorder: bool = True) -> tuple[Draws, bool]:
     """A tempered chain can come back from its hot rungs with other labels."""
     fit = Fit(idata, reading.model, reading)
     if fit.round_trips is not None and (keys := matched_by_emissions(fit)) is not None:
         fit = Fit(aligned(fit, keys, True)[0], reading.model, reading)
-    return aligned(fit, None, False)[0]  # `check` reports twins
+    return aligned(fit, None, False, reorder)
 
 
 def _run(
@@ -102,7 +104,7 @@ def _run(
     ]
 
     def aligned_scalars(idata: Draws) -> np.ndarray:
-        return scalars(Fit(_aligned(idata, reading), reading.model, reading), derived=True)[1]
+        return scalars(Fit(_aligned(idata, reading)[0], reading.model, reading), derived=True)[1]
 
     alone = len(readings) == 1
     return sample_until_converged(
@@ -179,6 +181,10 @@ def _sample_gibbs(
             if isinstance(step, StateStep):
                 step.warm_start = min(step.warm_start, QUICK_HOLD if quick else tune, tune // 3)
                 step.planned = options["chains"] * (tune + draws)
+                if options.get("initvals"):
+                    step.start = None  # each chain's own first point holds them
+                elif len(readings) == 1 and step.warm_start:
+                    step.guide = guiding_path(readings[0])
         if options["chains"] > 1 and options.get("cores") != 1:
             rehearse(steps, model.initial_point(0))
         options["step"] = (
@@ -252,7 +258,8 @@ def sample_unannounced(
         attach(idata, model, reading)
         readable = len(readings) == 1 and all(rv.name in group(idata) for rv in reading.parameters)
         if readable:
-            idata = _aligned(idata, reading)
+            told = decide_the_labels(reading, pm_sample_kwargs.get("initvals"))
+            idata, separated = _aligned(idata, reading, reorder=not told)
         else:
             warn(
                 "Labels were not aligned nor the fit checked: that needs one SemiMarkovChain and "
@@ -267,7 +274,13 @@ def sample_unannounced(
         if request.log_prior:
             pm.stats.compute_log_prior(idata, var_names=request.log_prior, **quiet)
         if check:
-            for row in checks.failed(idata, Fit(idata, model, reading) if readable else None):
+            fit = Fit(idata, model, reading) if readable else None
+            if fit is not None and not separated and fit.states.tolist() != [*range(fit.n_states)]:
+                warn(
+                    "Some states differ neither in level nor in spread, so their order, and with "
+                    "it their names, are arbitrary. Use `relabel` with a key that tells them apart."
+                )
+            for row in checks.failed(idata, fit):
                 warn(row)
         elif doubts := group(idata).attrs.get(DOUBTS):
             warn(doubts)

@@ -1,5 +1,6 @@
 """How many states?"""
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -14,6 +15,7 @@ from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.analysis.later import extended
 from pymc_hsmm.analysis.link import attach
 from pymc_hsmm.analysis.parameters import scalars, scale_reductions
+from pymc_hsmm.data.limits import MAX_STATES, require_at_most, require_run_within_limits
 from pymc_hsmm.graph.extension import Layout, other_steps
 from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.marginal import with_chain
@@ -82,6 +84,9 @@ def compare_n_states(
     """
     if not 0 <= holdout < 1:
         raise ValueError(f"`holdout` must be a share from 0 up to 1, not {holdout}.")
+    n_states = list(itertools.islice(n_states, MAX_STATES + 1))
+    require_at_most(max(n_states, default=0), MAX_STATES, "states")
+    require_run_within_limits(sample_kwargs or {})
     models: dict[tuple[int, str], Any] = {}
     for n in n_states:
         model = data(n) if callable(data) else build_model(data, n_states=n, **build_kwargs)

@@ -54,7 +54,7 @@ def coverage(fit, data, split):
     paths = [whole.draw_path(values, seed) for seed, values in enumerate(whole.draws(20))]
     readings, ends = [], []
     for t in np.linspace(split, len(data) - 200, ORIGINS).astype(int):
-        recent = on_new_sequences(fit, data[t - HISTORY : t])[0]
+        recent = on_new_sequences(fit, data[t - HISTORY : t])
         draws = hsmm.forecast(recent, 72, max_draws=200, random_seed=t)["y"][..., HORIZONS - 1]
         low, high = draws.quantile([0.05, 0.95], ("chain", "draw")).values
         seen = y[t + HORIZONS - 1]

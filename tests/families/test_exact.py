@@ -179,7 +179,7 @@ def test_one_state_is_the_plain_likelihood():
     [
         ({"emission": {"y": "gamma"}}, "positive values or zeros, but 'y' is -1 at row 2"),
         ({"emission": {"angle": "vonmises"}}, "radians.*degrees.*'angle' is 90 at row 1"),
-        ({"emission": {"y": "beta"}}, "proportions.*at row 1"),
+        ({"emission": {"y": "beta"}}, "proportions.*is -1 at row 2"),
         ({"emission": {"y": "bernoulli"}}, "0 or 1.*at row 0"),
         ({"emission": {"word": "poisson"}}, "'word' is not numeric"),
         ({"emission": {"y": "ar1"}, "censored": {"y": 0}}, "`censored` cannot apply"),

@@ -39,7 +39,7 @@ def step_law(y, t, j, order, nu, fresh, drift):
     partials = RHO[j, :order] if t - 1 in known else RHO[j, :1]
     C = correlations(partials, t + 1)
     weights = np.linalg.solve(C[np.ix_(known, known)], C[known, t])
-    mu = MU[j] + (np.nanmean(y[:t]) if drift and t else 0)
+    mu = MU[j] + (np.nanmean(y[:t]) if drift and seen else 0)
     centre, scale = mu + weights @ (y[known] - mu), SD[j] * np.sqrt(1 - weights @ C[known, t])
     return stats.t(nu, centre, scale) if nu else stats.norm(centre, scale)
 
@@ -52,7 +52,8 @@ def by_path(name, y, method="logpdf"):
         getattr(step_law(y, t, j, order, nu, fresh and restart, drift), method)(y[t])
         for t, j, fresh in itertools.product(range(y.size), range(2), range(2))
     ]
-    cells[: 4 * drift] = [np.nan] * 4 * drift  # a first value has no baseline
+    unscored = 4 * drift * (1 + np.isnan(y).argmin())  # a first value has no baseline
+    cells[:unscored] = [np.nan] * unscored
     fresh = np.diff(PATHS, prepend=PATHS[:, :1]) != 0
     return np.nan_to_num(np.reshape(cells, (-1, 2, 2))[np.arange(y.size), PATHS, 1 * fresh])
 
@@ -95,9 +96,14 @@ def test_every_answer_equals_enumeration(name, gap, prior):
     places = (softmax(so_far - terms, axis=0) * by_path(name, y, "cdf")).sum(axis=0)
     found = hsmm.pseudo_residuals(NOTHING, model, scale="uniform")["y"].values
     np.testing.assert_allclose(found[seen], places[seen], atol=1e-6)
+
+    def without(t):
+        rest = np.where(np.arange(y.size) == t, np.nan, y)
+        return logsumexp(prior + by_path(name, rest).sum(axis=1))
+
     expected = {
         "one_step": np.diff(logsumexp(so_far, axis=0), prepend=0),
-        "leave_one_out": logsumexp(joint) - logsumexp(joint[:, None] - terms, axis=0),
+        "leave_one_out": logsumexp(joint) - np.array([without(t) for t in range(y.size)]),
     }
     for kind, values in expected.items():
         found = hsmm.compute_log_likelihood(no_parameters(1), model, kind=kind).log_likelihood["y"]
