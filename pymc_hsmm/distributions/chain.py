@@ -120,8 +120,13 @@ def _as_labels(values: Any, name: str, n_states: int) -> np.ndarray:
     return labels.astype("int64")
 
 
-def _series_length(shape: TensorLike, parts: Parts, lengths: TensorLike) -> Any:
-    """Return the symbolic length, after checking that everything that has one agrees."""
+def _series_length(
+    shape: TensorLike, parts: Parts, lengths: TensorLike, declared: int | None
+) -> Any:
+    """Return the symbolic length, after checking that everything that has one agrees.
+
+    `declared` counts the rows that `duration_dist` was given by its `size`, if nothing else tells.
+    """
     sources = {}
     if shape is not None:
         shape = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
@@ -135,6 +140,8 @@ def _series_length(shape: TensorLike, parts: Parts, lengths: TensorLike) -> Any:
         sources["`lengths`"] = lengths.sum()
     if parts.has_known:
         sources["the known states"] = parts.known.shape[0]
+    if not sources and declared is not None and declared > 1:
+        sources["`duration_dist`"] = pt.constant(declared)
     if not sources:
         raise ValueError("Give the length of the chain with `dims` or `shape`.")
     found = {name: int(peek(length)) for name, length in sources.items()}
@@ -275,6 +282,8 @@ class SemiMarkovChain(Distribution):
         )
         censoring = RIGHT_CENSORED * bool(right_censored) + LEFT_CENSORED * bool(left_censored)
         pieces = (law, censoring, pt.atleast_3d(P), init)
-        n_steps = _series_length(shape, Parts(*pieces, None, known, tuple(params)), lengths)
+        declared = duration_dist.type.shape[0] if duration_dist.ndim == 2 else None
+        parts = Parts(*pieces, None, known, tuple(params))
+        n_steps = _series_length(shape, parts, lengths, declared)
         lengths = n_steps[None] if lengths is None else lengths.astype("int64")
         return SemiMarkovChainRV.from_parts(Parts(*pieces, lengths, known, tuple(params)), n_steps)

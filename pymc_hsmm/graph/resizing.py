@@ -11,17 +11,12 @@ from collections.abc import Callable, Iterator
 from enum import IntEnum
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomSymbolicDistRV
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc, ARange
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape
 
 from pymc_hsmm._compat import GATHERS
@@ -33,6 +28,7 @@ from pymc_hsmm.distributions.expressions import (
     substitute,
     value_ancestors,
 )
+from pymc_hsmm.distributions.rebuilding import distribution_like
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.locality import VIEWS, run
 from pymc_hsmm.graph.reading import ChainModel
@@ -165,15 +161,7 @@ class Resizer:
             else x
             for x in node.inputs
         ]
-        size = self.grown(rv, axis)[:n_batch]
-        if isinstance(op, RandomVariable):
-            rng = pytensor.shared(np.random.default_rng())
-            return op.make_node(rng, size, *inputs[2:]).outputs[1]
-        if isinstance(op, CustomSymbolicDistRV):  # PyMC's resizing goes back to the old parameters
-            return _custom_like(rv, inputs, size)
-        # PyMC knows how to resize each of its composite distributions from that one's inputs.
-        unchecked = Apply(op, inputs, [output.type() for output in node.outputs])
-        return change_dist_size(unchecked.outputs[rv.index], size)
+        return distribution_like(rv, inputs, self.grown(rv, axis)[:n_batch])
 
     def _guesses(self, node: Apply) -> Iterator[Axes]:
         """Yield which axis of each input may be time: the fewest first, then the likeliest."""
@@ -237,28 +225,6 @@ class Resizer:
                 made = node.op.make_node(*(copies.get(x, x) for x in node.inputs))
                 copies.update(zip(node.outputs, made.outputs, strict=True))
         return copies.get(output, output)
-
-
-def _custom_like(rv: TensorVariable, inputs: list[Variable], size: list[int]) -> TensorVariable:
-    """Rebuild a `CustomDist(dist=...)` from these inputs, the first of which is its size."""
-    op = rv.owner.op
-    if isinstance(inputs[0].type, pt.TensorType):
-        inputs = [pt.constant(np.array(size, "int64")), *inputs[1:]]
-    inputs = [
-        pytensor.shared(np.random.default_rng()) if isinstance(x.type, RandomType) else x
-        for x in inputs
-    ]
-    # The inner graph's types may hold the old length.
-    copies = {old: new.type() for old, new in zip(op.inner_inputs, inputs, strict=True)}
-    for node in toposort(op.inner_outputs):
-        made = node.op.make_node(*(copies.get(x, x) for x in node.inputs))
-        copies.update(zip(node.outputs, made.outputs, strict=True))
-    rebuilt = type(op)(
-        inputs=[copies[x] for x in op.inner_inputs],
-        outputs=[copies[x] for x in op.inner_outputs],
-        extended_signature=op.extended_signature,
-    )
-    return rebuilt.make_node(*inputs).outputs[rv.index]
 
 
 def covariates_of_likelihood(reading: ChainModel) -> list[TensorVariable]:

@@ -170,7 +170,8 @@ def test_a_hand_written_model_reads_frames_through_every_design():
 def test_covariates_that_are_left_out_stay_at_their_mean():
     data = track("p").assign(b=np.arange(30) % 4 == 0, c=np.arange(30) ** 2)
     model = hsmm.build_model(data, "y", "a + b + c + I(c ** 2)", 2)
-    idata, centre = invented(model), hsmm.duration_design(data[["a"]]).center["a"]
-    pd.testing.assert_frame_equal(
-        hsmm.exit_times(idata, model, {"a": centre}), hsmm.exit_times(idata, model)
-    )
+    idata, means = invented(model), data[["a", "b", "c"]].mean().to_dict()
+    for conditions in [{"a": means["a"]}, {"c": means["c"]}, means]:
+        pd.testing.assert_frame_equal(
+            hsmm.exit_times(idata, model, conditions), hsmm.exit_times(idata, model)
+        )

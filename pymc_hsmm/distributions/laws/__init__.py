@@ -3,15 +3,18 @@
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
+from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import GeometricRV
+from pytensor.tensor.random.op import RandomVariable
 
-from pymc_hsmm.distributions.expressions import is_random, made_by, peek, substitute
+from pymc_hsmm.distributions.expressions import is_random, made_by, peek
 from pymc_hsmm.distributions.laws.base import Law
 from pymc_hsmm.distributions.laws.negbinomial import NegativeBinomialLaw
 from pymc_hsmm.distributions.laws.tabulated import MASS_AT_ZERO, TabulatedLaw
+from pymc_hsmm.distributions.rebuilding import distribution_like
 from pymc_hsmm.distributions.zero_truncated import (
     ZeroTruncatedNegativeBinomialRV,
     ZeroTruncatedPoissonRV,
@@ -34,6 +37,26 @@ def _negbinomial_params(dist: TensorVariable) -> list[TensorVariable] | None:
     if isinstance(op, ZeroTruncatedNegativeBinomialRV) and _log(params[1]).type.broadcastable[0]:
         return [_log(params[0]), _log(params[1])]
     return None
+
+
+def _of_any_length(dist: TensorVariable, placeholders: dict[Variable, Variable]) -> TensorVariable:
+    """Copy a distribution onto placeholders, whose rows then decide how many laws it holds.
+
+    PyMC gives a composite distribution the size that it had when it was declared.
+    """
+    timed = [x for x in placeholders.values() if x.ndim > 1 and not x.type.broadcastable[0]]
+    n_rows, copies = timed[0].shape[0] if timed else 1, dict(placeholders)
+    for node in toposort([dist], blockers=placeholders):
+        inputs = [copies.get(x, x) for x in node.inputs]
+        draws = [x for x in node.outputs if is_random(x) and isinstance(x.type, pt.TensorType)]
+        if not draws or (isinstance(node.op, RandomVariable) and rv_size_is_none(inputs[1])):
+            copies.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))
+            continue
+        size = peek(draws[0]).shape[: draws[0].ndim - node.op.ndim_supp]
+        if dist.ndim == 2 and len(size) > 1 and size[0] > 1:
+            size = (n_rows, *size[1:])
+        copies[draws[0]] = distribution_like(draws[0], inputs, size)
+    return copies[dist]
 
 
 def read_law(dist: TensorVariable) -> tuple[Law, list[TensorVariable]]:
@@ -65,8 +88,10 @@ def read_law(dist: TensorVariable) -> tuple[Law, list[TensorVariable]]:
         else x.type()
         for x in params
     ]
-    [template] = substitute([dist], dict(zip(params, placeholders, strict=True)))
-    law = TabulatedLaw(template, placeholders)
+    template = _of_any_length(dist, dict(zip(params, placeholders, strict=True)))
+    used = set(ancestors([template]))
+    params = [x for x, own in zip(params, placeholders, strict=True) if own in used]
+    law = TabulatedLaw(template, [x for x in placeholders if x in used])
     if (peek(law.log_pmf(params, pt.arange(-1, 1))) > -np.inf).any():
         raise ValueError(MASS_AT_ZERO)
     return law, params
