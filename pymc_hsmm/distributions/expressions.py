@@ -116,7 +116,7 @@ class Typical:
     def _support_point(self, rv: TensorVariable) -> np.ndarray:
         try:
             point = support_point(rv)
-        except NotImplementedError:
+        except (NotImplementedError, AttributeError):  # PyMC's, of a Mixture in a CustomDist
             point = rv
         if rv in ancestors([point]):  # a draw stands in, as for the shape in `zeros_like(rv)`
             self.values[rv] = perform(rv.owner, [self(x) for x in rv.owner.inputs])[rv.index]

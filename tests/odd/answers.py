@@ -400,7 +400,7 @@ def storing(told):
     yield Pair("stored", result.sel(state=told.names).values[told.by_sequence(result)], defined)
 
 
-_NUMBER = r"(\d[\d,]*\.?\d*(?:e[-+]\d+)?)"
+_NUMBER = r"(\d[\d,]*\.?\d*(?:e[−+]\d+)?)"
 _LENGTH = rf"{_NUMBER} (step|minute|hour|day|month|year)s?"
 _HOURS = {"minute": 1 / 60, "hour": 1, "day": 24, "month": 730.5, "year": 8766, "step": 1}
 _STEPS = {"h": 1, "D": 24, "30min": 0.5, "MS": 730.5}
@@ -408,7 +408,7 @@ _STEPS = {"h": 1, "D": 24, "30min": 0.5, "MS": 730.5}
 
 def _said(pattern, text):
     """Read a number out of a sentence; "over 99%" and "under 1%" count as 99 and 1."""
-    return float(re.search(pattern, text)[1].replace(",", ""))
+    return float(re.search(pattern, text)[1].replace(",", "").replace("−", "-"))
 
 
 def _said_length(told, before, text):

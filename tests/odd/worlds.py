@@ -102,7 +102,7 @@ class World:
         plain = all({*terms} <= {"a", "b"} for terms in self.terms.values()) and self.acts.all()
         regression = self.family == "ar1" and self.terms["mean"]
         special_case = self.grouped or regression or np.isfinite(self.limits).any()
-        return plain and self.family in BY_HAND and not special_case
+        return bool(plain and self.family in BY_HAND and not special_case)
 
     @property
     def frame(self):

@@ -73,7 +73,9 @@ def read_law(dist: TensorVariable) -> tuple[Law, list[TensorVariable]]:
     for node in toposort([dist], blockers=[x for x in ancestors([dist]) if x.name]):
         if is_random(node.outputs[0]) or own.intersection(node.inputs):
             own.update(node.outputs)
-    if dist not in own or not dist.dtype.startswith(("int", "uint")):
+    # A truncated count that PyMC draws by its inverse cdf has the type of a float.
+    dtype = getattr(getattr(dist.owner.op, "base_rv_op", None), "dtype", dist.dtype)
+    if dist not in own or not dtype.startswith(("int", "uint")):
         raise TypeError("`duration_dist` must be a discrete distribution, made with `.dist()`.")
     params = [
         x

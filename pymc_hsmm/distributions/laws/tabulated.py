@@ -13,7 +13,7 @@ from pymc_hsmm.kernels.stays import Stays
 
 MAX_TABLE = 2 * 10**8  # entries of a (time, state, duration) table
 MAX_SURVIVAL_TABLE = 5 * 10**7  # of a (stay, state, duration) one
-MEAN_REACH = 4096  # durations that a mean is summed over
+MEAN_REACH = 4096  # durations that a mean is summed over, at the least
 MASS_AT_ZERO = (
     "`duration_dist` has mass at 0 or below, but a stay lasts at least one step. Use "
     "ZeroTruncatedPoisson or ZeroTruncatedNegativeBinomial, or shift it: `1 + dist`."
@@ -67,11 +67,26 @@ class TabulatedLaw(Law):
         """Return where `_table` puts each of its `starts`."""
         return pt.arange(starts.shape[0]) if self.varying else pt.zeros_like(starts)
 
+    def _mean_reach(
+        self, params: Params, n_states: TensorLike, starts: TensorVariable
+    ) -> TensorVariable:
+        """Return how many durations a mean is summed over: more for long stays, if they fit."""
+        probes = pt.cast(MEAN_REACH * 2 ** pt.arange(0, 10.5, 0.5), "int64")
+        log_pmf = take_rows(self.log_pmf(params, probes), starts)
+        needed = 1.5 * ((log_pmf + pt.log(probes) > -18) * probes).max()
+        room = MAX_SURVIVAL_TABLE / (n_states * pt.maximum(starts.shape[0], 1))
+        return pt.maximum(MEAN_REACH, pt.minimum(needed, room)).astype("int64")
+
     def _residual_life(
-        self, params: Params, n_states: TensorLike, longest: TensorVariable, starts: TensorVariable
+        self,
+        params: Params,
+        n_states: TensorLike,
+        longest: TensorVariable,
+        starts: TensorVariable,
+        reach: TensorLike = MEAN_REACH,
     ) -> tuple[TensorVariable, TensorVariable]:
         """Return the log pmf and the log survival of left-censored stays."""
-        table = self._table(params, n_states, 4 * longest + MEAN_REACH, starts)
+        table = self._table(params, n_states, 4 * longest + reach, starts)
         table = require(
             table,
             ~(table[:, :, -1] > -16),
@@ -178,7 +193,8 @@ class TabulatedLaw(Law):
             "ZeroTruncatedPoisson or ZeroTruncatedNegativeBinomial, which need none.",
         )
         if residual:
-            _, table = self._residual_life(params, n_states, longest, distinct)
+            reach = self._mean_reach(params, n_states, distinct)
+            _, table = self._residual_life(params, n_states, longest, distinct, reach)
         else:
             table = ops.log_tails(self._table(params, n_states, 2 * longest + 64, distinct))
         return table[self._row_of(distinct)[which], states, d - 1]
@@ -186,8 +202,9 @@ class TabulatedLaw(Law):
     def mean(
         self, params: Params, n_states: TensorLike, starts: TensorVariable, states: TensorVariable
     ) -> TensorVariable:
-        """The mean is NaN if it cannot be summed within MEAN_REACH steps."""
-        table = self._table(params, n_states, MEAN_REACH, starts)
+        """The mean is NaN if it cannot be summed within what a table can hold."""
+        reach = self._mean_reach(params, n_states, starts)
+        table = self._table(params, n_states, reach, starts)
         pmf = pt.exp(table[self._row_of(starts), states])
-        mean = (pmf * pt.arange(1, MEAN_REACH + 2)).sum(axis=1)
+        mean = (pmf * pt.arange(1, reach + 2)).sum(axis=1)
         return pt.switch(pmf[:, -1] < 1e-7, mean, np.nan)
