@@ -125,9 +125,11 @@ def build_model(
         Gives each group its own sequences, coefficients `beta_group` and `beta_hazard_group`, and
         means `mu_group`, partially pooled around `beta`, `beta_hazard` and `mu`.
     known_states : column name, optional
-        State names or numbers where they are known, missing elsewhere.
+        States' names where they are known, missing elsewhere. Numbers from 0 serve too, unless
+        the names are other numbers.
     state_names : list, optional
-        By default the states are numbered.
+        From the lowest level to the highest, or for equal levels from the steadiest state to the
+        most variable. By default the states are numbered.
     standardize : bool
         Fit the `standardized_level` of `y` in each sequence, with `discount` and `shift`.
     discount : float
