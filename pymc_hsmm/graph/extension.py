@@ -259,6 +259,14 @@ def _is_lagged_copy(array: np.ndarray, series: np.ndarray) -> bool:
         for y in series.T:
             for lag in range(1, min(25, len(y) // 2)):
                 both = ~np.isnan(y[:-lag])
-                if np.unique(y[:-lag][both]).size > 2 and (x[lag:] == y[:-lag])[both].all():
+                if _is_copy(x[lag:][both].astype(float), y[:-lag][both]):
                     return True
     return False
+
+
+def _is_copy(x: np.ndarray, y: np.ndarray) -> bool:
+    """Tell whether x is y; or y in other units, if there are values enough to rule out chance."""
+    n_values = np.unique(y).size
+    if n_values < 8 or np.ptp(x) == 0:
+        return n_values > 2 and bool((x == y).all())
+    return bool(abs(np.corrcoef(x, y)[0, 1]) > 1 - 1e-10)

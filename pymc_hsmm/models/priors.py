@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -126,7 +127,10 @@ def _require_fitting(
         a = _concentrations(prior)
         valid = (np.isfinite(a) & (a >= 0)).all() and a.any(axis=-1).all()
     else:
-        valid = (peek(pm.logp(prior, typical, warn_rvs=False)) > -np.inf).all()
+        try:
+            valid = (peek(pm.logp(prior, typical, warn_rvs=False)) > -np.inf).all()
+        except ParameterValueError:
+            valid = np.False_
     if not valid:
         raise ValueError(
             f"The prior of `{name}` has an invalid parameter, such as a scale that is not positive."

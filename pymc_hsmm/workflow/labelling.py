@@ -7,11 +7,13 @@ all start in the order of their levels agree on that mode however poor it is.
 
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from pymc.initial_point import make_initial_point_fn
+from pytensor.gradient import NullTypeGradError
 from scipy.optimize import linear_sum_assignment
 
 from pymc_hsmm._compat import with_groups
@@ -21,11 +23,13 @@ from pymc_hsmm.analysis.symmetry import Symmetry
 from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.evaluate import TableFunction
 from pymc_hsmm.graph.reading import ChainModel
+from pymc_hsmm.kernels.chain import draw_path
 from pymc_hsmm.steps.start_values import ModeGivenPath
 from pymc_hsmm.steps.warm_start import any_path, neutral_tables, preferences, warm_path
 
 DECISIVE = 5.0  # the gain in log density for which the order of the levels is given up
 _MOST_TRIALS = 60  # of other orders
+_REFINEMENTS = 2  # of the path along which orders are compared
 
 
 def _at_a_random_point(reading: ChainModel, rng: np.random.Generator) -> Fit:
@@ -44,40 +48,38 @@ def _swapped(order: np.ndarray, j: int, k: int) -> np.ndarray:
     return order
 
 
-def _kinds(fit: Fit) -> np.ndarray:
-    """Return for each state the first one that the model treats alike."""
+def _treats_states_alike(fit: Fit) -> bool:
     symmetry, states = Symmetry(fit), np.arange(fit.n_states)
-    kinds = states.copy()
-    for k in states[1:]:
-        for j in np.unique(kinds[:k]):
-            if symmetry.move(_swapped(states, j, k), 0, np.zeros(1, int)) is not None:
-                kinds[k] = j
-                break
-    return kinds
+    orders = (_swapped(states, 0, k) for k in states[1:])
+    return all(symmetry.move(order, 0, np.zeros(1, int)) is not None for order in orders)
 
 
-def _best_order(
-    mode: ModeGivenPath, path: np.ndarray, kinds: np.ndarray
-) -> tuple[np.ndarray, float]:
+def _refined(mode: ModeGivenPath, tables: TableFunction, path: np.ndarray) -> np.ndarray:
+    """A rough path merges short stays. Draw it again from the model that was fitted to it."""
+    for seed in range(_REFINEMENTS):
+        point = mode.reading.space.point(mode(path)[0])
+        drawn = tables.run(partial(draw_path, maximise=False, seed=seed), point)[0]
+        path = drawn.path if drawn.n_stays else path
+    return path
+
+
+def _best_order(mode: ModeGivenPath, path: np.ndarray, n_states: int) -> tuple[np.ndarray, float]:
     """Swap states while that pays. Return the regime of each state, and the gain."""
     densities: dict[tuple[int, ...], float] = {}
 
-    def tidied(regimes: np.ndarray) -> tuple[int, ...]:
-        for kind in np.unique(kinds):  # states that are alike keep the order of their levels
-            regimes[kinds == kind] = np.sort(regimes[kinds == kind])
-        return tuple(regimes.tolist())
-
-    def density(regimes: tuple[int, ...]) -> float:
+    def merit(regimes: tuple[int, ...]) -> float:
+        """Of orders that fit alike, the one nearest to that of the levels is the best."""
         if regimes not in densities and len(densities) <= _MOST_TRIALS:
             densities[regimes] = mode(np.argsort(regimes).astype("int16")[path])[1]
-        return densities.get(regimes, -np.inf)
+        n_inversions = sum(a > b for a, b in itertools.combinations(regimes, 2))
+        return densities.get(regimes, -np.inf) - n_inversions
 
-    best = first = tuple(range(len(kinds)))
+    best = first = tuple(range(n_states))
     while True:
-        pairs = itertools.combinations(first, 2)
-        better = max([best, *(tidied(_swapped(np.array(best), *x)) for x in pairs)], key=density)
-        if density(better) < density(best) + DECISIVE:
-            return np.array(best), density(best) - density(first)
+        swaps = (_swapped(np.array(best), *pair) for pair in itertools.combinations(first, 2))
+        better = max([best, *(tuple(x.tolist()) for x in swaps)], key=merit)
+        if better == best:
+            return np.array(best), densities[best] - densities[first]
         best = better
 
 
@@ -87,19 +89,22 @@ def guiding_path(reading: ChainModel) -> np.ndarray | None:
         return None
     rng = np.random.default_rng(0)
     fit = _at_a_random_point(reading, rng)
-    if not (kinds := _kinds(fit)).any() or not fit.arrays:
+    continuous = any(rv.dtype.startswith("float") for rv in reading.parameters)
+    if not continuous or _treats_states_alike(fit):
         return None
-    emission = TableFunction(reading, {})(reading.model.initial_point(0), 1).emission
+    tables = TableFunction(reading, {})
+    emission = tables(reading.model.initial_point(0), 1).emission
     if preferences(emission).any():  # the priors of the emissions say which is which
         return None
     if (path := warm_path(rng, reading, neutral_tables(reading), emission)) is None:
         return None
     try:
         mode = ModeGivenPath(reading)
-    except NotImplementedError:  # no gradient
+    except (NotImplementedError, NullTypeGradError):  # no gradient
         return None
-    regimes, gain = _best_order(mode, path, kinds)
-    if not gain > 0:
+    path = _refined(mode, tables, path)
+    regimes, gain = _best_order(mode, path, reading.n_states)
+    if not gain >= DECISIVE:
         return None
     warn(
         f"The model treats its states differently, and fits far better (by {gain:,.0f} in log "

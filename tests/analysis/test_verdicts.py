@@ -218,3 +218,27 @@ def test_a_covariate_gets_no_credit_for_the_censored_first_stays():
     data["tag"] = np.arange(3000) // 50
     model = hsmm.build_model(data, "y", n_states=2, priors=priors, **options)
     assert covariates(Fit(no_parameters(1), model)).passed is False
+
+
+def test_verdicts_ignore_units_and_names():
+    data, truth = lake(alpha=8.0)
+    tables = []
+    for unit, names in [(1.0, None), (2.0**-20, ["a", "b", "c"])]:
+        priors = {name: truth[name] for name in ("init", "P", "beta", "alpha")}
+        priors |= {"mu": unit * truth["mu"], "sigma2": unit**2 * truth["sigma2"]}
+        model = hsmm.build_model(
+            unit * data, "y", "air_temp + wind_speed", priors=priors, state_names=names
+        )
+        tables.append(hsmm.check(no_parameters(2), model))
+    plain, other = (x["verdict"].str.replace(r"state \w ", "", regex=True) for x in tables)
+    assert plain.tolist() == other.tolist()
+    assert tables[0]["status"].tolist() == tables[1]["status"].tolist()
+    assert tables[0].loc["regimes", "status"] == "passed"
+
+
+def test_status_tells_a_pass_from_what_was_not_judged():
+    data = hourly(y=np.repeat([0, 1, 0, 1], 30))
+    found = hsmm.check(fixed_fit(data, CHAIN | {"p": [0.1, 0.9]}, emission="bernoulli"))
+    assert found["status"][["regimes", "covariates"]].tolist() == ["not judged"] * 2
+    assert found["status"][["distinct_states", "stay_spread"]].tolist() == ["passed", "failed"]
+    assert (found["passed"] == (found["status"] != "failed")).all()

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
+from scipy.signal import lfilter
 
 import pymc_hsmm as hsmm
 from pymc_hsmm._compat import with_groups
@@ -442,3 +443,21 @@ def test_sequences_that_overlap_in_time_are_shown_one_at_a_time(visit):
     assert len(trace(page, "readings 0 1")["y"]) == 30
     page.select_option("#timeline-sequence", label="elk b")
     assert [len(trace(page, f"readings 0 {j}")["y"]) for j in (0, 1)] == [0, 12]
+
+
+def test_evidence_in_spread_only_is_no_yes_and_names_no_level():
+    """Simulated: one wandering level, whose shocks are calm and restless by turns."""
+    rng = np.random.default_rng(0)
+    shocks = rng.normal(size=1500) * np.where(np.arange(1500) // 50 % 2, 1.0, 0.15)
+    y = lfilter([1], [1, -0.98], shocks)
+    fit = known(series(np.zeros(1500)).assign(y=y), values={"mu": np.quantile(y, [0.25, 0.75])})
+    verdicts = checks()
+    verdicts.attrs = hsmm.check(fit).attrs
+    assert verdicts.attrs["spread_only"]
+    chances = hsmm.state_probabilities(fit).values
+    assert describe_regimes(fit, chances)[0].trait == "low y"
+    regimes = describe_regimes(fit, chances, spread_only=True)
+    answers = Answers(fit, {}, regimes, verdicts, hsmm.summary(fit), 2)
+    assert said(answers)["regimes"].startswith("Only in how much the readings vary")
+    assert not re.search(r"\b(Yes|low y|high y)\b", " ".join(said(answers).values()))
+    assert {x.verdict.grade for x in answers.all() if x.verdict} == {Grade.CAUTION}
