@@ -70,27 +70,33 @@ def described(labels: pd.DataFrame, log_ratios: np.ndarray, prob: float) -> pd.D
     return table.assign(excludes_zero=(logs["lower"] > 0) | (logs["upper"] < 0), log=logs["mean"])
 
 
-def in_words(label: pd.Series, log_ratio: float) -> str:
-    """Describe one effect, from the posterior mean of its log ratio."""
+def in_words(label: pd.Series, log_ratios: np.ndarray, prob: float) -> str:
+    """Describe one effect, from the draws of its log ratio."""
     term, caveat, sd = label["term"], label["caveat"], label["sd"]
-    if np.isnan(log_ratio):
+    if not np.isfinite(log_ratios).any():
         return ""
-    if log_ratio == 0:
+    logs = interval(log_ratios[np.isfinite(log_ratios)], prob)
+    if (mean := float(logs["mean"])) == 0:
         return f"{term} has no effect"
-    per_unit, per_sd = np.exp(np.minimum([log_ratio, log_ratio * sd], _LARGEST))
+    per_unit = np.exp(min(mean, _LARGEST))
+    per_sd, lower, upper = (np.exp(min(x * sd, _LARGEST)) for x in logs.values())
     small = sd < _SMALL_SD  # one unit is then a change that the data never saw
     if label["measure"] == PERCENT:
-        percent = 100 * abs(np.expm1(min(log_ratio * (sd if small else 1), _LARGEST)))
+        percent = 100 * abs(np.expm1(min(mean * (sd if small else 1), _LARGEST)))
         change = f"sd ({sd:.3g})" if small else "unit"
-        direction = "longer" if log_ratio > 0 else "shorter"
+        direction = "longer" if mean > 0 else "shorter"
         text = f"stays last {percent:.3g}% {direction} per {change} of {term}"
+        bounds = f"{100 * (lower - 1):+.3g}% to {100 * (upper - 1):+.3g}%"
     else:
-        text = f"stays end {'sooner' if log_ratio > 0 else 'later'}: "
+        text, bounds = (
+            f"stays end {'sooner' if mean > 0 else 'later'}: ",
+            f"{lower:.3g} to {upper:.3g}",
+        )
         if small:
             text += f"one sd ({sd:.3g}) of {term} multiplies the odds of leaving by {per_sd:.3g}"
         else:
             text += f"each unit of {term} multiplies the odds of leaving by {per_unit:.4g}, "
             text += f"and one sd ({sd:.3g}) by {per_sd:.3g}"
-    if small:
-        caveat += f"; the row's figures are per unit, which is {1 / sd:,.0f} sd"
-    return text + caveat
+    if not small:
+        return text + caveat
+    return f"{text} ({bounds}){caveat}; the row's figures are per unit, which is {1 / sd:,.0f} sd"

@@ -84,8 +84,8 @@ def _effects(law: DurationLaw, max_draws: int | None, prob: float) -> pd.DataFra
     if labels.empty:
         return pd.DataFrame()
     labels.index = pd.Index([f"{x.measure}[{x.state}, {x.term}]" for x in labels.itertuples()])
-    table = described(labels, log_ratios, prob)
-    notes = list(map(in_words, labels.iloc, table.pop("log")))
+    table = described(labels, log_ratios, prob).drop(columns="log")
+    notes = [in_words(*x, prob) for x in zip(labels.iloc, log_ratios.T, strict=True)]
     return pd.concat([labels[["state", "term"]], table], axis=1).assign(role="effects", note=notes)
 
 

@@ -17,6 +17,7 @@ MAX_COLUMNS = 6  # that are described and drawn
 _APART = 0.25  # of the width of their usual readings: medians this far apart are low and high
 _WIDER = 1.5  # times the usual range of the next steadier regime
 _DIRECTED = 0.15  # the mean resultant length below which angles show no direction
+_NO_READING = 0.5  # expected readings of a regime, below which it has none
 _LEVELS = {
     2: ["low", "high"],
     3: ["low", "middle", "high"],
@@ -24,6 +25,8 @@ _LEVELS = {
     5: ["lowest", "low", "middle", "high", "highest"],
 }
 _SPREADS = {2: ["steady", "variable"], 3: ["steady", "variable", "very variable"]}
+
+Sample = tuple[np.ndarray, np.ndarray]  # a column's readings, and their (state, reading) weights
 
 
 class Regime(NamedTuple):
@@ -55,28 +58,29 @@ def _is_amount(column: Column) -> bool:
     return not (column.levels or column.observation.family.circular)
 
 
-def _usual(y: np.ndarray) -> np.ndarray:
-    return np.quantile(y, [0.1, 0.5, 0.9], method="nearest")
+def _usual(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.quantile(y, [0.1, 0.5, 0.9], weights=weights, method="inverted_cdf")
 
 
-def _commonest(column: Column, y: np.ndarray) -> tuple[Hashable, float]:
-    counts = np.bincount(y.astype(int))
-    return column.levels[counts.argmax()], counts.max() / y.size
+def _commonest(column: Column, y: np.ndarray, weights: np.ndarray) -> tuple[Hashable, float]:
+    counts = np.bincount(y.astype(int), weights)
+    return column.levels[counts.argmax()], counts.max() / counts.sum()
 
 
-def _readings(column: Column, y: np.ndarray) -> str:
-    if y.size == 0:
+def _readings(column: Column, y: np.ndarray, weights: np.ndarray | None = None) -> str:
+    weights = np.ones(y.size) if weights is None else weights
+    if weights.sum() < _NO_READING:
         return f"no reading of {column.name}"
     if column.levels:
-        level, share = _commonest(column, y)
+        level, share = _commonest(column, y, weights)
         return f"{column.name} is “{level}” in {percent(share)} of readings"
     if column.observation.family.circular:
-        mean = np.exp(1j * y).mean()
-        if abs(mean) < max(_DIRECTED, 1.7 / np.sqrt(y.size)):  # Rayleigh's test, at about 5%
+        mean = np.average(np.exp(1j * y), weights=weights)
+        if abs(mean) < max(_DIRECTED, 1.7 / np.sqrt(weights.sum())):  # Rayleigh's test, at 5%
             return f"{column.name} has no clear direction"
         how = "is near" if abs(mean) > 0.7 else "leans towards"
         return f"{column.name} {how} {number(round(np.angle(mean, deg=True)))}°"
-    low, middle, high = _usual(y)
+    low, middle, high = _usual(y, weights)
     digits = 6
     if high > low:  # keep the digits that tell these readings apart: 1013.2 from 1013.9
         width = 2 * min(x for x in (middle - low, high - middle) if x)
@@ -97,31 +101,27 @@ def _readings(column: Column, y: np.ndarray) -> str:
     return f"{text}, mostly {number(low, digits)} to {number(high, digits)}"
 
 
-def _traits(
-    columns: list[Column], pieces: list[list[np.ndarray]], n: int, spread_only: bool
-) -> list[str]:
+def _traits(columns: list[Column], samples: list[Sample], n: int, spread_only: bool) -> list[str]:
     """Find words that tell all regimes apart: by a level, else a label, else a spread.
 
     If the evidence lies in `spread_only`, no level names them.
     """
     by_level, by_label, by_spread = [], [], []
-    for column, own in zip(columns, pieces, strict=True):
-        if min(y.size for y in own) == 0:
+    for column, (y, weights) in zip(columns, samples, strict=True):
+        if weights.sum(axis=1).min() < _NO_READING:
             continue
         if column.levels:
-            labels = [_commonest(column, y)[0] for y in own]
+            labels = [_commonest(column, y, own)[0] for own in weights]
             if len(set(labels)) == n:
                 by_label.append([f"{column.name} most often “{x}”" for x in labels])
         elif _is_amount(column):
             name = f"{column.name} level" if column.standardized else column.name
-            low, middle, high = np.transpose([_usual(y) for y in own])
+            low, middle, high = np.transpose([_usual(y, own) for own in weights])
             order, width = middle.argsort(), high - low
             narrower = np.minimum(width[order][1:], width[order][:-1])
-            members = np.eye(n).repeat([y.size for y in own], axis=1)
-            level, _ = level_and_spread(np.concatenate(own), members)
-            apart = level.apart[order[1:], order[:-1]] & (
-                np.diff(middle[order]) > _APART * narrower
-            )
+            level, _ = level_and_spread(y, weights)
+            apart = np.diff(middle[order]) > _APART * narrower
+            apart &= level.apart[order[1:], order[:-1]]
             if n in _LEVELS and apart.all() and not spread_only:
                 by_level.append([f"{_LEVELS[n][k]} {name}" for k in order.argsort()])
             if n in _SPREADS and (np.sort(width)[1:] > _WIDER * np.sort(width)[:-1]).all():
@@ -130,17 +130,20 @@ def _traits(
 
 
 def describe_regimes(fit: Fit, chances: np.ndarray, spread_only: bool = False) -> list[Regime]:
-    """Describe each state by the steps at which it is the most probable."""
-    columns, best, n = shown_columns(fit), chances.argmax(axis=1), fit.n_states
-    pieces = [[x.values[(best == j) & pd.notna(x.values)] for j in range(n)] for x in columns]
-    traits = _traits(columns, pieces, n, spread_only)
-    return [
-        Regime(
-            state if isinstance(state, str) else f"state {state}",
-            traits[j],
-            "; ".join(_readings(x, own[j]) for x, own in zip(columns, pieces, strict=True)),
-            float(chances[:, j].mean()),
-            colour(j),
-        )
-        for j, state in enumerate(fit.states)
-    ]
+    """Describe each state by all readings, each weighted by its probability of being that state's.
+
+    The readings at which it is the most probable would leave out its overlap with the others.
+    """
+    columns, own = shown_columns(fit), fit.description
+    samples = [(x.values[pd.notna(x.values)], chances[pd.notna(x.values)].T) for x in columns]
+    traits = _traits(columns, samples, fit.n_states, spread_only)
+    pooled = ""
+    if own is not None and len(own.groups) > 1:
+        pooled = f" (taking every {own.settings.group} together, though each has its own levels)"
+    regimes = []
+    for j, state in enumerate(fit.states):
+        each = (_readings(x, y, w[j]) for x, (y, w) in zip(columns, samples, strict=True))
+        label = state if isinstance(state, str) else f"state {state}"
+        share = float(chances[:, j].mean())
+        regimes.append(Regime(label, traits[j], "; ".join(each) + pooled, share, colour(j)))
+    return regimes

@@ -111,3 +111,16 @@ def test_bad_declarations(change, message):
     arguments["duration_dist"] = arguments["duration_dist"]()
     with pytest.raises((ValueError, TypeError), match=message):
         hsmm.SemiMarkovChain.dist(**arguments)
+
+
+def test_a_duration_table_that_underflows_has_a_gradient():
+    path = np.repeat([0, 1, 0], [30, 4, 12])
+    with pm.Model() as model:
+        q, shape = pm.Beta("q", 2, 2, initval=0.9), pm.LogNormal("shape", initval=2.0)
+        stay = 1 + pm.DiscreteWeibull.dist(q, shape)
+        hsmm.SemiMarkovChain("states", 1 - np.eye(2), stay, observed=path)
+    point, logp = model.initial_point(0), model.compile_logp()
+    expected = finite_difference(
+        lambda x: logp(dict(zip(point, x, strict=True))), list(point.values())
+    )
+    np.testing.assert_allclose(model.compile_dlogp()(point), expected, rtol=1e-6)

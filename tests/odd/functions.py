@@ -31,6 +31,17 @@ from pymc_hsmm._compat import group
 N_SIMULATED = 300
 
 
+@answers_for()
+def starts(told):
+    """A sampler must be able to start: no prior and no reading may be impossible there."""
+    if told.ready_made:
+        model = told.model
+        logps = model.compile_fn(model.logp(sum=False), inputs=model.value_vars)(
+            model.initial_point(0)
+        )
+        yield Pair("a finite logp", all(np.isfinite(x).all() for x in logps), True)
+
+
 @answers_for("score")
 def scores(told):
     world, frames = told.world, [told.world.other, *told.world.sequences[1:]]
@@ -212,6 +223,9 @@ def forecasts(told):
     result = hsmm.forecast(idata, 2, told.model, told.future(2), random_seed=0)
     follows_the_last(told, result)
     assert result.indexes["time"].tolist() == told.times(world.future.index).tolist()
+    if len(told.sequences) == 1:  # no rows say what the times are
+        held = hsmm.forecast(told.fit(), 2, told.model, random_seed=0)
+        assert held.indexes["time"].tolist() == told.times(world.future.index).tolist()
     paths, pairs = told.states[result["states"].values[0]], own.paths[: world.k**2, -2:]
     assert_frequencies(paths, pairs, logsumexp(own.joint.reshape(-1, len(pairs)), axis=0))
     # Given its path, the second reading lies at a uniform place within its distribution.

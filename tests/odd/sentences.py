@@ -65,11 +65,22 @@ def sentences(told):
         ]
         return own[0].text
 
-    def shares(draw):
-        return np.vstack([x.chances(softmax(x.joint)) for x in fitted(world, draw)]).mean(axis=0)
+    chances = averaged(
+        world, lambda draw: np.vstack([x.chances(softmax(x.joint)) for x in fitted(world, draw)])
+    )
+    readings = world.frame["y"].to_numpy() * told.y_unit
+    for j, weights in enumerate(chances.T * ~np.isnan(readings)):
+        if weights.sum() > 0.51 and world.family not in ("vonmises", "bernoulli"):
+            order = np.argsort(readings)
+            below = weights[order].cumsum() / weights.sum()
+            low, median, high = readings[order][np.searchsorted(below, [0.1, 0.5, 0.9])]
+            text = about("regimes", names[j])
+            said = _said(rf"y is about (−?{_NUMBER})", text)
+            assert abs(said - median) <= 0.11 * (high - low) + 1e-5 * abs(median), text
+            assert ("every site together" in text) == (world.grouped and len(told.sequences) > 1)
 
     stays = stay_table(world, paths)
-    for j, share in enumerate(averaged(world, shares)):
+    for j, share in enumerate(chances.mean(axis=0)):
         text = about("regimes", names[j])
         yield Pair("share", _said(rf"holds \D*{_NUMBER}%", text), 100 * share, 1.0)
         if len(own := stays[stays["state"] == j]):

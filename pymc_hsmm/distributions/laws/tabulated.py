@@ -2,11 +2,13 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_hsmm.distributions import ops
-from pymc_hsmm.distributions.expressions import require, substitute, take_rows
+from pymc_hsmm.distributions.expressions import made_by, require, substitute, take_rows
 from pymc_hsmm.distributions.laws.base import Law, LawArrays, Params, across_states, positions
 from pymc_hsmm.kernels.negbinomial import COMPLETE, LEFT_CENSORED
 from pymc_hsmm.kernels.stays import Stays
@@ -14,6 +16,7 @@ from pymc_hsmm.kernels.stays import Stays
 MAX_TABLE = 2 * 10**8  # entries of a (time, state, duration) table
 MAX_SURVIVAL_TABLE = 5 * 10**7  # of a (stay, state, duration) one
 MEAN_REACH = 4096  # durations that a mean is summed over, at the least
+_UNDERFLOW = 1e-300
 MASS_AT_ZERO = (
     "`duration_dist` has mass at 0 or below, but a stay lasts at least one step. Use "
     "ZeroTruncatedPoisson or ZeroTruncatedNegativeBinomial, or shift it: `1 + dist`."
@@ -25,13 +28,31 @@ def _index(x: TensorVariable) -> TensorVariable:
     return pt.maximum(x, 0)
 
 
+def _with_finite_gradient(logp: TensorVariable, duration: TensorVariable) -> TensorVariable:
+    """Guard each log(S(d) - S(d + 1)), which is how a discretised distribution is written.
+
+    Far out in a table the difference underflows, and one such entry would make the whole gradient
+    NaN, although no path uses it.
+    """
+    for x in ancestors([logp]):
+        if made_by(x, ps.Log) and made_by(difference := x.owner.inputs[0], ps.Sub):
+            if duration not in ancestors(difference.owner.inputs[:1]):
+                continue  # as in log(1 - p), which PyTensor has its own ways to keep stable
+            lost = pt.abs(difference) < _UNDERFLOW
+            guarded = pt.switch(lost, -np.inf, pt.log(pt.switch(lost, 1.0, difference)))
+            return _with_finite_gradient(
+                substitute([logp], {x: guarded.astype(x.dtype)})[0], duration
+            )
+    return logp
+
+
 class TabulatedLaw(Law):
     """`dist` is the distribution, with `placeholders` in place of the parameters."""
 
     def __init__(self, dist: TensorVariable, placeholders: list[TensorVariable]) -> None:
         self.placeholders = placeholders
         self.duration = pt.tensor(dtype="int64", shape=(None, *(1,) * dist.ndim))
-        logp = pm.logp(dist, self.duration, warn_rvs=False)
+        logp = _with_finite_gradient(pm.logp(dist, self.duration, warn_rvs=False), self.duration)
         logp = logp.dimshuffle(*["x"] * (2 - dist.ndim), *range(1, dist.ndim + 1), 0)
         self.template = logp.astype("float64")
         self.varying = not self.template.type.broadcastable[0]
