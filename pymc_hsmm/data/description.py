@@ -195,7 +195,8 @@ class Description:
 
     def steady(self, design: str, conditions: Mapping[Any, Any]) -> np.ndarray:
         """Return a design's row for covariates that are held constant, by default at their mean."""
-        terms = self.formulas[design].held(self.frame, self.lengths, conditions)
+        rows = self.designs[design].acting_rows
+        terms = self.formulas[design].held(self.frame, self.lengths, conditions, rows)
         return self.designs[design].held(terms.to_dict())
 
     def conflict(self, other: "Description") -> str | None:

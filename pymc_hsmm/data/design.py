@@ -151,19 +151,28 @@ class Design(np.ndarray):
         return self._recipe.window if self._recipe.summary == "sum" else 1
 
     @property
+    def acting_rows(self) -> np.ndarray:
+        """For each step, the latest row of the covariates that acts on it."""
+        recipe = self._recipe
+        rows = np.arange(len(recipe.covariates))
+        return rows - (recipe.lag & ~np.isin(rows, first_rows(recipe.lengths, len(rows))))
+
+    @property
     def held_values(self) -> pd.DataFrame:
         """What conditions give values of: the covariates, or else the user's own summaries of them.
 
         Such a summary, a range for instance, may say nothing of a constant covariate.
         """
         recipe = self._recipe
-        own = callable(recipe.summary)
-        values = recipe.lagged(recipe.covariates, recipe.lengths) if own else recipe.covariates
-        return values.rename(columns=str)
+        if callable(recipe.summary):
+            return recipe.lagged(recipe.covariates, recipe.lengths).rename(columns=str)
+        return recipe.covariates.rename(columns=str)
 
     def held(self, conditions: Mapping[str, Any]) -> np.ndarray:
         """Return the row for covariates that have long kept these values, the rest their means."""
-        row = {name: conditions.get(name, mean) for name, mean in self.held_values.mean().items()}
+        values = self.held_values
+        means = (values if callable(self._recipe.summary) else values.iloc[self.acting_rows]).mean()
+        row = {name: conditions.get(name, mean) for name, mean in means.items()}
         return self._scaled(pd.DataFrame([row]) * self.n_summed)[0]
 
     def future(self, covariates: Any) -> np.ndarray:

@@ -106,9 +106,13 @@ class Formula:
         return self._terms(self._series(frame, lengths))
 
     def held(
-        self, frame: pd.DataFrame, lengths: Lengths, conditions: Mapping[Hashable, Any]
+        self,
+        frame: pd.DataFrame,
+        lengths: Lengths,
+        conditions: Mapping[Hashable, Any],
+        rows: np.ndarray,
     ) -> pd.Series:
-        """Return the terms when the columns keep these values, and the others their means.
+        """Return the terms when columns keep these values, and the others their means over `rows`.
 
         Labels and cycles have no mean, so the terms are averaged over them.
         """
@@ -118,5 +122,5 @@ class Formula:
             if name in conditions:
                 frame[name] = conditions[name]
             elif number not in labels and frame[name].dtype.kind in "fiub":
-                frame[name] = frame[name].to_numpy(float).mean()
-        return self._terms(replace(self._series(frame, lengths), held=True)).mean()
+                frame[name] = frame[name].to_numpy(float)[rows].mean()
+        return self._terms(replace(self._series(frame, lengths), held=True)).iloc[rows].mean()

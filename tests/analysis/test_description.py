@@ -170,7 +170,9 @@ def test_a_hand_written_model_reads_frames_through_every_design():
 def test_covariates_that_are_left_out_stay_at_their_mean():
     data = track("p").assign(b=np.arange(30) % 4 == 0, c=np.arange(30) ** 2)
     model = hsmm.build_model(data, "y", "a + b + c + I(c ** 2)", 2)
-    idata, means = invented(model), data[["a", "b", "c"]].mean().to_dict()
+    idata, acting = invented(model), data[["a", "b", "c"]].astype(float).shift().bfill()
+    means = acting.mean().to_dict()
+    assert means["a"] == pytest.approx(hsmm.duration_design(data[["a"]]).center["a"])
     for conditions in [{"a": means["a"]}, {"c": means["c"]}, means]:
         pd.testing.assert_frame_equal(
             hsmm.exit_times(idata, model, conditions), hsmm.exit_times(idata, model)

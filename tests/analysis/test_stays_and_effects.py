@@ -81,8 +81,9 @@ def written_by_hand(frame):
 def test_conditions_name_any_covariate_of_a_model_written_by_hand():
     frame = track("p")
     idata, model = written_by_hand(frame)
+    means = {"a": frame["a"].shift().bfill().mean(), "b": frame["b"].mean()}  # only `a` is lagged
     for given in [{"site": 0}, {"site": 1, "a": 7}, {"site": 0, "b": 1.2, "light": 5}]:
-        held = frame[["a", "b"]].mean().to_dict() | given
+        held = means | given
         rate = np.exp(0.3 + 0.02 * 3 * held["a"] + held["b"] ** 2 + 0.5 * held["site"])
         np.testing.assert_allclose(hsmm.exit_times(idata, model, given)["mean"], 1 + rate)
     with pytest.raises(ValueError, match=r"no covariate 'wind'; it has .*'a'.*'light', 'site'"):
@@ -92,7 +93,8 @@ def test_conditions_name_any_covariate_of_a_model_written_by_hand():
 
 
 def test_a_term_without_a_value_at_the_mean_asks_for_its_condition():
-    data = track("p").assign(a=np.resize([-1.0, 1, -2, 2, 3, -3], 30))
+    # The first row acts twice and the last never, so their values must balance too.
+    data = track("p").assign(a=np.r_[1.0, np.resize([-2, 2], 26), -1, -1, 1])
     model = hsmm.build_model(data, "y", "log(abs(a))", 2)
     with pytest.raises(hsmm.UnsupportedModelError, match="name that covariate in `conditions`"):
         hsmm.exit_times(invented(model), model)

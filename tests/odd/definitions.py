@@ -48,7 +48,7 @@ def survival(log_pmf, shift=0.0):
 
 def held_row(world, role, conditions):
     """Return a role's standardised terms, the covariates that are not named being at their mean."""
-    frame = world.frame
+    frame = pd.concat([x.iloc[np.r_[0, : len(x) - 1]] for x in world.sequences])  # those that act
     held = {"a": frame["a"].mean(), "b": frame["b"].mean(), "f": (frame["f"] == "v").mean()}
     held |= {name: 1.0 * (x == "v") if name == "f" else x for name, x in conditions.items()}
     return world.standardised(role, np.array([TERMS[x][1](held) for x in world.terms[role]]))

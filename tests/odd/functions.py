@@ -25,6 +25,7 @@ from odd.pairs import (
     unit_of,
     with_interval,
 )
+from odd.worlds import NOISES
 from oracles import assert_frequencies
 from pymc_hsmm._compat import group
 
@@ -228,6 +229,8 @@ def forecasts(told):
         assert held.indexes["time"].tolist() == told.times(world.future.index).tolist()
     paths, pairs = told.states[result["states"].values[0]], own.paths[: world.k**2, -2:]
     assert_frequencies(paths, pairs, logsumexp(own.joint.reshape(-1, len(pairs)), axis=0))
+    if np.isnan(own.y[-3]) and world.family in NOISES and world.family != "ar1":
+        return  # a forecast simulates through a last gap, which only `ar1` also sums out exactly
     # Given its path, the second reading lies at a uniform place within its distribution.
     places, rng = [], np.random.default_rng(0)
     for path, y in zip(paths[:100], result["y"].values[0] / told.y_unit, strict=False):

@@ -67,7 +67,8 @@ def stay_table(world, paths):
                 tail = survival(x.log_pmf(start, j), shift[j])
                 last, caught = start + length == x.n, start == 0 and world.left_censored
                 whole = length - 1 + tail[length - 1 :].sum() / tail[length - 1] if last else length
-                general = not world.ready_made
+                steady_shape = world.durations == "moving_shape" and not world.terms["duration"]
+                general = not (world.ready_made or steady_shape)
                 rate = survival(x.log_pmf(start, j)).sum() if general else x.rates[start, j]
                 rows.append((number, i, start, j, length, rate, caught, last, whole, tail.sum()))
     names = [
