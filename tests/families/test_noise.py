@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 import pymc_hsmm as hsmm
 from fixed import CHAIN, NOTHING, no_parameters, reference
 from lakes import QUIET
+from odd.definitions import correlations
 from oracles import stays_of
 from pymc_hsmm.analysis.link import description_of
 from pymc_hsmm.rough.series import baseline
@@ -20,16 +21,6 @@ MU, SD = np.array([0.0, 2.0]), np.array([0.8, 1.5])
 RHO = np.array([[0.7, -0.4, 0.3], [-0.2, 0.5, 0.1]])
 Y = np.array([0.3, -0.4, 1.9, 3.1, 1.2, 0.1, 2.4])
 PATHS = np.array(list(itertools.product(range(2), repeat=Y.size)))
-
-
-def correlations(partials, n):
-    """Find each lag's correlation from its definition: the last weight of a regression."""
-    acf = [1.0]
-    for k in range(1, n):
-        inverse, near = np.linalg.inv(linalg.toeplitz(acf[:-1])) if k > 1 else np.eye(0), acf[1:]
-        partial = partials[k - 1] if k <= len(partials) else 0
-        acf.append(near[::-1] @ inverse @ near + partial * (1 - near @ inverse @ near))
-    return linalg.toeplitz(acf)
 
 
 def step_law(y, t, j, order, nu, fresh, drift):
