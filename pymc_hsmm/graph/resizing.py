@@ -12,6 +12,7 @@ from enum import IntEnum
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
@@ -45,6 +46,16 @@ class Moment(IntEnum):
 
     ENTRY = 0
     DURING = 1
+
+
+def _unpacked(x: Variable) -> Variable:
+    """Write an output of an `OpFromGraph` out in the operations that it holds."""
+    op = x.owner.op
+    copies = dict(zip(op.inner_inputs, x.owner.inputs, strict=True))
+    for node in toposort(op.inner_outputs):
+        copy = node.op.make_node(*(copies.get(part, part) for part in node.inputs))
+        copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return copies.get(op.inner_outputs[x.index], op.inner_outputs[x.index])
 
 
 class Resizer:
@@ -110,6 +121,11 @@ class Resizer:
         node, op, first = x.owner, x.owner.op, x.owner.inputs[0]
         if isinstance(op, VIEWS):
             return self(first, axis)
+        if isinstance(op, OpFromGraph) and any(
+            self.old in getattr(inner.type, "shape", ()) for inner in op.inner_inputs
+        ):
+            # A packed graph, such as the softmax of PyTensor 3, accepts only the length it knows.
+            return self(_unpacked(x), axis)
         if isinstance(op, Elemwise):
             n = self.shape(x)[axis]
             inputs = [self(y, axis if self.shape(y)[axis] == n else None) for y in node.inputs]

@@ -6,7 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import pymc_hsmm as hsmm
 from animals import invented, track
@@ -99,3 +99,22 @@ def test_a_term_without_a_value_at_the_mean_asks_for_its_condition():
     with pytest.raises(hsmm.UnsupportedModelError, match="name that covariate in `conditions`"):
         hsmm.exit_times(invented(model), model)
     assert np.isfinite(hsmm.exit_times(invented(model), model, {"a": 2})).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("symbolic", "plain"),
+    [
+        (lambda z: pt.special.softmax(z, axis=-1), special.softmax),
+        (lambda z: -pt.special.log_softmax(z, axis=-1), lambda z: -special.log_softmax(z)),
+        (lambda z: pt.einsum("tk,kj->tj", z**2, np.eye(2)), np.square),
+    ],
+)
+def test_packed_operations_on_a_constant_design_take_other_covariates(symbolic, plain):
+    frame, beta = track("p"), np.array([[1, 0.5], [0.2, -1]])
+    design = hsmm.duration_design(frame[["a"]], standardize=False)
+    with pm.Model() as model:
+        stay = pm.Geometric.dist(1 / (1 + symbolic(pt.dot(design, beta.T))))
+        states = hsmm.SemiMarkovChain("states", 1 - np.eye(2), stay)
+        pm.Normal("y", 50 + 3 * states, observed=frame["y"])
+    found = hsmm.exit_times(NOTHING, model, {"a": 2})["mean"]
+    np.testing.assert_allclose(found, 1 + plain(beta @ [1, 2]))
