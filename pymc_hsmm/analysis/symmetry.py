@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_hsmm.analysis.fit import Fit
+from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.truth import Draw, FactorFunction
 
 _MAX_GUESSES = 512
@@ -64,6 +65,11 @@ class Symmetry:
         long = [reading.chain, *reading.dependents]
         return reading.sampled_factors.function([x for x in reading.scored if x not in long])
 
+    @cached_property
+    def _switching(self) -> Function:
+        parts = self.fit.reading.parts
+        return Function(self.fit.reading, [parts.init, parts.P])
+
     def _keeps(self, move: Move, draw: Draw, logp: FactorFunction, before: float) -> bool:
         name, space = self.fit.name, self.fit.reading.space
         moved = {key: move.permute(draw[key], axes) for key, axes in move.axes.items()}
@@ -72,6 +78,12 @@ class Symmetry:
             return False
         if logp is not self._whole:
             return True
+        # One path meets few of the entries of `init` and `P`, and the others must move as well.
+        (init, P), (new_init, new_P) = self._switching(draw), self._switching(moved)
+        if not np.allclose(move.permute(init, (-1,)), new_init, rtol=1e-6, atol=1e-9):
+            return False
+        if not np.allclose(move.permute(P, (-2, -1)), new_P, rtol=1e-6, atol=1e-9):
+            return False
         again = space.draw(space.point(moved))  # no transform may have changed the values
         return all(np.allclose(again[key], moved[key], atol=1e-9) for key in move.axes)
 

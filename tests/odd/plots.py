@@ -88,7 +88,8 @@ def plots_of_the_series(told):
     )
     own = chances.argmax(axis=1) == np.arange(world.k)[:, None]
     found = np.array([x[places, 1] for x in lines_of(told, ax)]) / told.y_unit
-    yield Pair("states", found, np.where(own, world.frame["y"], np.nan))
+    clear = np.diff(np.sort(chances)[:, -2:]).ravel() > 1e-9  # a tie may take either colour
+    yield Pair("states", found[:, clear], np.where(own, world.frame["y"], np.nan)[:, clear])
 
     points = hsmm.plot_residuals(idata, told.model)[0].lines[0].get_ydata()
     residuals = hsmm.pseudo_residuals(idata, told.model, random_seed=0)["y"]

@@ -6,6 +6,7 @@ import pytest
 
 import pymc_hsmm as hsmm
 from odd.answers import TRIALS, trial
+from odd.functions import relabelling
 
 TESTS = Path(__file__).parents[1]
 
@@ -61,3 +62,7 @@ def test_the_oracles_elsewhere_exist(name):
     helpers = [text for helper, text in functions.items() if f"{helper}(" in functions[test]]
     assert any(f"hsmm.{name}(" in text for text in helpers)
     assert "assert" in functions[test]
+
+
+def test_a_path_whose_first_states_trade_places_does_not_hide_an_uneven_start():
+    assert trial(4040, relabelling) == "exact"
