@@ -153,9 +153,9 @@ class Covariates:
         rows = {}
         for x, design in self.designs.items():
             if self.description is not None and x.name == self.name:
-                rows[x] = self.description.steady(self.name, raw).copy()
+                rows[x] = self.description.steady(self.name, raw)
             elif design is not None:
-                rows[x] = design.held({}).copy()
+                rows[x] = design.held({})
             else:
                 rows[x] = np.array(self.arrays[x].mean(axis=0, dtype=float))
         return rows
@@ -173,7 +173,8 @@ class Covariates:
     def setting(self, conditions: Conditions) -> Setting:
         """Hold those of the `conditions` that act here; the rest are at their mean."""
         raw = {name: value for name, value in conditions.items() if name in self.raw}
-        rows = self._steady(raw) if raw else {x: row.copy() for x, row in self._average.items()}
+        steady = self._steady(raw) if raw else self._average
+        rows = {x: row.copy() for x, row in steady.items()}
         for name, value in conditions.items():
             if name in raw or name not in self._settable.index:
                 continue
