@@ -16,8 +16,8 @@ import pytest
 import pymc_hsmm as hsmm
 from chains import case
 from pymc_hsmm.cli.main import main
-from pymc_hsmm.kernels.backward import backward
-from pymc_hsmm.kernels.durations import PAD
+from pymc_hsmm.kernels.entry.backward import backward
+from pymc_hsmm.kernels.entry.duration_probabilities import PAD
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -57,7 +57,7 @@ def test_example_runs(path, monkeypatch, request):
     shallow = {"max_treedepth": 2, "early_max_treedepth": 2}
     monkeypatch.setenv("PYMC_HSMM_QUICK", "1")
     monkeypatch.setattr(pm, "sample", lambda **options: sample(**options | small))
-    monkeypatch.setattr("pymc_hsmm.workflow.request.MAX_DRAWS", 10)
+    monkeypatch.setattr("pymc_hsmm.inference.request.MAX_DRAWS", 10)
     monkeypatch.setattr(
         pm.NUTS, "__init__", lambda *args, **options: nuts(*args, **options | shallow)
     )

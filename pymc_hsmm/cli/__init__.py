@@ -1,1 +1,1 @@
-"""The command line, and the report that it writes."""
+"""The command line."""

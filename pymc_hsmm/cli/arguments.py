@@ -5,14 +5,8 @@ import re
 from typing import Any, NoReturn
 
 from pymc_hsmm import __version__
-from pymc_hsmm.data.limits import MAX_CHAINS, MAX_HORIZON, MAX_ITERATIONS, MAX_SIMULATED, MAX_STATES
-from pymc_hsmm.data.options import CHAINS, DURATIONS, EMISSIONS, MAX_DRAWS, METHODS, PRIORS
-
-# Keyword arguments of `read_series` that are flags of the same name.
-READING = [
-    "time", "step", "start", "end", "split_gap", "max_fill", "max_steps", "duplicates",
-    "bad_times", "na_values", "dayfirst", "time_format", "timezone", "decimal", "encoding", "sheet",
-]  # fmt: skip
+from pymc_hsmm.limits import MAX_CHAINS, MAX_HORIZON, MAX_ITERATIONS, MAX_SIMULATED, MAX_STATES
+from pymc_hsmm.spec.options import CHAINS, DURATIONS, EMISSIONS, MAX_DRAWS, METHODS, PRIORS
 
 
 class _Parser(argparse.ArgumentParser):

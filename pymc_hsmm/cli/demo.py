@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import pymc_hsmm as hsmm
-from pymc_hsmm.data.simulate import COVARIATES
+from pymc_hsmm.studies.simulated_lake import COVARIATES
 
 
 def run(arguments: Namespace) -> int:
@@ -16,8 +16,8 @@ def run(arguments: Namespace) -> int:
         raise ValueError(f"Cannot save a plot as {out}: give a file in a folder that exists.")
     print(f"Simulating {arguments.steps:,} hours of a lake from the paper's Tables 1, 2 and 4.")
     print("The first run compiles the kernels, which takes most of its time.")
-    from pymc_hsmm.analysis.fit import Fit
-    from pymc_hsmm.cli.report import png, verdict_lines
+    from pymc_hsmm.posterior.fit import Fit
+    from pymc_hsmm.report.page import png, verdict_lines
 
     lake = hsmm.simulate_lake(arguments.steps, random_seed=seed)
     model = hsmm.build_model(  # the simulation cuts the last stay short, so it is censored

@@ -14,9 +14,9 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_hsmm.cli.output import write_csv
 from pymc_hsmm.cli.site import Outcome, Site, digest, findings, folder_names, store
-from pymc_hsmm.data.reader import split_file
+from pymc_hsmm.readers.reader import split_file
+from pymc_hsmm.report.csv_tables import write_csv
 
 TABLE = "sites.csv"
 _WORDS = {0: "done", 130: "interrupted"}

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from pymc_hsmm.cli.model_flags import emission_of, model_tables
-from pymc_hsmm.cli.reading import reading_options
-from pymc_hsmm.data.formula import Formula
-from pymc_hsmm.data.formula_syntax import formula_columns
-from pymc_hsmm.data.options import AUTO, EMISSIONS, MAX_DRAWS, right_censored_by_default
+from pymc_hsmm.cli.reading_flags import reading_options
+from pymc_hsmm.spec.formula import Formula
+from pymc_hsmm.spec.formula_syntax import formula_columns
+from pymc_hsmm.spec.options import AUTO, EMISSIONS, MAX_DRAWS, right_censored_by_default
 
 _AS_GIVEN = [
     "jumps", "group", "known_states", "state_names", "standardize", "discount",

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 import pymc_hsmm as hsmm
-from pymc_hsmm.analysis.columns import columns_of
-from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.sequences import has_sequences, with_labels
 from pymc_hsmm.cli.later_rows import how_to_read, later_rows, read_later
-from pymc_hsmm.cli.output import write_csv
-from pymc_hsmm.cli.reading import reading_options, sequence_labels
-from pymc_hsmm.cli.report import drawn
-from pymc_hsmm.data.folders import new_folder
+from pymc_hsmm.cli.reading_flags import reading_options, sequence_labels
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.observed_columns import columns_of
+from pymc_hsmm.posterior.sequences import has_sequences, with_labels
+from pymc_hsmm.report.csv_tables import write_csv
+from pymc_hsmm.report.page import drawn
+from pymc_hsmm.storage.folders import new_folder
 
 
 def _of(frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:

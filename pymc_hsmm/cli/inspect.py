@@ -5,10 +5,10 @@ from argparse import Namespace
 
 import pandas as pd
 
-from pymc_hsmm.cli.main import in_flags
-from pymc_hsmm.cli.reading import reading_options
-from pymc_hsmm.data.formula_syntax import formula_columns
-from pymc_hsmm.data.reader import read_series
+from pymc_hsmm.cli.reading_flags import reading_options
+from pymc_hsmm.readers.reader import read_series
+from pymc_hsmm.report.flag_spelling import in_flags
+from pymc_hsmm.spec.formula_syntax import formula_columns
 
 
 def run(arguments: Namespace) -> int:

@@ -7,19 +7,19 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_hsmm.cli.arguments import READING
-from pymc_hsmm.cli.reading import read_aloud
-from pymc_hsmm.data.cells import TRUTH
-from pymc_hsmm.data.clock import Clock
-from pymc_hsmm.data.description import Description
-from pymc_hsmm.data.dtypes import plain_values
-from pymc_hsmm.data.gaps import MAX_FILL, fill_gaps, filling_note, is_coded, runs
-from pymc_hsmm.data.labels import is_time
-from pymc_hsmm.data.names import plain
-from pymc_hsmm.data.reader import EVERY_COLUMN, NO_TIME
-from pymc_hsmm.data.sentinels import without_sentinels
-from pymc_hsmm.data.table import Notes
+from pymc_hsmm.cli.reading_flags import read_aloud
+from pymc_hsmm.columns.cells import TRUTH
+from pymc_hsmm.columns.dtypes import plain_values
+from pymc_hsmm.columns.names import plain
+from pymc_hsmm.columns.table import Notes
 from pymc_hsmm.errors import UnknownColumnError
+from pymc_hsmm.models.description import Description
+from pymc_hsmm.readers.gaps import MAX_FILL, fill_gaps, filling_note, is_coded, runs
+from pymc_hsmm.readers.reader import EVERY_COLUMN, NO_TIME
+from pymc_hsmm.readers.sentinels import without_sentinels
+from pymc_hsmm.spec.options import READING
+from pymc_hsmm.timeaxis.clock import Clock
+from pymc_hsmm.timeaxis.time_labels import is_time
 
 
 def _labelled(description: Description) -> list[Hashable]:

@@ -3,46 +3,13 @@
 import importlib
 import logging
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from pymc_hsmm.cli.arguments import READING, build_parser
-
-
-def in_flags(message: Any) -> str:
-    """Put a library message on one line, with its options spelled as flags."""
-    text = " ".join(str(message).split())
-    text = text.replace("`dayfirst` to true or false", "--dayfirst or --no-dayfirst")
-    text = text.replace("`folder`", "--out").replace("`overwrite=True`", "--overwrite")
-    text = text.replace("with `priors`", "with --prior")
-    flags = "|".join(
-        [
-            *READING,
-            "sequence",
-            "subsample",
-            "discount",
-            "temper",
-            "max_draws",
-            "state_names",
-            "jumps",
-            "hazard",
-            "mean",
-            "censored",
-            "allowed_jumps",
-        ]
-    )
-    text = re.sub(f"`({flags})`", lambda match: "--" + match[1].replace("_", "-"), text)
-    text = re.sub(r'\b(durations|emission|subsample|method)="(\w+)"', r"--\1 \2", text)
-    text = text.replace("right_censored=True", "--right-censored").replace(
-        "temper=True", "--temper"
-    )
-    text = text.replace(", or set store_paths=False", "").replace(
-        "priors or `initvals`", "a --prior"
-    )
-    return text.replace("compare_n_states", "--states 2-5")
+from pymc_hsmm.cli.arguments import build_parser
+from pymc_hsmm.report.flag_spelling import in_flags
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:

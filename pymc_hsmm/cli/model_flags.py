@@ -4,7 +4,7 @@ import re
 from argparse import Namespace
 from typing import Any
 
-from pymc_hsmm.data.names import state_number
+from pymc_hsmm.columns.names import state_number
 
 # A key ends at the first = that is no part of a comparison, a call or a quoted name.
 _PAIR = re.compile(r"\s*(?:`([^`]+)`|([^=<>!`(]+?))\s*=(?!=)\s*(.*)", re.DOTALL)

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pymc_hsmm.cli.fit import fit_into
-from pymc_hsmm.cli.main import in_flags
-from pymc_hsmm.data.folders import DERIVED, SETTINGS, new_folder
-from pymc_hsmm.data.table import Part
+from pymc_hsmm.cli.one_fit import fit_into
+from pymc_hsmm.columns.table import Part
+from pymc_hsmm.report.flag_spelling import in_flags
+from pymc_hsmm.storage.folders import DERIVED, SETTINGS, new_folder
 
 _DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # no folder's name on Windows
 
@@ -54,7 +54,7 @@ class Site(NamedTuple):
         """Do the work. The files come back as bytes, since a worker may not share our disk."""
         import matplotlib
 
-        from pymc_hsmm.workflow.many import alone
+        from pymc_hsmm.studies.many import alone
 
         matplotlib.use("Agg")
         with alone(), tempfile.TemporaryDirectory() as scratch:

@@ -17,8 +17,8 @@ from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorLike, TensorVariable
 
-from pymc_hsmm.distributions.expressions import made_by, stored_value
 from pymc_hsmm.distributions.point_masses import PointMassRV
+from pymc_hsmm.symbolic.expressions import made_by, stored_value
 
 _TINY = 1e-290  # a tail below this is about to underflow
 

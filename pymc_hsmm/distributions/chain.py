@@ -1,7 +1,7 @@
 """The semi-Markov chain as a PyMC distribution."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,13 +16,6 @@ from pytensor.tensor.random.basic import DirichletRV
 from pymc_hsmm._compat import draw_seed
 from pymc_hsmm.distributions import ops
 from pymc_hsmm.distributions.designs import mark_designs
-from pymc_hsmm.distributions.expressions import (
-    is_random,
-    made_by,
-    peek,
-    require,
-    require_finite_data,
-)
 from pymc_hsmm.distributions.jump_matrix import require_probabilities
 from pymc_hsmm.distributions.laws import read_law
 from pymc_hsmm.distributions.laws.base import Law
@@ -30,14 +23,12 @@ from pymc_hsmm.distributions.laws.shifted import ShiftedLaw
 from pymc_hsmm.distributions.parts import Parts
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.tables import MAX_STATES
-
-if TYPE_CHECKING:
-    from pymc_hsmm.data.description import Description
+from pymc_hsmm.symbolic.expressions import is_random, made_by, peek, require, require_finite_data
 
 
 def _announce_step() -> None:
     """Wherever a chain appears, by declaration or from a pickle, PyMC must know its step method."""
-    importlib.import_module("pymc_hsmm.steps.state")
+    importlib.import_module("pymc_hsmm.inference.steps.state")
 
 
 def _loose(x: Any) -> Any:
@@ -52,7 +43,7 @@ class SemiMarkovChainRV(SymbolicRandomVariable):
     _print_name = ("SemiMarkovChain", "\\operatorname{SemiMarkovChain}")
     law: Law
     # Copies of a model keep its Ops, so this is where `build_model` leaves what the model means.
-    description: "Description | None" = None
+    description: Any = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

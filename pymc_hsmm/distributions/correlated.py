@@ -12,7 +12,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_hsmm._compat import draw_from
-from pymc_hsmm.distributions.expressions import peek
+from pymc_hsmm.symbolic.expressions import peek
 
 Tensor: TypeAlias = TensorVariable
 

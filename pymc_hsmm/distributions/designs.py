@@ -12,10 +12,10 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.sharedvar import TensorSharedVariable, tensor_constructor
 
-from pymc_hsmm.data.clock import Clock, Lengths
-from pymc_hsmm.data.design import Design, lagged_design
-from pymc_hsmm.distributions.expressions import stored_value
 from pymc_hsmm.errors import FitWarning
+from pymc_hsmm.spec.design import Design, lagged_design
+from pymc_hsmm.symbolic.expressions import stored_value
+from pymc_hsmm.timeaxis.clock import Clock, Lengths
 
 
 class DesignData(TensorSharedVariable):

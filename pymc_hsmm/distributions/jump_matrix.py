@@ -12,7 +12,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_hsmm._compat import draw_from
-from pymc_hsmm.distributions.expressions import peek
+from pymc_hsmm.symbolic.expressions import peek
 
 SMALLEST = 1e-100  # drawn probabilities stay above this, so that their logs are finite
 

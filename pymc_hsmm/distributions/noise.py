@@ -16,7 +16,7 @@ from pymc_hsmm.distributions import ops
 from pymc_hsmm.distributions.autoregressive import Past, drift, opening
 
 
-class Noise(NamedTuple):
+class NoiseParameters(NamedTuple):
     """The parameters. The arrays are (time,) or (time, column), unless said otherwise.
 
     Attributes
@@ -46,7 +46,7 @@ class Noise(NamedTuple):
             return self.mu
         return self.mu - drift([self.slopes, self.covariates], steps)
 
-    def around_baseline(self, value: TensorVariable) -> "Noise":
+    def around_baseline(self, value: TensorVariable) -> "NoiseParameters":
         """Add that fading mean to `mu`. A first value is its own."""
         if self.window is None:
             return self
@@ -68,17 +68,19 @@ def lengthened(weights: list[Any], partial: Any) -> list[Any]:
     return [*(a - partial * b for a, b in zip(weights, weights[::-1], strict=True)), partial]
 
 
-def _unpacked(fields: Sequence[str], inputs: Sequence[TensorVariable]) -> Noise:
-    return Noise(**dict(zip(fields, inputs, strict=False)), partials=inputs[len(fields) :])
+def _unpacked(fields: Sequence[str], inputs: Sequence[TensorVariable]) -> NoiseParameters:
+    return NoiseParameters(
+        **dict(zip(fields, inputs, strict=False)), partials=inputs[len(fields) :]
+    )
 
 
 class NoiseRV(SymbolicRandomVariable):
     name = "autoregressive_noise"
     _print_name = ("AutoregressiveNoise", "\\operatorname{AutoregressiveNoise}")
-    fields: tuple[str, ...]  # of `Noise`, in the order of the inputs; the partials follow
+    fields: tuple[str, ...]  # of `NoiseParameters`, in the order of the inputs; the partials follow
 
     @classmethod
-    def given(cls, values: TensorVariable, noise: Noise) -> TensorVariable:
+    def given(cls, values: TensorVariable, noise: NoiseParameters) -> TensorVariable:
         """Draw the NaN entries of `values` forwards, and keep the rest."""
         named = {k: x for k, x in noise._asdict().items() if x is not None and k != "partials"}
         rng, outer = normalize_rng_param(None), [values, *named.values(), *noise.partials]
@@ -113,12 +115,14 @@ class NoiseRV(SymbolicRandomVariable):
         return op(rng, *outer)
 
 
-def noise_of(dist: TensorVariable) -> Noise:
+def noise_of(dist: TensorVariable) -> NoiseParameters:
     """Return the parameters of a `NoiseRV`."""
     return _unpacked(dist.owner.op.fields, dist.owner.inputs[2:])
 
 
-def _conditional(value: TensorVariable, noise: Noise) -> tuple[TensorVariable, TensorVariable]:
+def _conditional(
+    value: TensorVariable, noise: NoiseParameters
+) -> tuple[TensorVariable, TensorVariable]:
     """Return each step's law given the values seen before it, and the values without their NaN.
 
     Across a gap the last value pulls as in an AR(1) process, and the memory then builds up again.

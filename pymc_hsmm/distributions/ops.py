@@ -16,8 +16,8 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from pymc_hsmm import kernels
 from pymc_hsmm._compat import DifferentiableOp
-from pymc_hsmm.kernels.interrupts import uninterrupted
-from pymc_hsmm.kernels.linking import by_address
+from pymc_hsmm.interrupts import uninterrupted
+from pymc_hsmm.kernels.support.linking import by_address
 from pymc_hsmm.kernels.tables import contiguous
 
 _DTYPES = {"f": "float64", "i": "int64", "s": "int16"}
@@ -101,10 +101,10 @@ class _WithGradient(KernelOp):
 
 find_stays = KernelOp("stays.find_stays", "s1 i1 i0", "i2")
 score_stays = _ScoreStays("negbinomial.score_stays", "f1 f1 i1 i1", "f1")
-log_tails = _LogTails("tails.log_tails", "f3", "f3")
-autoregress = KernelOp("walk.autoregress", "f2 f2 f2 f2 f2 i1", "f2")
-autoregress_further = KernelOp("walk.autoregress_further", "f2 f2 f2 f2 f3 f3 i1 i0", "f2")
-baseline = KernelOp("walk.baseline", "f2 i1 i0", "f2")
+log_tails = _LogTails("entry.tails.log_tails", "f3", "f3")
+autoregress = KernelOp("entry.walk.autoregress", "f2 f2 f2 f2 f2 i1", "f2")
+autoregress_further = KernelOp("entry.walk.autoregress_further", "f2 f2 f2 f2 f3 f3 i1 i0", "f2")
+baseline = KernelOp("entry.walk.baseline", "f2 i1 i0", "f2")
 shifted_logp = _WithGradient(
     "hazard.stays.log_probability", f"i1 i1 i1 i1 {_LAW} f2 f2", f"f0 {_LAW} f2 f2"
 )
@@ -128,7 +128,7 @@ class ChainOps(NamedTuple):
         )
 
 
-PLAIN, SHIFTED = ChainOps.of("flat"), ChainOps.of("hazard.flat")
+PLAIN, SHIFTED = ChainOps.of("entry.flat"), ChainOps.of("hazard.flat")
 
 
 @functools.cache

@@ -8,11 +8,11 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions import ops
-from pymc_hsmm.distributions.expressions import require, safe_log, take_rows
 from pymc_hsmm.distributions.laws.base import Law
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import NO_FIRST, NO_SHIFT, Tables
+from pymc_hsmm.symbolic.expressions import require, safe_log, take_rows
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_hsmm._compat import draw_from
-from pymc_hsmm.distributions.expressions import peek
+from pymc_hsmm.symbolic.expressions import peek
 
 SHAPE = 0.5  # of the inverse gamma: the weight of one observation
 

@@ -3,7 +3,6 @@
 from pymc.distributions.censored import CensoredRV
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.data.options import NOISES
 from pymc_hsmm.families.ar1 import Autoregressive
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.families.bernoulli import Bernoulli
@@ -19,6 +18,7 @@ from pymc_hsmm.families.poisson import Poisson
 from pymc_hsmm.families.student import Student
 from pymc_hsmm.families.vonmises import VonMises
 from pymc_hsmm.families.weibull import Weibull
+from pymc_hsmm.spec.options import NOISES
 
 FAMILIES: dict[str, Family] = {
     "normal": Normal(),

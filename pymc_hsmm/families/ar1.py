@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions.autoregressive import AutoregressiveNormal, AutoregressiveNormalRV
-from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.families.block import Block
 from pymc_hsmm.families.memory import Memory
+from pymc_hsmm.symbolic.expressions import peek
 
 
 class Autoregressive(Family):

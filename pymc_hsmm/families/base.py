@@ -1,17 +1,15 @@
 """What the rest of the package may ask of an emission family."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_hsmm.families.block import Block
 from pymc_hsmm.families.memory import Memory
-
-if TYPE_CHECKING:
-    from pymc_hsmm.families.block import Block
 
 
 class Family:
@@ -52,7 +50,7 @@ class Family:
         """Return the values as the distribution takes them."""
         return y
 
-    def distribution(self, block: "Block") -> TensorVariable:
+    def distribution(self, block: Block) -> TensorVariable:
         """Declare the parameters, and return the unnamed distribution of the observations."""
         raise NotImplementedError
 

@@ -10,11 +10,11 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.data.options import FORMAT_1_PRIORS
 from pymc_hsmm.distributions.variance import Variance
 from pymc_hsmm.errors import warn
 from pymc_hsmm.families import links
-from pymc_hsmm.families.spreads import Spread, spreads_of, stuck_stretch
+from pymc_hsmm.screening.spreads import Spread, spreads_of, stuck_stretch
+from pymc_hsmm.spec.options import FORMAT_1_PRIORS
 
 Bounds = tuple[float, float]
 REAL = (-np.inf, np.inf)
@@ -31,7 +31,7 @@ class Declare(Protocol):
 
 
 @dataclass(frozen=True)
-class Covariates:
+class MeanCovariates:
     """The `pm.Data` of a `mean` formula. `column` is the one channel that it moves, if not all."""
 
     prefix: str
@@ -60,7 +60,7 @@ class Block:
     states: TensorVariable
     group: TensorVariable | None
     lengths: Sequence[int] | None
-    covariates: Sequence[Covariates]
+    covariates: Sequence[MeanCovariates]
     priors: str
     declare: Declare
 
@@ -92,7 +92,7 @@ class Block:
         self,
         name: str,
         default: TensorVariable,
-        link: links.Link,
+        link: links.LinkFunction,
         bounds: Bounds = REAL,
         unit: ArrayLike = 1.0,
     ) -> tuple[TensorVariable, TensorVariable]:
@@ -116,7 +116,7 @@ class Block:
         effects = [self._effect(x, np.asarray(unit)) for x in self.covariates]
         return (link.moved(base, sum(effects[1:], effects[0])) if effects else base), base
 
-    def _effect(self, covariates: Covariates, unit: np.ndarray) -> TensorVariable:
+    def _effect(self, covariates: MeanCovariates, unit: np.ndarray) -> TensorVariable:
         matrix, column = covariates.matrix, covariates.column
         channel = self.channel if column is None else ()
         unit = (unit if column is None or unit.ndim == 0 else unit[column])[..., None]

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 
-class Link(NamedTuple):
+class LinkFunction(NamedTuple):
     """`moved` adds an effect to a location. `around` is the law that is Normal on this `scale`."""
 
     scale: Callable[[TensorVariable], TensorVariable]
@@ -41,7 +41,7 @@ def _turn(angle: TensorVariable, effect: TensorVariable) -> TensorVariable:
     return angle + 2 * pt.arctan(effect / 2)
 
 
-IDENTITY = Link(_same, _add, pm.Normal)
-LOG = Link(pt.log, _multiply, pm.LogNormal)
-LOGIT = Link(_logit, _multiply_odds, pm.LogitNormal)
-ANGLE = Link(_same, _turn, None)
+IDENTITY = LinkFunction(_same, _add, pm.Normal)
+LOG = LinkFunction(pt.log, _multiply, pm.LogNormal)
+LOGIT = LinkFunction(_logit, _multiply_odds, pm.LogitNormal)
+ANGLE = LinkFunction(_same, _turn, None)

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 from scipy.special import logsumexp
 
 from pymc_hsmm.distributions.noise import lengthened
-from pymc_hsmm.rough.series import baseline
+from pymc_hsmm.screening.column_series import baseline
 
 _NODES = np.linspace(-5, 2.5, 31)
 

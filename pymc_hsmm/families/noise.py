@@ -13,14 +13,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.data.options import DRIFT_WINDOW, NOISES
 from pymc_hsmm.distributions.entries import entries
-from pymc_hsmm.distributions.expressions import peek
-from pymc_hsmm.distributions.noise import Noise, NoiseRV, noise_of
+from pymc_hsmm.distributions.noise import NoiseParameters, NoiseRV, noise_of
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.families.block import POSITIVE, Block
 from pymc_hsmm.families.memory import Memory, require_baseline
-from pymc_hsmm.rough.series import baseline
+from pymc_hsmm.screening.column_series import baseline
+from pymc_hsmm.spec.options import DRIFT_WINDOW, NOISES
+from pymc_hsmm.symbolic.expressions import peek
 
 
 @dataclass(eq=False)
@@ -65,7 +65,9 @@ class SensorNoise(Family):
         )
         lengths = pt.constant(np.array(block.lengths or [], "int64"))
         trend = block.trend() if block.covariates else ()
-        noise = Noise(mean, pt.sqrt(variance), partials, lengths, nu, fresh, window, *trend)
+        noise = NoiseParameters(
+            mean, pt.sqrt(variance), partials, lengths, nu, fresh, window, *trend
+        )
         return NoiseRV.given(pt.full(block.shape, np.nan, "float64"), noise)
 
     def marginal(self, dist: TensorVariable, y: np.ndarray) -> TensorVariable:
@@ -89,7 +91,7 @@ class SensorNoise(Family):
         noise = noise_of(dist)
         fields = {name: resized(getattr(noise, name)) for name in {*dist.owner.op.fields}}
         fields["lengths"] = pt.constant(lengths.astype("int64"))
-        longer = Noise(**fields, partials=list(map(resized, noise.partials)))
+        longer = NoiseParameters(**fields, partials=list(map(resized, noise.partials)))
         return NoiseRV.given(pt.full(shape, np.nan, "float64"), longer)
 
     def completed(self, dist: TensorVariable, y: np.ndarray) -> TensorVariable:

@@ -10,13 +10,13 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.basic import DirichletRV, GammaRV, InvGammaRV, NormalRV
 
-from pymc_hsmm.distributions.expressions import Interpreter, made_by, value_ancestors
 from pymc_hsmm.distributions.jump_matrix import JumpMatrixRV
 from pymc_hsmm.distributions.variance import ABOVE_FLOOR, SHAPE, VarianceRV
 from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.locality import MOVES, VIEWS, Trace
-from pymc_hsmm.graph.reading import ChainModel
-from pymc_hsmm.graph.truth import Draw, agree
+from pymc_hsmm.graph.model_logp import Draw, agree
+from pymc_hsmm.symbolic.expressions import Interpreter, made_by, value_ancestors
 
 
 def refusal(step: str, rv: TensorVariable, reason: str) -> UnsupportedModelError:

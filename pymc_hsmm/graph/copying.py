@@ -6,7 +6,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.distributions.expressions import substitute
+from pymc_hsmm.symbolic.expressions import substitute
 
 
 def empty_like(model: pm.Model) -> pm.Model:

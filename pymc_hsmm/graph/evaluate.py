@@ -15,14 +15,14 @@ from pytensor.graph.traversal import ancestors
 from pytensor.link.basic import PerformLinker  # Numba's is a subclass
 
 from pymc_hsmm._compat import QUICK
-from pymc_hsmm.distributions.expressions import stored_value, substitute
 from pymc_hsmm.distributions.jump_matrix import require_probabilities
-from pymc_hsmm.distributions.program import Program, is_plain
-from pymc_hsmm.graph.reading import ChainModel
-from pymc_hsmm.kernels.backward import TABLE_TOO_SHORT
-from pymc_hsmm.kernels.paths import PathDraw
-from pymc_hsmm.kernels.smoothing import Expectations
+from pymc_hsmm.graph.chain_model import ChainModel
+from pymc_hsmm.kernels.entry.backward import TABLE_TOO_SHORT
+from pymc_hsmm.kernels.entry.paths import PathDraw
+from pymc_hsmm.kernels.entry.smoothing import Expectations
 from pymc_hsmm.kernels.tables import NO_ENTRY, Tables, as_tables, with_entry
+from pymc_hsmm.symbolic.expressions import stored_value, substitute
+from pymc_hsmm.symbolic.program import Program, is_plain
 
 Values = Mapping[str, Any]
 Result = TypeVar("Result", PathDraw, Expectations)

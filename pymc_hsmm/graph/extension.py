@@ -15,13 +15,13 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions.chain import SemiMarkovChainRV, parts_of
-from pymc_hsmm.distributions.expressions import Interpreter, stored_value, value_ancestors
 from pymc_hsmm.errors import UnsupportedModelError, warn
+from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.copying import empty_like
 from pymc_hsmm.graph.observations import Observation
-from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.graph.resizing import Resizer
 from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
+from pymc_hsmm.symbolic.expressions import Interpreter, stored_value, value_ancestors
 
 # The added steps of `pm.Data` and observed variables by name, and of unnamed arrays by variable.
 Rows = Mapping[str | Variable, ArrayLike]
@@ -29,7 +29,7 @@ Rows = Mapping[str | Variable, ArrayLike]
 _USE_AR = "To forecast with the previous observation, use hsmm.AutoregressiveNormal."
 
 
-class Layout(NamedTuple):
+class StepLayout(NamedTuple):
     """The steps of the new model.
 
     `source` numbers each of them among the old steps followed by the added ones. `held` is the
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
     held: np.ndarray | None
 
     @classmethod
-    def appended(cls, lengths: np.ndarray, owners: np.ndarray, last: int) -> "Layout":
+    def appended(cls, lengths: np.ndarray, owners: np.ndarray, last: int) -> "StepLayout":
         """Add steps to the sequences that own them, and move sequence `last` to the end."""
         sequence = np.r_[np.repeat(np.arange(len(lengths)), lengths), owners]
         rank = np.where(sequence == last, len(lengths), sequence)
@@ -51,13 +51,13 @@ class Layout(NamedTuple):
         return cls(counts, source, len(owners), lengths.cumsum()[owners] - 1)
 
     @classmethod
-    def fresh(cls, n_old: int, lengths: ArrayLike) -> "Layout":
+    def fresh(cls, n_old: int, lengths: ArrayLike) -> "StepLayout":
         """Replace the series by sequences of these lengths."""
         n_new = int(np.sum(lengths))
         return cls(np.array(lengths, "int64"), n_old + np.arange(n_new), n_new, None)
 
     @classmethod
-    def beginning(cls, lengths: np.ndarray, n_steps: int) -> "Layout":
+    def beginning(cls, lengths: np.ndarray, n_steps: int) -> "StepLayout":
         """Keep the first steps."""
         kept = np.diff(np.minimum(lengths.cumsum(), n_steps), prepend=0)
         return cls(kept[kept > 0], np.arange(n_steps), 0, np.zeros(0, int))
@@ -91,7 +91,7 @@ def _require_exact(name: object, added: np.ndarray, dtype: str) -> None:
 
 
 def _covariate(
-    layout: Layout, rows: Rows, x: TensorVariable, old: np.ndarray, held: list[str]
+    layout: StepLayout, rows: Rows, x: TensorVariable, old: np.ndarray, held: list[str]
 ) -> np.ndarray:
     key = x.name or x
     name = f"`{x.name}`" if x.name else "an array that is not `pm.Data`"
@@ -115,7 +115,7 @@ def _covariate(
     return layout.arrange(old, old[[0] * layout.n_added])
 
 
-def _chain(reading: ChainModel, resize: Resizer, layout: Layout, rows: Rows) -> TensorVariable:
+def _chain(reading: ChainModel, resize: Resizer, layout: StepLayout, rows: Rows) -> TensorVariable:
     parts = parts_of(reading.chain)
     old = reading.peek([reading.parts.known])[0] if reading.parts.has_known else None
     added = rows.get(reading.chain.name, np.full(layout.n_added, -1))
@@ -133,7 +133,7 @@ def _chain(reading: ChainModel, resize: Resizer, layout: Layout, rows: Rows) -> 
 
 
 def _observe(
-    result: pm.Model, observation: Observation, resize: Resizer, layout: Layout, rows: Rows
+    result: pm.Model, observation: Observation, resize: Resizer, layout: StepLayout, rows: Rows
 ) -> TensorVariable:
     name, dist = observation.name, observation.declared
     axis = observation.values.shape.index(resize.old)
@@ -158,7 +158,7 @@ def _observe(
 
 
 def other_steps(
-    reading: ChainModel, layout: Layout, rows: Rows, expected: bool = False
+    reading: ChainModel, layout: StepLayout, rows: Rows, expected: bool = False
 ) -> ChainModel:
     """Return the model over the steps of `layout`, with the very same parameters.
 
@@ -211,7 +211,7 @@ def _by_row(reading: ChainModel) -> dict[str, TensorVariable]:
     return {"the likelihood": reading.emission.T} | reading.parts.by_row
 
 
-def _require_same_past(reading: ChainModel, other: ChainModel, layout: Layout) -> None:
+def _require_same_past(reading: ChainModel, other: ChainModel, layout: StepLayout) -> None:
     """Raise unless the steps that both models have mean the same in both."""
     kept = np.flatnonzero(layout.source < reading.n_steps)
     draw = next(reading.space.probes(np.random.default_rng(0)))

@@ -26,8 +26,8 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_hsmm._compat import GATHERS
 from pymc_hsmm.distributions.entries import Entries
-from pymc_hsmm.distributions.expressions import leaf_value, perform, stored_value, value_ancestors
 from pymc_hsmm.distributions.ops import score_stays
+from pymc_hsmm.symbolic.expressions import leaf_value, perform, stored_value, value_ancestors
 
 NO_STEP = 2**31 - 1  # the first step of an element that depends on none; its last step is -1
 

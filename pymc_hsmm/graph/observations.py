@@ -10,9 +10,9 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm._compat import GATHERS
-from pymc_hsmm.distributions.expressions import made_by, peek, substitute
 from pymc_hsmm.families import family_of
 from pymc_hsmm.families.base import Family
+from pymc_hsmm.symbolic.expressions import made_by, peek, substitute
 
 
 @dataclass

@@ -18,8 +18,8 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_hsmm.distributions.expressions import made_by, perform
 from pymc_hsmm.graph.locality import MOVES, VIEWS, Trace
+from pymc_hsmm.symbolic.expressions import made_by, perform
 
 MAX_TERMS = 128
 _NONE = np.zeros((), "int32")

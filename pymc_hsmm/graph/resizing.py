@@ -22,17 +22,17 @@ from pytensor.tensor.shape import Reshape
 
 from pymc_hsmm._compat import GATHERS
 from pymc_hsmm.distributions.chain import parts_of
-from pymc_hsmm.distributions.expressions import (
+from pymc_hsmm.distributions.rebuilding import distribution_like
+from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.graph.chain_model import ChainModel
+from pymc_hsmm.graph.locality import VIEWS, run
+from pymc_hsmm.symbolic.expressions import (
     Typical,
     is_random,
     stored_value,
     substitute,
     value_ancestors,
 )
-from pymc_hsmm.distributions.rebuilding import distribution_like
-from pymc_hsmm.errors import UnsupportedModelError
-from pymc_hsmm.graph.locality import VIEWS, run
-from pymc_hsmm.graph.reading import ChainModel
 
 # Takes a stored array, as variable and as (time, ...) values, and returns its new rows.
 NewRows = Callable[[TensorVariable, np.ndarray], np.ndarray]

@@ -11,20 +11,20 @@ from pytensor.tensor.random import basic as laws
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_hsmm.distributions.expressions import made_by, value_ancestors
 from pymc_hsmm.distributions.laws.negbinomial import NegativeBinomialLaw
 from pymc_hsmm.distributions.laws.shifted import ShiftedLaw
+from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.conjugacy import prior_parameters, refusal
 from pymc_hsmm.graph.polynomial import NotARegressionError, Term, regressions
-from pymc_hsmm.graph.reading import ChainModel
 from pymc_hsmm.kernels.newton import Blocks
 from pymc_hsmm.kernels.regression import Predictor
+from pymc_hsmm.symbolic.expressions import made_by, value_ancestors
 
 STEP = "DurationStep"
 MAX_BLOCK = 64  # beyond this, NUTS does better than Newton's proposals
 
 
-class Design(NamedTuple):
+class StayDesign(NamedTuple):
     """`predictors` are log mu, log alpha and any shift. theta is the `start` of its `values`."""
 
     predictors: list[Predictor]
@@ -80,7 +80,7 @@ def _predictor(terms: list[Term], n_states: int) -> Predictor:
     return Predictor(*(np.array(x, order="C") for x in arrays))
 
 
-def design_of(reading: ChainModel, rvs: Sequence[TensorVariable]) -> Design:
+def design_of(reading: ChainModel, rvs: Sequence[TensorVariable]) -> StayDesign:
     """Put the variables first in theta, or raise unless they feed such a regression alone."""
     model, parts = reading.model, reading.parts
     law = parts.law.base if isinstance(parts.law, ShiftedLaw) else parts.law
@@ -106,10 +106,10 @@ def design_of(reading: ChainModel, rvs: Sequence[TensorVariable]) -> Design:
         reason = f"the logs of `mu` and `alpha`, or `hazard_shift`, are not linear ({error})"
         raise refusal(STEP, rvs[0], reason) from None
     predictors = [_predictor(terms, reading.n_states) for terms in found]
-    return Design(predictors, values, [point[x] for x in values])
+    return StayDesign(predictors, values, [point[x] for x in values])
 
 
-def _uses(design: Design, lengths: np.ndarray) -> np.ndarray:
+def _uses(design: StayDesign, lengths: np.ndarray) -> np.ndarray:
     """List each (sequence and state, element of theta, role) once.
 
     The role is 0 alone in a term, 1 as the first of two factors and 2 as the second.
@@ -132,7 +132,7 @@ def _uses(design: Design, lengths: np.ndarray) -> np.ndarray:
     return uses[uses[:, 1] >= 0]
 
 
-def blocks_of(design: Design, n_own: int, lengths: np.ndarray) -> Blocks:
+def blocks_of(design: StayDesign, n_own: int, lengths: np.ndarray) -> Blocks:
     """Cut the first `n_own` elements into blocks that are independent within each of three rounds.
 
     Shared coefficients, the groups' own offsets and their spreads take a round each.

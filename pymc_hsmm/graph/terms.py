@@ -13,7 +13,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All, Sum
 
 from pymc_hsmm._compat import GATHERS
-from pymc_hsmm.distributions.expressions import made_by, value_ancestors
+from pymc_hsmm.symbolic.expressions import made_by, value_ancestors
 
 
 def _conditions(x: Variable) -> list[TensorVariable]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_hsmm.kernels.jit import compiled
+from pymc_hsmm.kernels.support.jit import compiled
 
 
 @compiled

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_hsmm.kernels import simd
-from pymc_hsmm.kernels.jit import compiled, helper, inlined, inner
-from pymc_hsmm.kernels.simd import any_less, first_lane, if_less, splat
+from pymc_hsmm.kernels.support import simd
+from pymc_hsmm.kernels.support.jit import compiled, helper, inlined, inner
+from pymc_hsmm.kernels.support.simd import any_less, first_lane, if_less, splat
 
 COMPLETE, RIGHT_CENSORED, LEFT_CENSORED = 0, 1, 2  # bits of a stay's `censoring`
 

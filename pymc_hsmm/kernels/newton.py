@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels.jit import compiled, inlined, inner
 from pymc_hsmm.kernels.regression import Local, Predictor, Regression, log_density
+from pymc_hsmm.kernels.support.jit import compiled, inlined, inner
 
 _CLIMBS = 60
 _FAR = 30.0  # a squared distance from the mode, in standard deviations, beyond the block's size
@@ -25,7 +25,7 @@ class Blocks(NamedTuple):
     owners: Any  # (round, sequence, state): the block that such stays inform, or -1
 
 
-class Noise(NamedTuple):
+class Randomness(NamedTuple):
     """Standard Normal draws (move, member), and standard exponential ones (move, block)."""
 
     normal: Any
@@ -95,7 +95,7 @@ def update(
     stays: np.ndarray,
     sequences: np.ndarray,
     strides: np.ndarray,
-    noise: Noise,
+    noise: Randomness,
     climb: bool,
     work: tuple[Local, Local, np.ndarray, np.ndarray, np.ndarray],
     report: np.ndarray,

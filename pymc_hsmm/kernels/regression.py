@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_hsmm.kernels import negbinomial
-from pymc_hsmm.kernels.jit import inlined, inner
 from pymc_hsmm.kernels.negbinomial import COMPLETE, LEFT_CENSORED, RIGHT_CENSORED
+from pymc_hsmm.kernels.support.jit import inlined, inner
 
 _NUDGE = 1e-4
 

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels.interrupts import uninterrupted
-from pymc_hsmm.kernels.jit import compiled, helper
+from pymc_hsmm.interrupts import uninterrupted
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
+from pymc_hsmm.kernels.support.jit import compiled, helper
 from pymc_hsmm.kernels.tables import check_lengths
 
 _STRIDE = 32

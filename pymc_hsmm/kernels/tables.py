@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels.jit import helper
+from pymc_hsmm.kernels.support.jit import helper
 
 MAX_STATES = 2**15 - 1
 NO_FIRST = NO_SHIFT = NO_ENTRY = np.zeros((0, 0))

@@ -1,1 +1,1 @@
-"""The ready-made models of `build_model`."""
+"""The ready-made models of `build_model`, and what they were built from."""

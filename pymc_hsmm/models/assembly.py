@@ -9,19 +9,19 @@ import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.data.description import Description
-from pymc_hsmm.data.responses import Response
 from pymc_hsmm.distributions.censored import DetectionLimitsRV
 from pymc_hsmm.distributions.chain import SemiMarkovChain
-from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.distributions.jump_matrix import JumpMatrixRV, normalized
 from pymc_hsmm.distributions.zero_truncated import (
     ZeroTruncatedNegativeBinomial,
     ZeroTruncatedPoisson,
 )
-from pymc_hsmm.families.block import POSITIVE, UNIT, Block, Covariates
+from pymc_hsmm.families.block import POSITIVE, UNIT, Block, MeanCovariates
 from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
+from pymc_hsmm.models.description import Description
 from pymc_hsmm.models.priors import Priors
+from pymc_hsmm.models.responses import Response
+from pymc_hsmm.symbolic.expressions import peek
 
 
 def _predictor(
@@ -106,7 +106,7 @@ def _observe(
 ) -> None:
     model, family = pm.modelcontext(None), response.family
     covariates = [
-        Covariates(
+        MeanCovariates(
             mean.prefix,
             pm.Data(
                 mean.name, description.designs[mean.name], dims=("time", f"{mean.prefix}mean_coef")

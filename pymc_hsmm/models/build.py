@@ -8,12 +8,12 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from pymc_hsmm.data import options
-from pymc_hsmm.data.description import Description
-from pymc_hsmm.data.settings import Limits, Settings
 from pymc_hsmm.families import FAMILIES
 from pymc_hsmm.models.assembly import model_of
 from pymc_hsmm.models.choice import chosen
+from pymc_hsmm.models.description import Description
+from pymc_hsmm.spec import options
+from pymc_hsmm.spec.settings import Limits, Settings
 
 
 def _by_column(emission: Mapping[Any, str]) -> dict[Hashable, str]:

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from pymc_hsmm.data.description import Description
-from pymc_hsmm.data.dtypes import as_numbers
-from pymc_hsmm.data.names import find_column
-from pymc_hsmm.data.options import AUTO, DRIFT_WINDOW, NOISES, Noise
-from pymc_hsmm.data.settings import Settings
+from pymc_hsmm.columns.dtypes import as_numbers
+from pymc_hsmm.columns.names import find_column
 from pymc_hsmm.families import FAMILIES
 from pymc_hsmm.families.memory import Memory
-from pymc_hsmm.rough.cleaning import untied
-from pymc_hsmm.rough.regimes import LEAST_STEPS
-from pymc_hsmm.rough.series import Series, standard_error
-from pymc_hsmm.rough.switching import Estimate, Fitted, Switching, held_out
+from pymc_hsmm.models.description import Description
+from pymc_hsmm.screening.cleaning import untied
+from pymc_hsmm.screening.column_series import Series, standard_error
+from pymc_hsmm.screening.regime_evidence import LEAST_STEPS
+from pymc_hsmm.screening.switching import Estimate, Fitted, Switching, held_out
+from pymc_hsmm.spec.options import AUTO, DRIFT_WINDOW, NOISES, NoiseOptions
+from pymc_hsmm.spec.settings import Settings
 
 FITTED_SHARE = 0.5
 MAX_STEPS = 20_000  # the last ones; more would not change the choice
@@ -60,7 +60,7 @@ def _as_params(estimate: Estimate, n_steps: int) -> np.ndarray:
     return np.broadcast_to(params[..., None], (*params.shape, n_steps))
 
 
-def _further_ahead(z: np.ndarray, noise: Noise, fitted: Fitted, first: int) -> np.ndarray:
+def _further_ahead(z: np.ndarray, noise: NoiseOptions, fitted: Fitted, first: int) -> np.ndarray:
     """Return the mean score over the horizons from each of some origins, alike for all noises."""
     horizons = HORIZONS[z.size - first >= 4 * HORIZONS]
     if horizons.size == 0:

@@ -18,12 +18,12 @@ from pytensor.tensor.random.basic import DirichletRV
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_hsmm._compat import draw_from
-from pymc_hsmm.data.limits import MAX_PRIOR_SIZE, MAX_TERMS, require_at_most
 from pymc_hsmm.distributions.direction import Direction
-from pymc_hsmm.distributions.expressions import is_random, made_by, peek
 from pymc_hsmm.distributions.jump_matrix import JumpMatrix, JumpMatrixRV
 from pymc_hsmm.families import family_of
 from pymc_hsmm.families.block import REAL, Bounds
+from pymc_hsmm.limits import MAX_PRIOR_SIZE, MAX_TERMS, require_at_most
+from pymc_hsmm.symbolic.expressions import is_random, made_by, peek
 
 # What text may name, and a results folder can hold.
 _NAMES = """Beta Cauchy Dirichlet Exponential Gamma HalfCauchy HalfNormal HalfStudentT InverseGamma

@@ -11,11 +11,14 @@ import pandas as pd
 import pymc as pm
 from pymc.distributions.censored import CensoredRV
 
-from pymc_hsmm.data.description import Description
-from pymc_hsmm.data.dtypes import plain_values
-from pymc_hsmm.data.names import find_column, state_number
-from pymc_hsmm.data.options import FORMAT_1_PRIORS
-from pymc_hsmm.data.storage import (
+from pymc_hsmm.columns.dtypes import plain_values
+from pymc_hsmm.columns.names import find_column, state_number
+from pymc_hsmm.errors import UnsupportedModelError, warn
+from pymc_hsmm.graph.chain_model import ChainModel
+from pymc_hsmm.models import priors
+from pymc_hsmm.models.build import build_model
+from pymc_hsmm.models.description import Description
+from pymc_hsmm.models.frame_json import (
     Json,
     frame_from_json,
     frame_to_json,
@@ -23,11 +26,8 @@ from pymc_hsmm.data.storage import (
     value_from_json,
     value_to_json,
 )
-from pymc_hsmm.distributions.expressions import made_by
-from pymc_hsmm.errors import UnsupportedModelError, warn
-from pymc_hsmm.graph.reading import ChainModel
-from pymc_hsmm.models import priors
-from pymc_hsmm.models.build import build_model
+from pymc_hsmm.spec.options import FORMAT_1_PRIORS
+from pymc_hsmm.symbolic.expressions import made_by
 
 FORMAT = 3  # of a results folder, and of the record that a fit carries
 _STAY = 7  # steps, along the path at which a witness is taken

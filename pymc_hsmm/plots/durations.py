@@ -4,10 +4,10 @@ import numpy as np
 import pymc as pm
 
 from pymc_hsmm._compat import Draws
-from pymc_hsmm.analysis.durations import DurationLaw
-from pymc_hsmm.analysis.fit import Fit, interval
 from pymc_hsmm.kernels.negbinomial import COMPLETE, LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.plots.style import Panels, colour, panels, state_label
+from pymc_hsmm.posterior.fit import Fit, interval
+from pymc_hsmm.posterior.stay_distribution import DurationLaw
 
 
 def _kaplan_meier(lengths: np.ndarray, complete: np.ndarray, grid: np.ndarray) -> np.ndarray:

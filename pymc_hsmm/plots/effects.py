@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from scipy.special import expit, logit
 
 from pymc_hsmm._compat import Draws
-from pymc_hsmm.analysis.covariates import Covariates
-from pymc_hsmm.analysis.durations import DurationLaw
-from pymc_hsmm.analysis.fit import Fit, interval
-from pymc_hsmm.analysis.parameters import scalars
 from pymc_hsmm.plots.style import GREY, Panels, colour, panels, state_label, text
+from pymc_hsmm.posterior.covariates import Covariates
+from pymc_hsmm.posterior.fit import Fit, interval
+from pymc_hsmm.posterior.parameters import scalars
+from pymc_hsmm.posterior.stay_distribution import DurationLaw
 
 _POINTS = 15
 

@@ -10,15 +10,15 @@ from matplotlib.axes import Axes
 from pymc.distributions.censored import CensoredRV
 
 from pymc_hsmm._compat import Draws
-from pymc_hsmm.analysis.columns import Column, column_at, columns_of
-from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.states import state_probabilities
-from pymc_hsmm.distributions.expressions import made_by
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.families import uncensored
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.resizing import Resizer
 from pymc_hsmm.plots.style import Panels, colour, state_label, text
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.observed_columns import Column, column_at, columns_of
+from pymc_hsmm.predict.decoding import state_probabilities
+from pymc_hsmm.symbolic.expressions import made_by
 
 _STEPS = 48  # of each state, over whose covariates and groups its density is averaged
 _POINTS = 240

@@ -5,11 +5,11 @@ import pymc as pm
 from scipy.special import ndtri
 
 from pymc_hsmm._compat import Draws
-from pymc_hsmm.analysis.columns import column_at
-from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.residuals import pseudo_residuals
-from pymc_hsmm.analysis.sequences import sequence_names
+from pymc_hsmm.diagnostics.residuals import pseudo_residuals
 from pymc_hsmm.plots.style import GREY, Panels, label_time, mark_sequences, panels, time_values
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.observed_columns import column_at
+from pymc_hsmm.posterior.sequences import sequence_names
 
 _POINTS = 6000
 

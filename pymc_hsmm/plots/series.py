@@ -10,11 +10,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from pymc_hsmm._compat import Draws
-from pymc_hsmm.analysis.columns import Column, column_at
-from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.later import Data, extended
-from pymc_hsmm.analysis.sequences import sequence_names
-from pymc_hsmm.analysis.states import state_probabilities
 from pymc_hsmm.plots.style import (
     GREY,
     Panels,
@@ -26,6 +21,11 @@ from pymc_hsmm.plots.style import (
     text,
     time_values,
 )
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.observed_columns import Column, column_at
+from pymc_hsmm.posterior.sequences import sequence_names
+from pymc_hsmm.predict.decoding import state_probabilities
+from pymc_hsmm.predict.new_steps import Data, extended
 
 _BINS = 2000  # about one for each pixel
 

@@ -1,1 +1,1 @@
-"""Ready-made models, sampling, and studies that fit many models."""
+"""The two tasks that join the layers below: sampling, and storing the result."""

@@ -15,21 +15,21 @@ import pymc as pm
 
 from pymc_hsmm import __version__
 from pymc_hsmm._compat import Draws
-from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.link import attach
-from pymc_hsmm.data.folders import DATA, DERIVED, POSTERIOR, SETTINGS, new_folder
-from pymc_hsmm.data.storage import (
+from pymc_hsmm.errors import FitWarning, UnsupportedModelError, warn
+from pymc_hsmm.graph.chain_model import ChainModel
+from pymc_hsmm.models import record
+from pymc_hsmm.models.frame_json import (
     frame_from_format_1,
     frame_from_json,
     frame_to_json,
     json_from_bytes,
     json_from_gzip,
 )
-from pymc_hsmm.errors import FitWarning, UnsupportedModelError, warn
-from pymc_hsmm.graph.reading import ChainModel
-from pymc_hsmm.models import record
-from pymc_hsmm.workflow.netcdf import read_groups, with_own_labels, write_draws
-from pymc_hsmm.workflow.stored_draws import require_own_draws
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.link import attach
+from pymc_hsmm.storage.folders import DATA, DERIVED, POSTERIOR, SETTINGS, new_folder
+from pymc_hsmm.storage.netcdf import read_groups, with_own_labels, write_draws
+from pymc_hsmm.storage.stored_draws import require_own_draws
 
 _SEALED = (POSTERIOR, DATA)  # the files whose digests the settings hold
 

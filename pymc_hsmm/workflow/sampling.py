@@ -9,30 +9,32 @@ import numpy as np
 import pymc as pm
 
 from pymc_hsmm._compat import Draws, group, group_names, kept_no_draws, with_groups
-from pymc_hsmm.analysis import checks
-from pymc_hsmm.analysis.fit import DOUBTS, Fit
-from pymc_hsmm.analysis.link import attach
-from pymc_hsmm.analysis.parameters import scalars
-from pymc_hsmm.analysis.relabel import aligned, matched_by_emissions
-from pymc_hsmm.analysis.states import with_paths
-from pymc_hsmm.data.options import DRAWS, DURATION_UPDATES, METHODS, TUNE, DurationUpdate, Method
+from pymc_hsmm.diagnostics import checks
 from pymc_hsmm.distributions.chain import is_chain
-from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.errors import NoDrawsError, warn
-from pymc_hsmm.graph.reading import ChainModel, find_chains
-from pymc_hsmm.marginal import marginalize, with_chain
-from pymc_hsmm.steps.emission import require_rate
-from pymc_hsmm.steps.ridge import RidgeStep
-from pymc_hsmm.steps.scales import first_metric
-from pymc_hsmm.steps.start_values import start_values
-from pymc_hsmm.steps.state import StateStep
-from pymc_hsmm.workflow import laplace
-from pymc_hsmm.workflow.assignment import choose_steps, tunes_quickly
-from pymc_hsmm.workflow.chains import rehearse
-from pymc_hsmm.workflow.converging import sample_until_converged
-from pymc_hsmm.workflow.labelling import decide_the_labels, guiding_path
-from pymc_hsmm.workflow.request import Request, sampler_options
-from pymc_hsmm.workflow.temper import tempered
+from pymc_hsmm.graph.chain_graph import find_chains
+from pymc_hsmm.graph.chain_model import ChainModel
+from pymc_hsmm.graph.marginal import with_chain
+from pymc_hsmm.inference import laplace
+from pymc_hsmm.inference.marginalize import marginalize
+from pymc_hsmm.inference.request import Request, sampler_options
+from pymc_hsmm.inference.rules import choose_steps, tunes_quickly
+from pymc_hsmm.inference.runner.chains import rehearse
+from pymc_hsmm.inference.runner.run import sample_until_converged
+from pymc_hsmm.inference.starts.labelling import decide_the_labels, guiding_path
+from pymc_hsmm.inference.starts.start_values import start_values
+from pymc_hsmm.inference.steps.emission import require_rate
+from pymc_hsmm.inference.steps.ridge import RidgeStep
+from pymc_hsmm.inference.steps.state import StateStep
+from pymc_hsmm.inference.temper import tempered
+from pymc_hsmm.inference.tuning.scales import first_metric
+from pymc_hsmm.posterior.fit import DOUBTS, Fit
+from pymc_hsmm.posterior.link import attach
+from pymc_hsmm.posterior.parameters import scalars
+from pymc_hsmm.posterior.relabel import aligned, matched_by_emissions
+from pymc_hsmm.predict.decoding import with_paths
+from pymc_hsmm.spec.options import DRAWS, DURATION_UPDATES, METHODS, TUNE, DurationUpdate, Method
+from pymc_hsmm.symbolic.expressions import peek
 
 QUICK_TUNE, QUICK_HOLD = 125, 10  # iterations, when no step has a scale to learn
 

@@ -17,7 +17,7 @@ from hmmlearn.hmm import GaussianHMM
 
 import cases
 import pymc_hsmm as hsmm
-from pymc_hsmm.workflow.chains import Chains
+from pymc_hsmm.inference.runner.chains import Chains
 from run import hmm_pass
 
 AUTO = {"draws": "auto", "cores": 1, "progressbar": False, "random_seed": 0}

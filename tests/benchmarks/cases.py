@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_hsmm as hsmm
-from pymc_hsmm.data.simulate import COVARIATES, PAPER
+from pymc_hsmm.studies.simulated_lake import COVARIATES, PAPER
 
 FORMULA = " + ".join(COVARIATES)
 STEPS = 5232

@@ -12,9 +12,9 @@ import pandas as pd
 
 import cases
 import pymc_hsmm as hsmm
-from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.later import extended, on_new_sequences
-from pymc_hsmm.rough.series import standard_error
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.predict.new_steps import extended, on_new_sequences
+from pymc_hsmm.screening.column_series import standard_error
 from studies import QUIET, largest_r_hat
 
 HORIZONS = np.array([1, 6, 24, 72])

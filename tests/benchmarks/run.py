@@ -23,10 +23,10 @@ from hmmlearn.hmm import GaussianHMM
 
 import cases
 import pymc_hsmm as hsmm
-from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.parameters import diagnostics, scalars
-from pymc_hsmm.graph.reading import ChainModel
-from pymc_hsmm.steps.start_values import start_values
+from pymc_hsmm.graph.chain_model import ChainModel
+from pymc_hsmm.inference.starts.start_values import start_values
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.parameters import diagnostics, scalars
 
 
 def seconds(call):

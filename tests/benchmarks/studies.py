@@ -15,8 +15,8 @@ from hmmlearn.hmm import GaussianHMM
 
 import cases
 import pymc_hsmm as hsmm
-from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.parameters import diagnostics, scalars
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.parameters import diagnostics, scalars
 
 QUIET = {"cores": 1, "progressbar": False, "check": False, "random_seed": 0}
 

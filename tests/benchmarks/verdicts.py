@@ -16,12 +16,12 @@ import numpy as np
 
 import cases
 import pymc_hsmm as hsmm
-from pymc_hsmm.analysis import held_out
-from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.regimes import regimes as judge
-from pymc_hsmm.rough.regimes import weigh
+from pymc_hsmm.diagnostics import held_out
+from pymc_hsmm.diagnostics.regime_check import regimes as judge
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.screening.regime_evidence import weigh
 
-sys.path.append(str(Path(__file__).parents[1]))
+sys.path.append(str(Path(__file__).parents[1] / "support"))
 from no_regimes import KINDS
 
 BRIEF = {"tune": 60, "draws": 100, "chains": 1, "progressbar": False, "check": False}

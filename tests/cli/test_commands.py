@@ -12,8 +12,8 @@ import pytest
 
 import lakes
 import pymc_hsmm as hsmm
-from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.cli.main import main
+from pymc_hsmm.posterior.fit import Fit
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format_1"
 HOSTILE = "=<script>document.title='hacked'</script>$x^"

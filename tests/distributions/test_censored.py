@@ -10,7 +10,7 @@ from scipy import stats
 import pymc_hsmm as hsmm
 from fixed import CHAIN, NOTHING, no_parameters
 from pymc_hsmm.distributions.censored import DetectionLimitsRV
-from pymc_hsmm.distributions.expressions import peek
+from pymc_hsmm.symbolic.expressions import peek
 
 TAILS = {
     "normal": (lambda: pm.Normal.dist(0.0, 2.0), stats.norm(0, 2), (-50, 60)),

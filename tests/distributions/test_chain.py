@@ -36,7 +36,7 @@ def test_path_logp_and_gradient(case):
 def test_prior_draws(index):
     model, reference = tiny.build(**tiny.CASES[index])
     given = {model[k]: v for k, v in tiny.VALUES.items() if k in model.named_vars}
-    from pymc_hsmm.distributions.expressions import substitute
+    from pymc_hsmm.symbolic.expressions import substitute
 
     [chain] = substitute([model["states"]], {rv: pt.constant(v) for rv, v in given.items()})
     reference.emission = np.where(np.isfinite(reference.emission), 0, -np.inf)

@@ -12,11 +12,11 @@ import pymc_hsmm as hsmm
 from fixed import CHAIN, NOTHING, no_parameters, reference
 from laws import CASES
 from oracles import Reference, zero_truncated
-from pymc_hsmm.data.options import EMISSIONS
-from pymc_hsmm.distributions.expressions import peek
 from pymc_hsmm.families import FAMILIES
-from pymc_hsmm.families.spreads import spread_of
 from pymc_hsmm.models.priors import LAWS, from_json, parsed, to_json
+from pymc_hsmm.screening.spreads import spread_of
+from pymc_hsmm.spec.options import EMISSIONS
+from pymc_hsmm.symbolic.expressions import peek
 
 PATH = np.array([0, 0, 1, 1, 1, 0, 1])
 STATES = np.arange(2)

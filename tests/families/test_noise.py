@@ -14,8 +14,8 @@ from fixed import CHAIN, NOTHING, no_parameters, reference
 from lakes import QUIET
 from odd.definitions import correlations
 from oracles import stays_of
-from pymc_hsmm.analysis.link import description_of
-from pymc_hsmm.rough.series import baseline
+from pymc_hsmm.posterior.link import description_of
+from pymc_hsmm.screening.column_series import baseline
 
 MU, SD = np.array([0.0, 2.0]), np.array([0.8, 1.5])
 RHO = np.array([[0.7, -0.4, 0.3], [-0.2, 0.5, 0.1]])

@@ -10,12 +10,12 @@ from chains import case, precise_law, tables_of
 from oracles import Reference, assert_frequencies, finite_difference, zero_truncated
 from pymc_hsmm import duration_design, simulate_lake
 from pymc_hsmm.kernels import negbinomial
-from pymc_hsmm.kernels.backward import INVALID
-from pymc_hsmm.kernels.filtering import predict_states
-from pymc_hsmm.kernels.paths import draw_path
-from pymc_hsmm.kernels.smoothing import smooth
+from pymc_hsmm.kernels.entry.backward import INVALID
+from pymc_hsmm.kernels.entry.filtering import predict_states
+from pymc_hsmm.kernels.entry.paths import draw_path
+from pymc_hsmm.kernels.entry.smoothing import smooth
+from pymc_hsmm.kernels.entry.walk import walk
 from pymc_hsmm.kernels.tables import as_tables
-from pymc_hsmm.kernels.walk import walk
 
 OPTIONS = [
     {},

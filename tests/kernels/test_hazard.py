@@ -8,8 +8,8 @@ from scipy.special import logsumexp
 
 from chains import case, precise_law, tables_of
 from oracles import Reference, Shifted, assert_frequencies, finite_difference, log, zero_truncated
-from pymc_hsmm.kernels.backward import INVALID, TABLE_TOO_SHORT
-from pymc_hsmm.kernels.chain import draw_path, predict_states, smooth
+from pymc_hsmm.kernels.dispatch import draw_path, predict_states, smooth
+from pymc_hsmm.kernels.entry.backward import INVALID, TABLE_TOO_SHORT
 from pymc_hsmm.kernels.hazard.paths import walk
 
 OPTIONS = [

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_hsmm.kernels.jit import inner
+from pymc_hsmm.kernels.support.jit import inner
 
 # The folders cannot be made read-only for root, so writing fails as it would there.
 READ_ONLY = """
@@ -15,7 +15,7 @@ import sys, numba.core.caching, pytest
 def refuse(self):
     raise PermissionError("read-only")
 numba.core.caching._CacheLocator.ensure_cache_path = refuse
-from pymc_hsmm.kernels.paths import draw_path
+from pymc_hsmm.kernels.entry.paths import draw_path
 assert draw_path.stats.cache_path is None
 sys.exit(pytest.main(["-q", "--noconftest", "-p", "no:cacheprovider", "-k", "wild", sys.argv[1]]))
 """
@@ -39,7 +39,7 @@ def test_generic_processor_without_a_cache_folder():
 INTERRUPTED = """
 import os, signal, subprocess
 from chains import case
-from pymc_hsmm.kernels.chain import draw_path, smooth
+from pymc_hsmm.kernels.dispatch import draw_path, smooth
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 tables, caught = case(0, (3000,), rate=20.0, alpha=1.0)[1], 0
@@ -59,6 +59,6 @@ print(caught)
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs the kill command")
 def test_ctrl_c_during_a_kernel_is_an_exception_and_no_crash():
-    tests = Path(__file__).parents[1]
+    tests = Path(__file__).parents[1] / "support"
     done = subprocess.run([sys.executable, "-c", INTERRUPTED], cwd=tests, capture_output=True)
     assert (done.returncode, done.stdout.strip()) == (0, b"30")

@@ -9,8 +9,8 @@ import pytest
 import pymc_hsmm as hsmm
 from animals import OPTIONS, fitted, invented, track, tracks
 from pymc_hsmm._compat import group, group_names
-from pymc_hsmm.analysis.fit import Fit
 from pymc_hsmm.cli.main import main
+from pymc_hsmm.posterior.fit import Fit
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format_2"
 

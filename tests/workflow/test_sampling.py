@@ -8,8 +8,8 @@ import pytest
 import lakes
 import pymc_hsmm as hsmm
 from lakes import QUIET
-from pymc_hsmm.analysis.fit import Fit
-from pymc_hsmm.analysis.parameters import diagnostics, scalars
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.parameters import diagnostics, scalars
 
 
 def papers_model(data):

@@ -10,7 +10,6 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import GeometricRV
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_hsmm.distributions.expressions import is_random, made_by, peek
 from pymc_hsmm.distributions.laws.base import Law
 from pymc_hsmm.distributions.laws.negbinomial import NegativeBinomialLaw
 from pymc_hsmm.distributions.laws.tabulated import MASS_AT_ZERO, TabulatedLaw
@@ -19,6 +18,7 @@ from pymc_hsmm.distributions.zero_truncated import (
     ZeroTruncatedNegativeBinomialRV,
     ZeroTruncatedPoissonRV,
 )
+from pymc_hsmm.symbolic.expressions import is_random, made_by, peek
 
 
 def _log(x: TensorVariable) -> TensorVariable:

@@ -10,12 +10,12 @@ from pytensor.tensor import TensorLike, TensorVariable
 from scipy import special
 
 from pymc_hsmm.distributions import ops
-from pymc_hsmm.distributions.expressions import take_rows
 from pymc_hsmm.distributions.laws.base import Law, LawArrays, Params, across_states, positions
+from pymc_hsmm.interrupts import uninterrupted
 from pymc_hsmm.kernels import negbinomial
-from pymc_hsmm.kernels.interrupts import uninterrupted
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.stays import Stays
+from pymc_hsmm.symbolic.expressions import take_rows
 
 _NO_TABLE = np.zeros((0, 0, 0))
 _LONG = 1000  # steps. The kernel's sums grow with the duration, and SciPy's expansions do not.

@@ -8,10 +8,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_hsmm.distributions import ops
-from pymc_hsmm.distributions.expressions import made_by, require, substitute, take_rows
 from pymc_hsmm.distributions.laws.base import Law, LawArrays, Params, across_states, positions
 from pymc_hsmm.kernels.negbinomial import COMPLETE, LEFT_CENSORED
 from pymc_hsmm.kernels.stays import Stays
+from pymc_hsmm.symbolic.expressions import made_by, require, substitute, take_rows
 
 MAX_TABLE = 2 * 10**8  # entries of a (time, state, duration) table
 MAX_SURVIVAL_TABLE = 5 * 10**7  # of a (stay, state, duration) one

@@ -16,13 +16,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels import durations, simd
-from pymc_hsmm.kernels.backward import INVALID, TABLE_TOO_SHORT, log_add, relative_emission
-from pymc_hsmm.kernels.durations import NEGLIGIBLE, PAD, Durations
+from pymc_hsmm.kernels.entry import duration_probabilities as durations
+from pymc_hsmm.kernels.entry.backward import INVALID, TABLE_TOO_SHORT, log_add, relative_emission
+from pymc_hsmm.kernels.entry.duration_probabilities import NEGLIGIBLE, PAD, Durations
 from pymc_hsmm.kernels.hazard import odds as law_odds
 from pymc_hsmm.kernels.hazard.odds import Odds
-from pymc_hsmm.kernels.jit import helper, inlined, inner
-from pymc_hsmm.kernels.simd import LANES, load, splat, store
+from pymc_hsmm.kernels.support import simd
+from pymc_hsmm.kernels.support.jit import helper, inlined, inner
+from pymc_hsmm.kernels.support.simd import LANES, load, splat, store
 from pymc_hsmm.kernels.tables import Tables, check_shapes, values_are_valid
 
 # With shifts below MILD, the cut-offs of the odds cost a share above SMALLEST no digit.
@@ -32,7 +33,7 @@ _TOLERANCE = math.exp(-NEGLIGIBLE)
 _FIRST_BLOCK, _LAST_BLOCK = 64, 512  # steps whose odds are computed at once
 
 
-class Messages(NamedTuple):
+class HazardMessages(NamedTuple):
     """The result of a backward pass. Arrays are (state, time), but `emission` is in columns."""
 
     status: Any
@@ -85,7 +86,9 @@ def slot_of(odds: Odds, j: int, t: int, begin: int, end: int) -> int:
 
 
 @inner
-def _share_in_logs(out: Messages, slot: int, j: int, start: int, end: int, maximise: bool) -> float:
+def _share_in_logs(
+    out: HazardMessages, slot: int, j: int, start: int, end: int, maximise: bool
+) -> float:
     """The plain sum over the ends of one stay."""
     top, scale, left = -np.inf, 1.0, 0.0  # the sum so far is scale * exp(top)
     for t in range(start, end - 1):
@@ -105,7 +108,9 @@ def _share_in_logs(out: Messages, slot: int, j: int, start: int, end: int, maxim
 
 
 @inlined
-def _share_beyond(out: Messages, work: _Work, j: int, step: int, end: int, maximise: bool) -> Any:
+def _share_beyond(
+    out: HazardMessages, work: _Work, j: int, step: int, end: int, maximise: bool
+) -> Any:
     """Return the shares, at step + LANES, of the stays from the LANES steps before it."""
     odds, t = out.odds, step + LANES
     size = max(min(_FIRST_BLOCK, end - step), LANES)
@@ -137,7 +142,7 @@ def _share_beyond(out: Messages, work: _Work, j: int, step: int, end: int, maxim
 
 
 @inlined
-def _after(out: Messages, log_jump: Any, j: int, t: int, maximise: bool) -> float:
+def _after(out: HazardMessages, log_jump: Any, j: int, t: int, maximise: bool) -> float:
     row, top = t + 1 if log_jump.shape[0] > 1 else 0, -np.inf
     for k in range(log_jump.shape[2]):
         top = max(top, log_jump[row, j, k] + out.start[k, t + 1])
@@ -150,7 +155,7 @@ def _after(out: Messages, log_jump: Any, j: int, t: int, maximise: bool) -> floa
 
 
 @inlined
-def _step_back(out: Messages, work: _Work, j: int, t: int, step: int, maximise: bool) -> None:
+def _step_back(out: HazardMessages, work: _Work, j: int, t: int, step: int, maximise: bool) -> None:
     """Bring the horizon and the shares from step t + 1 to step t."""
     after, onward = out.after[j, t], out.emission[j, PAD + t + 1] + work.horizon[j]
     horizon = max(after, onward)
@@ -166,7 +171,9 @@ def _step_back(out: Messages, work: _Work, j: int, t: int, step: int, maximise: 
 
 
 @inner
-def _sweep(out: Messages, work: _Work, log_jump: Any, begin: int, end: int, maximise: bool) -> None:
+def _sweep(
+    out: HazardMessages, work: _Work, log_jump: Any, begin: int, end: int, maximise: bool
+) -> None:
     """Pass backwards over one sequence, with the stays from LANES steps side by side."""
     odds, n_states = out.odds, out.mild.size
     for step in range(begin + (end - begin - 1) // LANES * LANES, begin - 1, -LANES):
@@ -194,12 +201,12 @@ def _sweep(out: Messages, work: _Work, log_jump: Any, begin: int, end: int, maxi
 
 
 @helper
-def backward(tables: Tables, maximise: bool) -> Messages:
+def backward(tables: Tables, maximise: bool) -> HazardMessages:
     """Compute the messages; with `maximise`, those of the best path instead of all paths."""
     odds = odds_of(tables)
     shape = n_states, n_steps = tables.emission.shape
     best, emission = relative_emission(tables.emission)
-    out = Messages(
+    out = HazardMessages(
         np.zeros(1, np.int64),
         np.full(tables.lengths.size, -np.inf),
         np.full(tables.lengths.size, -np.inf),
@@ -250,7 +257,14 @@ def backward(tables: Tables, maximise: bool) -> Messages:
 
 @inner
 def follow(
-    out: Messages, slot: int, j: int, start: int, end: int, floor: float, ends: Any, hazards: Any
+    out: HazardMessages,
+    slot: int,
+    j: int,
+    start: int,
+    end: int,
+    floor: float,
+    ends: Any,
+    hazards: Any,
 ) -> int:
     """Fill in, by age, the chance given the data that a stay ends there, and its hazard.
 

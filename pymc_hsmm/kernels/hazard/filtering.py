@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels import durations, simd
-from pymc_hsmm.kernels.backward import log_add, relative_emission
-from pymc_hsmm.kernels.durations import NEGLIGIBLE, PAD, Durations
-from pymc_hsmm.kernels.filtering import Filtered
+from pymc_hsmm.kernels.entry import duration_probabilities as durations
+from pymc_hsmm.kernels.entry.backward import log_add, relative_emission
+from pymc_hsmm.kernels.entry.duration_probabilities import NEGLIGIBLE, PAD, Durations
+from pymc_hsmm.kernels.entry.filtering import Filtered
 from pymc_hsmm.kernels.hazard import odds as law_odds
 from pymc_hsmm.kernels.hazard.backward import odds_of
 from pymc_hsmm.kernels.hazard.odds import EXTREME, SHIFT_LIMIT, Odds
-from pymc_hsmm.kernels.jit import compiled, inlined, inner
-from pymc_hsmm.kernels.simd import LANES, any_less, if_less, lane_numbers, load, store
+from pymc_hsmm.kernels.support import simd
+from pymc_hsmm.kernels.support.jit import compiled, inlined, inner
+from pymc_hsmm.kernels.support.simd import LANES, any_less, if_less, lane_numbers, load, store
 from pymc_hsmm.kernels.tables import Tables
 
 _DEEPER = 4.0  # nats below negligible at which a tile sleeps, so that it does not wake at once

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_hsmm.kernels.flat import as_gradient, as_path
+from pymc_hsmm.kernels.entry.flat import as_gradient, as_path
 from pymc_hsmm.kernels.hazard.paths import draw_path, walk
 from pymc_hsmm.kernels.hazard.smoothing import smooth
-from pymc_hsmm.kernels.jit import compiled
+from pymc_hsmm.kernels.support.jit import compiled
 from pymc_hsmm.kernels.tables import Tables
 
 

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels import durations, negbinomial, simd
-from pymc_hsmm.kernels.backward import log_add
-from pymc_hsmm.kernels.durations import PAD, Durations
-from pymc_hsmm.kernels.jit import helper, inlined, inner
+from pymc_hsmm.kernels import negbinomial
+from pymc_hsmm.kernels.entry import duration_probabilities as durations
+from pymc_hsmm.kernels.entry.backward import log_add
+from pymc_hsmm.kernels.entry.duration_probabilities import PAD, Durations
 from pymc_hsmm.kernels.negbinomial import COMPLETE, LOG_MU_LIMIT, RIGHT_CENSORED
-from pymc_hsmm.kernels.simd import LANES, if_less, lane_numbers, load, store
+from pymc_hsmm.kernels.support import simd
+from pymc_hsmm.kernels.support.jit import helper, inlined, inner
+from pymc_hsmm.kernels.support.simd import LANES, if_less, lane_numbers, load, store
 
 # Odds are held as plain numbers, cut off at HUGE. Beyond EXTREME, either way, only their
 # logarithm is exact.

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pymc_hsmm.kernels.backward import FINE
+from pymc_hsmm.kernels.entry.backward import FINE
+from pymc_hsmm.kernels.entry.paths import PathDraw, choose, choose_log
 from pymc_hsmm.kernels.hazard import odds as law_odds
 from pymc_hsmm.kernels.hazard.backward import backward, follow, odds_of, slot_of
-from pymc_hsmm.kernels.jit import compiled
-from pymc_hsmm.kernels.paths import PathDraw, choose, choose_log
+from pymc_hsmm.kernels.support.jit import compiled
 from pymc_hsmm.kernels.tables import Tables, values_are_valid
 
 

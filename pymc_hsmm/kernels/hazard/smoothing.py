@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels.backward import FINE
+from pymc_hsmm.kernels.entry.backward import FINE
+from pymc_hsmm.kernels.entry.smoothing import UNLIKELY, Expectations
 from pymc_hsmm.kernels.hazard import odds as law_odds
-from pymc_hsmm.kernels.hazard.backward import Messages, backward, follow, slot_of
+from pymc_hsmm.kernels.hazard.backward import HazardMessages, backward, follow, slot_of
 from pymc_hsmm.kernels.hazard.odds import Slopes
-from pymc_hsmm.kernels.jit import compiled, inlined, inner
-from pymc_hsmm.kernels.smoothing import UNLIKELY, Expectations
+from pymc_hsmm.kernels.support.jit import compiled, inlined, inner
 from pymc_hsmm.kernels.tables import Tables
 
 
@@ -27,7 +27,7 @@ class _Flow(NamedTuple):
 
 @inlined
 def _chance_of_start(
-    log_jump: Any, out: Messages, result: Expectations, flow: _Flow, k: int, t: int
+    log_jump: Any, out: HazardMessages, result: Expectations, flow: _Flow, k: int, t: int
 ) -> float:
     row, chance = t if log_jump.shape[0] > 1 else 0, 0.0
     for j in range(log_jump.shape[1]):
@@ -42,7 +42,7 @@ def _chance_of_start(
 @inner
 def _sweep(
     tables: Tables,
-    out: Messages,
+    out: HazardMessages,
     result: Expectations,
     slopes: Slopes,
     flow: _Flow,

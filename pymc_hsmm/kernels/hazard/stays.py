@@ -10,8 +10,8 @@ import numpy as np
 
 from pymc_hsmm.kernels.hazard import odds as law_odds
 from pymc_hsmm.kernels.hazard.odds import Odds
-from pymc_hsmm.kernels.jit import compiled, helper
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
+from pymc_hsmm.kernels.support.jit import compiled, helper
 
 OLDEST = 2**18  # past this age, a stay's hazard is taken to change no more
 

@@ -1,1 +1,0 @@
-"""Preparing data. Nothing here needs PyMC."""

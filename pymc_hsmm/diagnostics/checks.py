@@ -1,0 +1,318 @@
+"""Verdicts on a fit, in plain words."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import stats
+
+from pymc_hsmm._compat import Draws, group, group_names
+from pymc_hsmm.diagnostics.held_out import covariates
+from pymc_hsmm.diagnostics.prior_influence import prior_influence
+from pymc_hsmm.diagnostics.regime_check import regimes
+from pymc_hsmm.diagnostics.residuals import Quantiles, normal_scores
+from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.graph.evaluate import absorbing
+from pymc_hsmm.graph.model_logp import Draw
+from pymc_hsmm.graph.observations import Observation
+from pymc_hsmm.kernels.negbinomial import COMPLETE, RIGHT_CENSORED
+from pymc_hsmm.posterior.fit import DOUBTS, Fit
+from pymc_hsmm.posterior.parameters import diagnostics, scalars
+from pymc_hsmm.posterior.stay_distribution import DurationLaw
+from pymc_hsmm.posterior.verdict import FAILED, NOT_JUDGED, Verdict, listed
+from pymc_hsmm.screening.autocorrelation import matching_rate, within_stay_correlation
+
+MAX_R_HAT, MIN_ESS = 1.05, 100
+SPREAD_LEVEL = 0.005  # of the median p-value over draws; twice that is a valid p-value
+MAX_CORRELATION = 0.1
+EMPTY_SHARE, EMPTY_STEPS = 0.002, 12  # an empty state is below both
+TWIN_DIVERGENCE = 0.05  # symmetric Kullback-Leibler, per step: means about 0.2 sd apart
+STAYS_PER_COEFFICIENT = 3
+MAX_PRIOR_SHIFT = 1.0  # posterior standard deviations
+MAX_PRIOR_SHARE = 0.8  # of the posterior precision
+
+Sample = list[tuple[Draw, np.ndarray]]
+
+
+def _has_poisson_stays(fit: Fit) -> bool:
+    parts = fit.reading.parts
+    return bool(fit.reading.peek([parts.law.is_poisson(parts.params)])[0])
+
+
+def _convergence(fit: Fit) -> Verdict:
+    if fit.is_approximate:
+        doubts = group(fit.idata).attrs.get(DOUBTS, "")
+        text = f"This fit is approximate: its draws are Normal around one mode. {doubts}"
+        return Verdict(not doubts, text.strip(), 'Sample with method="gibbs".')
+    labels, draws = scalars(fit)
+    found = pd.DataFrame(diagnostics(draws), labels.index).dropna(subset="r_hat")
+    remedy = "Draw more. If that does not help, mend any other failed check, or try fewer states."
+    if found.empty:
+        if fit.n_draws < 8 and len(labels) > 0:
+            return Verdict(False, "There are too few draws to judge.", remedy)
+        return Verdict(None if len(labels) else True, "No parameter varies.")
+    r_hat, ess = found["r_hat"], found["ess_bulk"].fillna(0)
+    figures = f"R-hat reaches {r_hat.max():.3f} ({r_hat.idxmax()}), and the smallest effective "
+    figures += f"sample size is {ess.min():.0f} ({ess.idxmin()})."
+    if (trips := fit.round_trips) is not None:
+        figures += f" The tempered chains made {listed(list(map(str, trips)))} round trips."
+    if r_hat.max() > MAX_R_HAT:
+        if trips is None:
+            remedy = (
+                "Draw more. If that does not help, the chains sit in different modes: sample with "
+                "temper=True, mend any other failed check, or try fewer states."
+            )
+        if labels["role"][r_hat.idxmax()] == "coefficients" and _has_poisson_stays(fit):
+            remedy = (
+                "Poisson stays are too narrow for most real series, and then each chain finds "
+                'other coefficients. Try durations="negbinomial", or keep them and '
+            ) + ("sample with temper=True." if trips is None else "draw more.")
+        return Verdict(False, f"The chains disagree: {figures}", remedy)
+    if ess.min() < MIN_ESS:
+        return Verdict(False, f"The chains are too short: {figures}", remedy)
+    return Verdict(True, f"The chains agree: {figures}", remedy)
+
+
+def _spread(fit: Fit, law: DurationLaw, sample: Sample, rng: np.random.Generator) -> Verdict:
+    """Under the model, the Normal scores of complete stays are standard Normal."""
+    ratios, p_values = [], []
+    for values, path in sample:
+        # The last stay was cut off, even if the model (like the paper's) scores it as complete.
+        stays = fit.stays(path, fit.reading.parts.censoring | RIGHT_CENSORED)
+        stays = stays.where(stays.censoring == COMPLETE)
+        d = stays.length
+        if d.size:
+            here, beyond = np.exp(
+                law.log_survival(values, stays.start, stays.state, d + np.array([[0], [1]]))
+            )
+            squares = normal_scores(beyond + rng.random(d.size) * (here - beyond)) ** 2
+            ratios.append(squares.mean())
+            p_values.append(stats.chi2.sf(squares.sum(), d.size))
+    remedy = (
+        'Use negative binomial stays (durations="negbinomial") or a wider family. Until then do '
+        "not interpret the coefficients: they absorb the spread."
+    )
+    if not ratios:
+        return Verdict(None, "No stay is complete, so their spread cannot be judged.")
+    figure = f"their standardised variance is {np.mean(ratios):.2f}, where 1 is expected."
+    if np.median(p_values) < SPREAD_LEVEL:  # a mean would follow the one chain that hides it best
+        return Verdict(
+            False, f"Stays are more spread than the duration family allows: {figure}", remedy
+        )
+    return Verdict(
+        True, f"The duration family allows for the spread of the stays: {figure}", remedy
+    )
+
+
+def _subsample_rate(fit: Fit) -> float:
+    rate = fit.stat("subsample")
+    return 1.0 if rate is None else float(rate.mean())
+
+
+def _against_autocorrelation(fit: Fit, observation: Observation) -> str:
+    """List only what this variable's family offers."""
+    remedies = ["aggregate to a coarser step"]
+    responses = fit.description.responses if fit.description else ()
+    if response := next((x for x in responses if x.name == observation.name), None):
+        if response.family.has_location:
+            remedies.append("give the emissions covariates with `mean`")
+        if response.family.with_memory and not np.isfinite([response.lower, response.upper]).any():
+            remedies.insert(0, response.family.with_memory)
+    elif observation.declared.owner.op.name == "normal":
+        remedies.insert(0, "use AutoregressiveNormal")
+    if fit.stat("subsample") is not None:
+        remedies.append('sample with subsample="auto"')
+    text = listed(remedies, "or")
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verdict:
+    psi, remedy = 0.0, ""
+    for observation in fit.reading.observations:
+        try:
+            quantiles = Quantiles(fit, observation, rng)
+            series = [
+                normal_scores(quantiles(*pair)).reshape(fit.n_steps, -1) for pair in sample[::5]
+            ]
+        except UnsupportedModelError:
+            series = [fit.reading.series([observation])] * len(sample[::5])
+        pairs = zip(series, sample[::5], strict=True)
+        found = [within_stay_correlation(z, path, fit.reading.lengths) for z, (_, path) in pairs]
+        if np.mean(found) > psi:
+            psi, remedy = float(np.mean(found)), _against_autocorrelation(fit, observation)
+    needed = matching_rate(psi, fit.n_steps / np.mean([fit.stays(p).start.size for _, p in sample]))
+    rate, figure = _subsample_rate(fit), f"lag-one correlation {psi:.2f} inside stays"
+    if psi < max(MAX_CORRELATION, 4 / np.sqrt(fit.n_steps)):
+        return Verdict(True, f"Residuals are close to independent ({figure}).", remedy)
+    if rate < min(1.3 * needed, 1):
+        text = f"Residuals are autocorrelated ({figure}). Subsampling at {rate:.2g} widens the "
+        return Verdict(
+            True, text + "emissions' intervals to match, but not those of the states.", remedy
+        )
+    allowance = "nothing accounts for it" if rate == 1 else f"subsampling at {rate:.2g} is too mild"
+    text = f"Residuals are autocorrelated ({figure}) and {allowance}, so intervals are too narrow. "
+    return Verdict(False, text + f"A rate of {needed:.2g} would match." * (rate < 1), remedy)
+
+
+def _distinct(fit: Fit, sample: Sample) -> Verdict:
+    n = fit.n_states
+    if n == 1:
+        return Verdict(None, "The model has one state, so there is none to tell it from.")
+    shares = np.array([np.bincount(path, minlength=n) / fit.n_steps for _, path in sample])
+    remedy = "Fit fewer states; compare_n_states tabulates the choices."
+    # Count per draw, since the label of a spare state wanders.
+    if (shares.min(axis=1) < min(EMPTY_SHARE, EMPTY_STEPS / fit.n_steps)).mean() > 0.5:
+        name = fit.states[np.median(shares, axis=0).argmin()]
+        return Verdict(False, f"State {name} is empty or nearly so, and follows its prior.", remedy)
+    pairs, divergences = list(itertools.combinations(range(n), 2)), []
+    for values, path in sample:
+        emission = fit.tables(values, 1).emission
+        seen = emission.any(axis=0)
+        gain = np.full((n, n), np.inf)
+        for j in np.unique(path[seen]):
+            steps = emission[:, seen & (path == j)]
+            gain[j] = (steps[j] - steps).mean(axis=1)
+        divergences.append([gain[j, k] + gain[k, j] for j, k in pairs])
+    close = np.array(divergences) < TWIN_DIVERGENCE
+    if close.any(axis=1).mean() > 0.5:
+        j, k = pairs[close.mean(axis=0).argmax()]
+        text = f"States {fit.states[j]} and {fit.states[k]} are twins: they emit nearly the same."
+        return Verdict(False, text, remedy)
+    return Verdict(True, "Every state is used, and differs from the others.", remedy)
+
+
+def _enough_stays(fit: Fit, law: DurationLaw, sample: Sample) -> Verdict:
+    counts = np.mean(
+        [np.bincount(fit.stays(p).state, minlength=fit.n_states) for _, p in sample], axis=0
+    )
+    rate = fit.feeding(fit.reading.parts.rate_params)
+    n_coefficients = -(-sum(fit.arrays[rv.name][0, 0].size for rv in rate) // fit.n_states)
+    if law.entry.arrays:  # pooled group effects do not count in full
+        width = sum(x.shape[1] for x in law.entry.arrays.values()) + len(law.during.columns)
+        n_coefficients = min(n_coefficients, width)
+    needs = np.full(fit.n_states, n_coefficients)
+    if fit.description is not None:
+        own = [name for name in ("X", "H") if name in fit.description.designs]
+        needs = np.hstack(list(map(fit.description.terms_by_state, own))).sum(axis=1) * bool(rate)
+    if absorbing(fit.tables(sample[0][0], 1)).all():
+        return Verdict(None, "No stay can end, so there is no duration to estimate.")
+    j = np.argmin(np.where(needs > 0, counts / np.maximum(needs, 1), np.inf))
+    figure = f"state {fit.states[j]} has about {counts[j]:.0f} stays for "
+    figure += f"{needs[j]} coefficient{'s' * int(needs[j] != 1)}."
+    remedy = "Use fewer covariates or states, or pool several series."
+    if counts[j] < STAYS_PER_COEFFICIENT * needs[j]:
+        return Verdict(False, f"There are too few stays: {figure}", remedy)
+    return Verdict(True, f"There are enough stays: at the least, {figure}", remedy)
+
+
+def _priors(fit: Fit) -> Verdict:
+    table = prior_influence(fit)
+    floored = table.index[table["at_floor"] > 0]
+    if floored.size:
+        text = f"The variance {floored[0]} sits at the floor of its prior: the readings of that "
+        text += "state hardly vary, as when a sensor is stuck or coarsely rounded."
+        limits = all(o.family.censorable for o in fit.reading.observations)
+        remedy = (
+            "Set stuck readings to NaN, " + "declare a detection limit in `censored`, " * limits
+        )
+        remedy += "or treat "
+        return Verdict(False, text, remedy + "few distinct values as counts or categories.")
+    remedy = "Unless you mean it to, widen that prior with `priors`; or fit fewer states or terms."
+    # The data cannot tell a large `alpha` from a larger, nor say much of jumps, and need not.
+    table = table[table["role"].isin(["emissions", "coefficients"])]
+    if (table["shift"] > MAX_PRIOR_SHIFT).any():
+        text = f"The prior of {table['shift'].idxmax()} overrules the data: it moves the estimate "
+        return Verdict(
+            False, text + f"by {table['shift'].max():.1f} standard deviations or more.", remedy
+        )
+    if (table["share"] > MAX_PRIOR_SHARE).any():
+        text = f"The prior of {table['share'].idxmax()} decides it: the data add "
+        return Verdict(
+            False, text + f"{max(1 - table['share'].max(), 0):.0%} of its precision.", remedy
+        )
+    return Verdict(
+        True, "The data, not the priors, decide the emissions and the coefficients.", remedy
+    )
+
+
+def _divergences(idata: Draws) -> Verdict:
+    remedy = (
+        "Raise `target_accept`, as to 0.95. If that does not help, look for a hard bound in a "
+        "Potential, or a scale that the data leave open, and give it a smooth or firmer prior."
+    )
+    known = "sample_stats" in group_names(idata)
+    flags = group(idata, "sample_stats").get("diverging") if known else None
+    if flags is None:
+        return Verdict(True, "The fit records no step that could diverge.", remedy)
+    diverged = flags.any([dim for dim in flags.dims if dim not in ("chain", "draw")])
+    if n := int(diverged.sum()):
+        text = f"The sampler diverged in {n:,} of {diverged.size:,} draws, so it may have missed "
+        return Verdict(False, text + "a part of the posterior.", remedy)
+    return Verdict(True, "The sampler had no divergence.", remedy)
+
+
+def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -> pd.DataFrame:
+    """Judge whether a fit can be trusted.
+
+    Align the chains' labels first (`sample` does, and `relabel`).
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    max_draws : int
+        How many draws the checks of stays and residuals use.
+
+    Returns
+    -------
+    DataFrame
+        One row for each of "convergence", "stay_spread", "autocorrelation", "distinct_states",
+        "enough_stays", "divergences", "priors", "regimes" and "covariates", with its `verdict`
+        in words, a `remedy` where it failed, and its `status`: "passed", "failed", or "not judged"
+        where it does not apply or cannot tell. `passed` is true unless it failed.
+        `attrs["not_judged"]` lists those checks, and `attrs["spread_only"]` is true if the regimes
+        are shown to differ in spread but not in level.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> verdicts = hsmm.check(idata)
+    >>> to_do = verdicts.loc[~verdicts["passed"], "remedy"]
+    >>> list(verdicts.columns)
+    ['passed', 'verdict', 'remedy', 'status']
+    """
+    fit, rng = Fit.of(idata, model), np.random.default_rng(0)
+    law = DurationLaw(fit)
+    sample = [(values, fit.path(values)) for values in fit.draws(max_draws)]
+    verdicts = {
+        "convergence": _convergence(fit),
+        "stay_spread": _spread(fit, law, sample, rng),
+        "autocorrelation": _autocorrelation(fit, sample, rng),
+        "distinct_states": _distinct(fit, sample),
+        "enough_stays": _enough_stays(fit, law, sample),
+        "divergences": _divergences(fit.idata),
+        "priors": _priors(fit),
+        "regimes": fit.judged(regimes),
+        "covariates": fit.judged(covariates),
+    }
+    rows = [
+        (x.status != FAILED, x.text, x.remedy if x.status == FAILED else "", x.status)
+        for x in verdicts.values()
+    ]
+    columns = ["passed", "verdict", "remedy", "status"]
+    table = pd.DataFrame(rows, pd.Index(verdicts, name="check"), columns)
+    table.attrs["not_judged"] = table.index[table["status"] == NOT_JUDGED].tolist()
+    table.attrs["spread_only"] = verdicts["regimes"].spread_only
+    return table
+
+
+def failed(idata: Draws, fit: Fit | None) -> list[str]:
+    """Return each failed verdict with its remedy. Without a `fit`, only divergences are judged."""
+    if fit is None:
+        verdict = _divergences(idata)
+        return [f"{verdict.text} {verdict.remedy}"] if verdict.status == FAILED else []
+    return [f"{x.verdict} {x.remedy}" for x in check(fit).itertuples() if x.status == FAILED]

@@ -1,0 +1,126 @@
+"""The model's own logp, against which every shortcut is checked."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_hsmm.symbolic.expressions import Interpreter, peek, substitute, value_ancestors
+
+Draw = dict[str, Any]  # free variables on their natural scale, by name
+Point = dict[str, Any]  # as a sampler holds them, under names such as `sigma2_log__`
+
+N_PROBES = 3
+
+
+class Space:
+    """Converts between draws and points, and makes up draws at which to check."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+        self.rvs = list(model.free_RVs)
+        self.values = [model.rvs_to_values[rv] for rv in self.rvs]
+
+    @cached_property
+    def _backward(self) -> Interpreter:
+        return Interpreter(self.model.replace_rvs_by_values(self.rvs))
+
+    @cached_property
+    def _forward(self) -> tuple[list[TensorVariable], Interpreter]:
+        model = self.model
+        natural = {rv: rv.type() for rv in self.rvs}
+        known = natural | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        outputs = []
+        for rv, x in natural.items():
+            transform = model.rvs_to_transforms[rv]
+            if transform is not None:
+                x = transform.forward(x, *substitute(rv.owner.inputs, known))
+            outputs.append(x)
+        return list(natural.values()), Interpreter(outputs)
+
+    def bind(self, point: Mapping[str, Any]) -> dict[TensorVariable, np.ndarray]:
+        """Pair each value variable with its array."""
+        return {x: np.asarray(point[x.name], x.dtype) for x in self.values}
+
+    def draw(self, point: Mapping[str, Any]) -> Draw:
+        """Undo the transforms."""
+        arrays = self._backward(self.bind(point))
+        return {rv.name: np.asarray(x) for rv, x in zip(self.rvs, arrays, strict=True)}
+
+    def point(self, draw: Mapping[str, Any]) -> Point:
+        """Apply the transforms. A variable that the draw leaves out takes a typical value."""
+        inputs, function = self._forward
+        given = [draw[rv.name] if rv.name in draw else self.typical[rv.name] for rv in self.rvs]
+        arrays = function({x: np.asarray(a, x.dtype) for x, a in zip(inputs, given, strict=True)})
+        return {value.name: np.asarray(x) for value, x in zip(self.values, arrays, strict=True)}
+
+    def moved_by(self, rv: TensorVariable) -> list[TensorVariable]:
+        """Return the variables whose bounds follow `rv`: one point then means other values."""
+        value = self.model.rvs_to_values[rv]
+        pairs = zip(self.rvs, self._backward.outputs, strict=True)
+        return [x for x, natural in pairs if x is not rv and value in value_ancestors([natural])]
+
+    @cached_property
+    def typical(self) -> Draw:
+        """The `initval` of each variable, or else its support point."""
+        draw = {}
+        for rv, value in zip(self.rvs, peek(self.rvs), strict=True):
+            start = self.model.rvs_to_initial_values[rv]
+            given = start is not None and not isinstance(start, str | TensorVariable)
+            draw[rv.name] = np.broadcast_to(start, value.shape).astype(rv.dtype) if given else value
+        return draw
+
+    def probes(self, rng: np.random.Generator) -> Iterator[Draw]:
+        """Yield random draws, ever closer to the typical one, which is likelier to be possible."""
+        centre = self.point(self.typical)
+        for spread in np.geomspace(1, 0.01, N_PROBES):
+            point = dict(centre)
+            for name, x in centre.items():
+                if x.dtype.kind == "f":
+                    # An ordered variable starts from equal values, which is at minus infinity.
+                    point[name] = np.where(np.isfinite(x), x, 0) + rng.normal(0, spread, x.shape)
+            yield self.draw(point)
+
+
+class Factors:
+    """Some distributions and Potentials of a model, each scored by `model.logp`."""
+
+    def __init__(
+        self, space: Space, variables: Sequence[TensorVariable], jacobian: bool = False
+    ) -> None:
+        self.space = space
+        terms = space.model.logp(list(variables), jacobian=jacobian, sum=False) if variables else []
+        self.terms = dict(zip(variables, terms, strict=True))
+
+    def reading(self, rvs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        """Return the factors that change with these variables, be it through another's bounds."""
+        values = {self.space.model.rvs_to_values[rv] for rv in rvs}
+        return [x for x, term in self.terms.items() if values & value_ancestors([term])]
+
+    def function(self, variables: Sequence[TensorVariable]) -> "FactorFunction":
+        """Prepare to evaluate some of the factors."""
+        return FactorFunction(self.space, [self.terms[x] for x in variables])
+
+
+class FactorFunction:
+    """Returns each factor's logp at a draw, with -inf for NaN."""
+
+    def __init__(self, space: Space, terms: list[TensorVariable]) -> None:
+        self.space = space
+        self.function = Interpreter(terms)
+
+    def __call__(self, draw: Mapping[str, Any]) -> np.ndarray:
+        terms = self.function(self.space.bind(self.space.point(draw)))
+        with np.errstate(invalid="ignore"):
+            totals = np.array([np.sum(term, dtype=float) for term in terms])
+        return np.where(np.isnan(totals), -np.inf, totals)
+
+
+def agree(found: float, expected: float, magnitude: float) -> bool:
+    """Tell whether two log densities are equal, up to the rounding of terms of this total size."""
+    if not (np.isfinite(found) and np.isfinite(expected)):
+        return not (np.isfinite(found) or np.isfinite(expected))
+    return bool(abs(found - expected) <= 1e-6 * (1 + magnitude))

@@ -1,0 +1,1 @@
+"""From a model to draws: `plan` chooses the steps, and the runner runs them."""

@@ -1,0 +1,151 @@
+"""What `sample` is asked to keep, settled and checked before the first draw."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from pymc_hsmm.graph.chain_model import ChainModel
+from pymc_hsmm.limits import require_memory, require_run_within_limits
+from pymc_hsmm.posterior.derived import sources
+from pymc_hsmm.spec.options import CHAINS, DRAWS, MAX_DRAWS, TUNE
+from pymc_hsmm.symbolic.expressions import peek
+
+PATH_BUDGET = 200e6  # bytes; PyMC holds a few copies while it assembles the result
+_COPIES = 2  # of the draws, at the least, while the result is assembled
+_STATS = 200  # bytes of sampler stats in an iteration
+APPROXIMATE_DRAWS = 500  # for each chain; they are independent
+
+
+def sampler_options(given: Mapping[str, Any], approximate: bool = False) -> dict[str, Any]:
+    """Return the arguments of `pm.sample`, with our defaults.
+
+    With draws="auto" there is `max_draws` too, and `tune` is left for the steps to decide.
+    """
+    options: dict[str, Any] = {
+        "draws": DRAWS,
+        "chains": CHAINS,
+        "compute_convergence_checks": False,
+    }
+    if approximate and given.get("draws") in (None, "auto"):
+        given = {**given, "draws": APPROXIMATE_DRAWS}
+    auto = isinstance(given.get("draws"), str) and given["draws"] == "auto"
+    options |= {"max_draws": MAX_DRAWS} if auto else {"tune": TUNE}
+    if given.get("max_draws") is not None and not auto:
+        raise ValueError('`max_draws` is the ceiling of draws="auto", when sampling.')
+    options |= {name: value for name, value in given.items() if value is not None}
+    if given.get("chains", CHAINS) is None:  # as PyMC reads it
+        options["chains"] = max(2, given.get("cores") or min(4, os.cpu_count() or 1))
+    for name, least in [("max_draws" if auto else "draws", 1), ("tune", 0), ("chains", 1)]:
+        if name in options and not (isinstance(options[name], Integral) and options[name] >= least):
+            raise ValueError(
+                f"`{name}` must be a whole number from {least} up, not {options[name]!r}."
+            )
+    require_run_within_limits(options)
+    if not options.get("return_inferencedata", True):
+        raise ValueError(
+            "hsmm.sample always returns labelled draws; use pm.sample for a MultiTrace."
+        )
+    return options
+
+
+def _names(argument: str, given: bool | Sequence[str], among: list[TensorVariable]) -> list[str]:
+    allowed = [x.name for x in among]
+    if isinstance(given, bool):
+        return allowed if given else []
+    names = [given] if isinstance(given, str) else list(given)
+    if unknown := [name for name in names if name not in allowed]:
+        raise ValueError(f"`{argument}` names {unknown[0]!r}, but can name only {allowed}.")
+    return names
+
+
+@dataclass(frozen=True)
+class Request:
+    """Variables by name: those to be `kept`, those `needed` on the way, and those to be scored."""
+
+    kept: list[str]
+    needed: list[str]
+    log_likelihood: list[str]
+    log_prior: list[str]
+
+    @classmethod
+    def take(
+        cls, options: dict[str, Any], readings: list[ChainModel], store_paths: bool | None
+    ) -> "Request":
+        """Take these out of the arguments of `pm.sample`, and try out what that does last."""
+        model = readings[0].model
+        conversion = options["idata_kwargs"] = dict(options.get("idata_kwargs", {}))
+        likelihood = _names(
+            "log_likelihood", conversion.pop("log_likelihood", False), model.observed_RVs
+        )
+        prior = _names("log_prior", conversion.pop("log_prior", False), model.free_RVs)
+        if "var_names" in options:
+            kept = _names("var_names", options.pop("var_names"), model.unobserved_RVs)
+            paths = [r.chain.name for r in readings if store_paths and r.observed_path is None]
+            kept = list(dict.fromkeys([*kept, *paths]))
+        else:
+            kept = _by_default(readings, options, store_paths)
+        if not kept:
+            raise ValueError("There is no variable to keep: see `var_names`.")
+
+        needed = set(kept)
+        if likelihood or prior:
+            needed |= {rv.name for rv in model.free_RVs}
+        for x in model.deterministics:  # so that it can be worked out again under other labels
+            if x.name in kept and all(rv.name in kept for rv in readings[0].parameters):
+                needed |= sources(readings[0], x)
+        variables = [x for x in model.unobserved_RVs if x.name in needed]
+        trial = {x.name: value[None] for x, value in zip(variables, peek(variables), strict=True)}
+        _require_room(sum(x.nbytes for x in trial.values()), options)
+        for x in variables:
+            if len(dims := (conversion.get("dims") or {}).get(x.name, ())) > x.ndim:
+                raise ValueError(f"`{x.name}` has {x.ndim} axes, too few for the dims {dims}.")
+        if conversion:
+            pm.to_inference_data(prior=trial, model=model, **conversion)
+        if options.get("nuts_sampler", "pymc") == "pymc":
+            conversion["coords"] = _times(model) | dict(conversion.get("coords") or {})
+        return cls(kept, [x.name for x in variables], likelihood, prior)
+
+
+def _require_room(per_draw: int, options: Mapping[str, Any]) -> None:
+    """Refuse a run that must fill memory. One of draws="auto" may stop long before its ceiling."""
+    draws = min(options["max_draws"], DRAWS) if "max_draws" in options else options["draws"]
+    n_bytes = (
+        (_COPIES * per_draw + _STATS) * options["chains"] * float(draws + options.get("tune", 0))
+    )
+    require_memory(n_bytes, "The draws", "Ask for fewer draws or chains, or set store_paths=False.")
+
+
+def _times(model: pm.Model) -> dict[str, pd.Index]:
+    """Index the times once. ArviZ 0.x would copy each Timestamp for every variable."""
+    return {
+        dim: xr.IndexVariable(dim, np.array(labels)).to_index()
+        for dim, labels in model.coords.items()
+        if labels and isinstance(labels[0], pd.Timestamp)
+    }
+
+
+def _by_default(
+    readings: list[ChainModel], options: Mapping[str, Any], store_paths: bool | None
+) -> list[str]:
+    """Leave out what is as long as the series and can be drawn again, if it would fill memory."""
+    variables = readings[0].model.unobserved_RVs
+    if store_paths is None:
+        per_draw = sum(2 * reading.n_steps for reading in readings)
+        if "max_draws" in options:  # few runs come near the ceiling
+            length = (options["max_draws"] + options.get("tune", 0)) // 2
+        else:
+            length = options["draws"] + options["tune"]
+        store_paths = per_draw * options["chains"] * length < PATH_BUDGET
+    short = [x.name for x in variables if not any(r.reads_path(x) for r in readings)]
+    if short and not store_paths:
+        return short
+    filled = {o.name for r in readings for o in r.observations}
+    return [x.name for x in variables if x.name not in filled]

@@ -1,0 +1,1 @@
+"""Running the chains: their state, their workers, their checkpoint, and when they stop."""

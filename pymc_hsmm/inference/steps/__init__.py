@@ -1,0 +1,1 @@
+"""Step methods for `pm.sample`. Each joins some moves with their tuning."""

@@ -1,0 +1,1 @@
+"""What the steps learn during tuning: step sizes, metrics, ridges and ladders."""

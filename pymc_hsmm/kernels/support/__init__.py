@@ -1,0 +1,1 @@
+"""How the kernels are compiled and linked. Only this folder uses Numba's internals."""

@@ -1,0 +1,139 @@
+"""Later rows of a ready-made model: whose they are, when, and their arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_hsmm.columns.dtypes import conformed, plain_values
+from pymc_hsmm.columns.names import find_column
+from pymc_hsmm.models.description import Description
+from pymc_hsmm.spec.design import first_rows
+from pymc_hsmm.spec.frames import cut, key_labels
+from pymc_hsmm.timeaxis.clock import Lengths, following_times, regular_times
+
+
+class Continuation(NamedTuple):
+    """Steps that follow a fit: the observed ones as they were given, then those to come.
+
+    `owners` is the sequence of each, and `followed` the one that forecasts are about, or None
+    where the rows leave that open. `n_given` of the steps to come have covariates of their own.
+    `known` labels states, with -1 for unknown.
+    """
+
+    rows: dict[str, np.ndarray]
+    time: pd.Index
+    owners: np.ndarray
+    followed: int | None
+    n_given: int
+    known: np.ndarray | None = None
+
+
+def _owners(description: Description, frame: pd.DataFrame, default: int) -> np.ndarray:
+    """Return the number of the fitted sequence whose label each row carries."""
+    labels = key_labels(frame, description.settings.keys)
+    owners = np.full(len(frame), default)
+    if labels.columns.empty:
+        return owners
+    fitted = list(description.sequences[labels.columns].itertuples(index=False, name=None))
+    # A group of several sequences goes on in its last one.
+    numbers = {label: number for number, label in enumerate(fitted)} | {fitted[default]: default}
+    for row, label in enumerate(labels.itertuples(index=False, name=None)):
+        if label not in numbers:
+            raise ValueError(
+                f"Row {row} of the new rows belongs to {dict(zip(labels, label, strict=True))}, "
+                "which is no sequence of the fit. `score` takes new sequences."
+            )
+        owners[row] = numbers[label]
+    return owners
+
+
+def _joined(description: Description, past: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """Append rows to one sequence, giving them its labels and checking their times."""
+    time = following_times(new.index, past.index, description.clock, len(new))
+    labels = {key: [past[key].iloc[-1]] * len(new) for key in description.settings.keys}
+    flags = [name for name in past if name in new and past[name].dtype == bool]
+    new = new.copy(deep=False)
+    for name in flags:  # 0 and 1 beside False and True would make a column of objects
+        new[name] = conformed(new[name], past[name])
+    columns = {
+        name: pd.concat([plain_values(past[name]), plain_values(_column(new, name, labels))]).array
+        for name in past
+    }
+    return pd.DataFrame(columns, past.index.append(time))
+
+
+def _column(new: pd.DataFrame, name: object, labels: dict) -> pd.Series:
+    if name in labels:
+        return pd.Series(labels[name])
+    return new[name] if name in new else pd.Series(np.nan, new.index)
+
+
+def continuation(
+    description: Description, new: pd.DataFrame | None, future: pd.DataFrame | None, horizon: int
+) -> Continuation:
+    """Read newly observed rows, then `horizon` steps whose covariates are `future`, then held."""
+    settings, lengths = description.settings, description.lengths
+    seen = description.frame.iloc[:0] if new is None else description.admit(new)
+    if not any(name in seen for name in settings.y):
+        find_column(settings.y[0], new.columns if new is not None else [])
+    owners = _owners(description, seen, len(lengths) - 1)
+    named = np.unique(owners).tolist() or [len(lengths) - 1]
+    followed = named[0] if len(named) == 1 else None
+
+    coming = None
+    if future is not None:
+        coming = description.admit(future, observed=False)
+        whose = _owners(description, coming, named[-1])
+        if any(key in coming for key in settings.keys):
+            candidates = np.unique(whose).tolist()
+            followed = candidates[0] if len(candidates) == 1 else followed
+            followed = followed if followed in candidates else None
+        coming = coming[whose == followed].iloc[:horizon]
+    if followed is None:
+        horizon, coming = 0, None
+    owners = np.r_[owners, np.full(horizon, followed or 0)].astype(int)
+    n_given = 0 if coming is None else len(coming)
+
+    pieces, times = [], []
+    starts = first_rows(lengths, len(description.frame))
+    for number in np.unique(owners):
+        n_past = lengths[number]
+        both = description.frame.iloc[starts[number] : starts[number] + n_past]
+        own = seen[owners[: len(seen)] == number]
+        both = _joined(description, both, own) if len(own) else both
+        if number == followed and n_given:
+            both = _joined(description, both, coming)
+        if number == followed and horizon > n_given:
+            held = both[description.covariates].iloc[[-1] * (horizon - n_given)]
+            both = _joined(description, both, held.reset_index(drop=True))
+        arrays = description.arrays(both, [len(both)], n_past)
+        pieces.append({name: rows[n_past:] for name, rows in arrays.items()})
+        times.append(both.index[n_past:])
+    if not pieces:
+        return Continuation({}, description.frame.index[:0], owners, followed, 0)
+    as_given = np.argsort(np.argsort(owners, kind="stable"))
+    rows = {name: np.concatenate([p[name] for p in pieces])[as_given] for name in pieces[0]}
+    known = description.known(seen)
+    known = None if known is None else np.r_[known, np.full(horizon, -1)]
+    return Continuation(
+        rows, times[0].append(times[1:])[as_given], owners, followed, n_given, known
+    )
+
+
+def new_sequences(
+    description: Description, data: pd.DataFrame, lengths: Lengths | None
+) -> tuple[dict[str, np.ndarray], Lengths, pd.DataFrame]:
+    """Read other sequences like the fitted ones: their arrays, lengths and labels."""
+    settings = description.settings
+    for name in settings.y:
+        find_column(name, data.columns)
+    frame = description.admit(data)
+    lengths = cut(frame, settings.keys) if lengths is None else lengths
+    starts = first_rows(lengths, len(frame))
+    frame.index, _ = regular_times(frame.index, lengths, description.clock)
+    return (
+        description.arrays(frame, lengths),
+        lengths,
+        key_labels(frame.iloc[starts], settings.keys),
+    )

@@ -1,0 +1,247 @@
+"""What a ready-made model means: its settings, its data, and all that was fitted to those."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_hsmm.columns.dtypes import plain_values
+from pymc_hsmm.columns.names import find_column, has_column, state_number
+from pymc_hsmm.errors import warn
+from pymc_hsmm.models.responses import Mean, Response, means_of, responses_of
+from pymc_hsmm.spec.design import Design, lagged_design
+from pymc_hsmm.spec.formula import Formula
+from pymc_hsmm.spec.frames import admit, cut, key_labels
+from pymc_hsmm.spec.level import standardized_level
+from pymc_hsmm.spec.settings import ROLES, Settings
+from pymc_hsmm.timeaxis.clock import Clock, Lengths, regular_times
+from pymc_hsmm.timeaxis.time_labels import is_time
+
+if TYPE_CHECKING:
+    from pymc_hsmm.families.base import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """Builds the model, and reads every later frame as the first was read.
+
+    `settings` and `frame` determine the rest, so they are what is stored.
+
+    Attributes
+    ----------
+    frame : the columns that the model reads, in plain types, indexed by time
+    lengths : of the sequences
+    formulas, designs : by the name of their `pm.Data`, with their fitted levels, knots and scales
+    responses, means : the observed variables, and the formulas of their locations
+    """
+
+    settings: Settings
+    frame: pd.DataFrame
+    lengths: tuple[int, ...]
+    clock: Clock
+    formulas: Mapping[str, Formula]
+    designs: Mapping[str, Design]
+    responses: tuple[Response, ...]
+    means: tuple[Mean, ...]
+
+    @classmethod
+    def of(
+        cls, data: pd.DataFrame, settings: Settings, families: Mapping[str, "Family"]
+    ) -> "Description":
+        """Read the frame to be fitted."""
+        if not isinstance(data, pd.DataFrame):
+            raise TypeError(f"`data` must be a pandas DataFrame, not {type(data).__name__}.")
+        if len(data) == 0:
+            raise ValueError("`data` has no rows.")
+        settings = _spelled_as_in(data, settings)
+        responses = responses_of(admit(data, settings.y), settings, families)
+        if taken := {x.name for x in responses} & {*settings.formulas, "group_index"}:
+            raise ValueError(f"The model uses the name {taken.pop()!r} itself: rename that column.")
+        means = means_of(settings, responses)
+        texts = settings.formulas | {mean.name: mean.text for mean in means}
+        formulas = {name: Formula(text, data.columns) for name, text in texts.items()}
+        for mean in means:
+            if own := [name for name in formulas[mean.name].columns if name in settings.y]:
+                raise ValueError(
+                    f"`mean` uses {own[0]!r}, which is itself observed. For its past use "
+                    'emission="ar1", and for correlated columns emission="mvnormal".'
+                )
+        used = [*settings.y, *(c for f in formulas.values() for c in f.columns), *settings.keys]
+        used += [] if settings.known_states is None else [settings.known_states]
+        frame = admit(data, dict.fromkeys(used), time=settings.time)
+        lengths = cut(frame, settings.keys)
+        frame.index, clock = regular_times(frame.index, lengths)
+        if settings.time is not None and not is_time(frame.index):
+            warn(
+                f"The column {settings.time!r} holds {frame.index[0]!r}, which is no time or "
+                "number, so gaps cannot be seen. Each row is taken as one step."
+            )
+        designs = {
+            # The stays' law, `P` and `mu` are the others' intercepts. Emissions have no lag.
+            name: lagged_design(
+                formula(frame, lengths),
+                intercept=name == "X",
+                lengths=lengths,
+                lag=name in settings.formulas,
+            )
+            for name, formula in formulas.items()
+        }
+        for name, design in designs.items():
+            if not design.columns:
+                role = ROLES.get(name, "mean")
+                raise ValueError(
+                    f"`{role}={texts[name]!r}` names no covariate: leave out `{role}`."
+                )
+        fitted = tuple(x.fitted_to(_observed(x, settings, frame, lengths)) for x in responses)
+        result = cls(settings, frame, lengths, clock, formulas, designs, fitted, tuple(means))
+        result._doubt_the_numbering()
+        return result
+
+    def terms_by_state(self, name: str) -> np.ndarray:
+        """Tell which columns of "X" or "H" act on the stays of which state, as (state, coef)."""
+        columns, texts = self.designs[name].columns, self.settings.by_state(name)
+        mask = np.ones((len(texts), len(columns)), bool)
+        for row, text in zip(mask, texts, strict=True) if len(set(texts)) > 1 else ():
+            own = list(Formula(text, self.frame.columns)(self.frame, self.lengths))
+            # `a:b` in one formula is `b:a` in another.
+            terms, known = ([sorted(x.split(":")) for x in names] for names in (own, columns))
+            if other := [x for x, term in zip(own, terms, strict=True) if term not in known]:
+                raise ValueError(f"The states' formulas code `{other[0]}` differently.")
+            row[:] = [term in terms or term == ["intercept"] for term in known]
+        return mask & ~self.settings.absorbing[:, None]
+
+    def mean_terms(self, response: Response, column: int) -> np.ndarray:
+        """Return the (time, term) covariates that move the location of one of its columns."""
+        own = [x for x in self.means if x.response == response.name and x.column in (None, column)]
+        matrices = [np.asarray(self.designs[x.name]) for x in own]
+        return np.hstack([np.zeros((len(self.frame), 0)), *matrices])
+
+    @property
+    def covariates(self) -> list[Hashable]:
+        return list(dict.fromkeys(c for formula in self.formulas.values() for c in formula.columns))
+
+    @property
+    def groups(self) -> list[Hashable]:
+        group = self.settings.group
+        return [] if group is None else plain_values(self.frame[group]).unique().tolist()
+
+    @property
+    def sequences(self) -> pd.DataFrame:
+        """The labels of each sequence."""
+        last_rows = self.frame.iloc[np.cumsum(self.lengths) - 1]
+        return key_labels(last_rows, self.settings.keys)
+
+    def admit(self, data: pd.DataFrame, observed: bool = True) -> pd.DataFrame:
+        """Let a later frame in. Unless it is `observed`, only its covariates and labels count."""
+        settings = self.settings
+        optional = settings.keys
+        if observed:
+            optional += settings.y
+            optional += [] if settings.known_states is None else [settings.known_states]
+        time = self.frame.index.name if self.clock.timed else settings.time
+        return admit(data, self.covariates, optional, time)
+
+    def known(self, frame: pd.DataFrame) -> np.ndarray | None:
+        """Return the number of each known state and -1 elsewhere, or None if none can be."""
+        name, states = self.settings.known_states, self.settings.states
+        if name is None or name not in frame:
+            return None
+        column = plain_values(frame[name]).astype(object)
+        numbers = {value: state_number(value, states) for value in column.dropna().unique()}
+        if wrong := [value for value, number in numbers.items() if number is None]:
+            raise ValueError(
+                f"{name!r} is {wrong[0]!r} at row {(column == wrong[0]).argmax()}, not one of "
+                f"{states}. List other labels, such as numbers from 1, in `state_names`."
+            )
+        return np.array([numbers.get(value, -1) for value in column], "int64")
+
+    def _doubt_the_numbering(self) -> None:
+        """Numbers beside named states count from 0. Say so, where they may count from 1."""
+        known, states = self.known(self.frame), self.settings.states
+        if known is None or self.settings.state_names is None or known.max() < 1 or 0 in known:
+            return
+        row = int(np.argmax(known > 0))
+        label = plain_values(self.frame[self.settings.known_states]).tolist()[row]
+        if state_number(label, [states[known[row]]]) is None:  # it is not that state's name
+            warn(
+                f"{self.settings.known_states!r} holds numbers, and never 0. They count from 0, so "
+                f"{known[row]} is read as {states[known[row]]!r}. If they count from 1, put the "
+                "states' names in that column, or list its numbers in `state_names`."
+            )
+
+    def group_numbers(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the number of each row's group; -1, the population, for a new one."""
+        labels = plain_values(frame[find_column(self.settings.group, frame.columns)])
+        return pd.Index(self.groups).get_indexer(labels)
+
+    def arrays(
+        self, frame: pd.DataFrame, lengths: Lengths, n_train: int | None = None
+    ) -> dict[str, np.ndarray]:
+        """Return the model's data for an admitted frame, by name, on the scale of the fit.
+
+        `n_train` says that the frame is one sequence, of which so many rows were fitted.
+        """
+        arrays = {}
+        for response in self.responses:
+            values = _observed(response, self.settings, frame, lengths, n_train)
+            arrays[response.name] = values[:, 0] if len(response.columns) == 1 else values
+        for name, formula in self.formulas.items():
+            arrays[name] = self.designs[name].transform(formula(frame, lengths), lengths)
+        if self.settings.group is not None:
+            arrays["group_index"] = self.group_numbers(frame)
+        return arrays
+
+    def steady(self, design: str, conditions: Mapping[Any, Any]) -> np.ndarray:
+        """Return a design's row for covariates that are held constant, by default at their mean."""
+        rows = self.designs[design].acting_rows
+        terms = self.formulas[design].held(self.frame, self.lengths, conditions, rows)
+        return self.designs[design].held(terms.to_dict())
+
+    def conflict(self, other: "Description") -> str | None:
+        """Say how the same parameter values would mean something else under `other`, if so."""
+        for name in ("y", "durations", "emission", "standardize"):
+            own, theirs = getattr(self.settings, name), getattr(other.settings, name)
+            if (set(own) != set(theirs) and len(own) > 1) if name == "y" else own != theirs:
+                return f"`{name}` is {theirs!r}, not {own!r}"
+        if (self.settings.group is None) != (other.settings.group is None):
+            return "only one of them has a `group`"
+        if set(self.designs) != set(other.designs):
+            return "they differ in `hazard`, `jumps` or `mean`"
+        for name, design in self.designs.items():
+            if term := design.scaled_otherwise(other.designs[name]):
+                return f"`{term}` is standardised on other values"
+        return None
+
+
+def _observed(
+    response: Response,
+    settings: Settings,
+    frame: pd.DataFrame,
+    lengths: Lengths,
+    n_train: int | None = None,
+) -> np.ndarray:
+    values = response.numbers(frame, n_train or 0)
+    if settings.standardize and (response.family.coded or response.family.circular):
+        raise ValueError(f"`standardize` cannot apply to {response.label} emissions.")
+    for column, name in zip(values.T, response.columns, strict=True):
+        if settings.standardize and name in frame:
+            for piece in np.split(column, np.cumsum(lengths)[:-1]):
+                piece[:] = standardized_level(
+                    piece, settings.discount, shift=settings.shift, n_train=n_train
+                )
+    return response.admitted(values, n_train or 0)
+
+
+def _spelled_as_in(data: pd.DataFrame, settings: Settings) -> Settings:
+    """Give each column the name that it has in the frame, or raise with the nearest one."""
+    found = {
+        role: find_column(name, data.columns)
+        for role in ("sequence", "group", "known_states")
+        if (name := getattr(settings, role)) is not None
+    }
+    time = settings.time
+    if time is not None and (has_column(time, data.columns) or time != data.index.name):
+        found["time"] = find_column(time, data.columns)
+    return replace(settings, y=tuple(find_column(c, data.columns) for c in settings.y), **found)

@@ -1,0 +1,387 @@
+"""When the current regime will end, and what follows it.
+
+Durations are in steps. `new_data` and `data` are as in `forecast`.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_hsmm._compat import Draws, Seed
+from pymc_hsmm.columns.names import state_number
+from pymc_hsmm.errors import warn
+from pymc_hsmm.graph.evaluate import absorbing
+from pymc_hsmm.graph.model_logp import Draw
+from pymc_hsmm.graph.resizing import Moment
+from pymc_hsmm.kernels.dispatch import draw_path, smooth
+from pymc_hsmm.kernels.entry.paths import PathDraw
+from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
+from pymc_hsmm.kernels.tables import NO_SHIFT, Tables, seen_from
+from pymc_hsmm.posterior.fit import Fit, interval
+from pymc_hsmm.posterior.sequences import about_last_sequence
+from pymc_hsmm.posterior.stay_distribution import DurationLaw
+from pymc_hsmm.predict.forecast import require_horizon
+from pymc_hsmm.predict.new_steps import Data, extended, looking_ahead
+
+_SAMPLES = 20_000  # of the time left, spread over the parameter draws
+_LONGEST = 2**40  # steps; a stay that outlasts this is reported as endless
+_AHEAD, _FURTHEST = 512, 2**17  # steps for which cycles and windows go on: at first, and at most
+_NEGLIGIBLE = 0.002  # the chance that the stay outlasts those
+
+
+def _looks(fit: Fit, new_data: Data | None, data: Data | None) -> Iterator[tuple[Fit, int]]:
+    """Carry a fit ever further ahead, each time with its first unobserved step."""
+    ahead, reached = _AHEAD, 0
+    while ahead <= _FURTHEST:
+        longer, now = looking_ahead(fit, new_data, data, ahead)
+        if longer.n_steps == reached:  # the calendar ends
+            break
+        yield longer, now
+        ahead, reached = 4 * ahead, longer.n_steps
+    warn(
+        f"The stay may outlast the {reached - now:,} steps for which the covariates' cycles are "
+        "followed. Their last values are held from there, which may distort the answer."
+    )
+
+
+def _n_moving(rows: np.ndarray) -> int:
+    """Count the rows up to the first of those that all equal the last."""
+    differs = ~np.isclose(rows, rows[-1], rtol=1e-9).reshape(len(rows), -1).all(axis=1)
+    return 2 + int(np.flatnonzero(differs).max(initial=-1))
+
+
+def _settled(tables: Tables, now: int) -> bool:
+    """Tell whether the covariates have stopped changing, well before the last step."""
+    arrays = [x[now:] for x in (tables.log_jump, tables.shift.T) if len(x) > now]
+    return all(_n_moving(x) <= len(x) - min(_AHEAD, len(x)) // 2 for x in arrays)
+
+
+def _current_stay(fit: Fit, values: Draw, now: int) -> tuple[np.ndarray, Tables]:
+    """Return the law of its state and its start within the last sequence, as (state, time)."""
+    result, tables = fit.tables.run(lambda t: smooth(seen_from(t, now, now, False)), values)
+    if not result.last_stay.any():
+        raise fit.tables.explain(tables)
+    return result.last_stay, tables
+
+
+def _log_survival(
+    law: DurationLaw,
+    values: Draw,
+    begin: int,
+    starts: np.ndarray,
+    states: np.ndarray,
+    d: np.ndarray,
+) -> np.ndarray:
+    """Return log P(duration >= d) of stays whose `starts` count from a sequence's `begin`."""
+    starts, states, d = np.broadcast_arrays(starts, states, d)
+    residual = (starts == 0) & bool(law.parts.censoring & LEFT_CENSORED)
+    result = np.empty(d.shape)
+    for kind in np.unique(residual).tolist():
+        own = residual == kind
+        result[own] = law.log_survival(values, begin + starts[own], states[own], d[own], kind)
+    return result
+
+
+def draw_time_left(
+    law: DurationLaw,
+    values: Draw,
+    weights: np.ndarray,
+    begin: int,
+    n: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw the current state, its age and its remaining steps, as (3, n).
+
+    `weights` (state, time) is the law of the current stay's start, in a sequence from `begin`.
+    """
+    picked = rng.choice(weights.size, n, p=weights.ravel() / weights.sum())
+    states, starts = np.divmod(picked, weights.shape[1])
+    age = weights.shape[1] - starts
+    log_survival = partial(_log_survival, law, values, begin, starts, states)
+    level = log_survival(age) - rng.exponential(size=n)
+
+    def lasts(more: np.ndarray) -> np.ndarray:
+        return log_survival(age + more) >= level
+
+    low, high = np.zeros(n, int), np.full(n, 64)
+    while (open_ended := lasts(high) & (high < _LONGEST)).any():
+        low, high = np.where(open_ended, high, low), np.where(open_ended, 4 * high, high)
+    while (high - low > 1).any():
+        middle = (low + high) // 2
+        longer = lasts(middle)
+        low, high = np.where(longer, middle, low), np.where(longer, high, middle)
+    return np.array([states, age, low])
+
+
+def time_left(
+    idata: Draws,
+    model: pm.Model | None = None,
+    data: Data | None = None,
+    *,
+    new_data: Data | None = None,
+    prob: float = 0.9,
+    max_draws: int | None = 200,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Predict how many more steps the current state lasts, after the last step of the series.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    data : DataFrame or dict, optional
+        Any number of rows of future covariates, the last of which is then held. They matter only if
+        covariates act during a stay.
+    new_data : DataFrame or dict, optional
+        Steps observed since the fit, as in `forecast`.
+    prob : float
+        The mass of the central intervals.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
+
+    Returns
+    -------
+    DataFrame
+        The row "overall" allows for not knowing the state; the others suppose that it is that one.
+        Columns: the `probability` of the state, its mean `age`, and the `mean`, `median`, `lower`
+        and `upper` of the time left. 0 means that the next step is in another state.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> left = hsmm.time_left(idata, random_seed=0)
+    >>> lower, upper = left.loc["overall", ["lower", "upper"]]
+    >>> list(left.index)
+    ['overall', 0, 1, 2]
+    """
+    past, rng = Fit.of(idata, model), np.random.default_rng(random_seed)
+    parts = past.reading.parts
+    if parts.law.split(parts.params)[Moment.DURING]:
+        looks: Iterable[tuple[Fit, int]] = _looks(past, new_data, data)
+    elif new_data is None and data is None and parts.censoring & RIGHT_CENSORED:
+        looks = [(past, past.n_steps)]
+    else:
+        looks = [looking_ahead(past, new_data, data, 0)]
+    for fit, now in looks:
+        law, draws = DurationLaw(fit), list(fit.draws(max_draws))
+        n = -(-_SAMPLES // len(draws))
+        begin, samples = fit.n_steps - fit.reading.lengths[-1], []
+        for values in draws:
+            weights, tables = _current_stay(fit, values, now)
+            samples.append(draw_time_left(law, values, weights, begin, n, rng))
+        state, age, left = np.hstack(samples)
+        beyond = (left >= fit.n_steps - now) & (left < _LONGEST - 1)
+        if beyond.mean() < _NEGLIGIBLE or _settled(tables._replace(log_jump=np.zeros(0)), now):
+            break
+    rows = {}
+    for name, chosen in [
+        ("overall", state >= 0),
+        *((s, state == j) for j, s in enumerate(fit.states)),
+    ]:
+        rows[name] = {"probability": chosen.mean()}
+        if chosen.any():
+            rows[name] |= {"age": age[chosen].mean(), "median": np.median(left[chosen])}
+            rows[name] |= interval(left[chosen], prob)
+            if left[chosen].max() >= _LONGEST - 1:
+                endless = [key for key, x in rows[name].items() if x >= _LONGEST - 1]
+                rows[name] |= dict.fromkeys(["mean", *endless], np.inf)
+    columns = ["probability", "age", "mean", "median", "lower", "upper"]
+    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name=fit.states.name), columns)
+    return about_last_sequence(fit, table)
+
+
+def next_state(
+    idata: Draws,
+    model: pm.Model | None = None,
+    data: Data | None = None,
+    *,
+    new_data: Data | None = None,
+    prob: float = 0.9,
+    max_draws: int | None = 400,
+) -> pd.DataFrame:
+    """Return the probability that each state follows the current one: `mean`, `lower`, `upper`.
+
+    A time-varying `P` is taken at the step where the stay ends. Beyond the future covariates
+    `data` their last values are held, while cycles and windows go on.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    data : DataFrame or dict, optional
+        Any number of rows of future covariates, as in `forecast`.
+    new_data : DataFrame or dict, optional
+        Steps observed since the fit, as in `forecast`.
+    prob : float
+        The mass of the central intervals.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+
+    Returns
+    -------
+    DataFrame
+        A row for each state.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> chances = hsmm.next_state(idata)["mean"]
+    >>> print(f"{chances.sum():.2f}")
+    1.00
+    """
+    past = Fit.of(idata, model)
+    steady = past.reading.parts.P.type.broadcastable[0]
+    for fit, now in (
+        [looking_ahead(past, new_data, data, 1)] if steady else _looks(past, new_data, data)
+    ):
+        law, chances, beyond = DurationLaw(fit), [], []
+        for values in fit.draws(max_draws):
+            weights, tables = _current_stay(fit, values, now)
+            jumps = np.exp(tables.log_jump[-1 if steady else now :])
+            alive = _alive(law, values, weights, now, _n_moving(jumps))
+            ending = -np.diff(alive, append=0)
+            chances.append(np.einsum("jt,tjk->k", ending, jumps[: alive.shape[1]]))
+            beyond.append(alive[~absorbing(tables), -1].sum())
+        if np.mean(beyond) < _NEGLIGIBLE or _settled(tables._replace(shift=NO_SHIFT), now):
+            break
+    return about_last_sequence(fit, pd.DataFrame(interval(chances, prob), fit.states))
+
+
+def _alive(law: DurationLaw, values: Draw, weights: np.ndarray, now: int, n: int) -> np.ndarray:
+    """Return the chance of each state's stay lasting to just before each of up to n steps."""
+    states, starts = np.nonzero(weights > 1e-9)
+    begin, alive = now - weights.shape[1], weights.sum(axis=1, keepdims=True)
+    log_survival = partial(_log_survival, law, values, begin, starts[:, None], states[:, None])
+    ages = (weights.shape[1] - starts)[:, None]
+    while alive.shape[1] < n and alive[:, -1].sum() > 1e-7:
+        steps = np.arange(alive.shape[1], min(2 * alive.shape[1] + 64, n))
+        log = log_survival(ages + np.r_[0, steps])
+        more = np.zeros((len(alive), steps.size))
+        np.add.at(more, states, weights[states, starts, None] * np.exp(log[:, 1:] - log[:, :1]))
+        alive = np.hstack([alive, more])
+    return alive
+
+
+def reach_probability(
+    idata: Draws,
+    state: Hashable,
+    horizon: int | Sequence[int],
+    model: pm.Model | None = None,
+    data: Data | None = None,
+    *,
+    new_data: Data | None = None,
+    prob: float = 0.9,
+    max_draws: int | None = 200,
+) -> pd.DataFrame:
+    """Return the chance of being in `state` at one or more of the next `horizon` steps.
+
+    The chance is exact for each parameter draw; columns `mean`, `lower` and `upper` summarise the
+    draws.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    state : str or int
+        The state's name or number.
+    horizon : int or sequence of int
+        How many steps ahead.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    data : DataFrame or dict, optional
+        The future covariates, as in `forecast`.
+    new_data : DataFrame or dict, optional
+        Steps observed since the fit, as in `forecast`.
+    prob : float
+        The mass of the central intervals.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+
+    Returns
+    -------
+    DataFrame
+        A row for each horizon.
+
+    Examples
+    --------
+    With `idata` from the example of `sample`:
+
+    >>> chances = hsmm.reach_probability(idata, state=2, horizon=[6, 72])["mean"]
+    >>> bool(chances[6] <= chances[72])
+    True
+    """
+    fit, horizons = Fit.of(idata, model), np.atleast_1d(horizon).tolist()
+    for steps in horizons:
+        require_horizon(steps)
+    names = list(fit.states)
+    if (target := state_number(state, names)) is None:
+        raise ValueError(f"There is no state {state!r}; the states are {names}.")
+    fit, chances = extended(fit, new_data, max(horizons), data), []
+    origin = fit.n_steps - max(horizons)
+
+    def avoiding(steps: int, tables: Tables) -> PathDraw:
+        emission = tables.emission.copy()
+        emission[target, origin : origin + steps] = -np.inf
+        return draw_path(tables._replace(emission=emission), False, 0)
+
+    for values in fit.draws(max_draws):
+        loglik = fit.decode(values, 0)[0].loglik[-1]
+        never = [fit.tables.run(partial(avoiding, h), values)[0].loglik[-1] for h in horizons]
+        chances.append(np.clip(-np.expm1(np.array(never) - loglik), 0, 1))
+    table = pd.DataFrame(interval(chances, prob), pd.Index(horizons, name="horizon"))
+    return about_last_sequence(fit, table)
+
+
+def exit_times(
+    idata: Draws,
+    model: pm.Model | None = None,
+    conditions: Mapping[Hashable, Any] | pd.DataFrame | None = None,
+    *,
+    prob: float = 0.9,
+    max_draws: int | None = 1000,
+) -> pd.DataFrame:
+    """Return the mean length of a stay in each state: the paper's measure of resilience.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pm.Model, optional
+        By default the one that the fit carries, or the one in context.
+    conditions : dict or DataFrame, optional
+        Covariates in their own units, held from before the stay to its end; those left out are
+        at their mean, before any transform. Factors and cycles are averaged over. Any covariate
+        of the model can be named, and so can the `group` column. A frame gives one result for
+        each of its rows.
+    prob : float
+        The mass of the central intervals.
+    max_draws : int or None
+        How many posterior draws are used, evenly spaced; None for all.
+
+    Returns
+    -------
+    DataFrame
+        The `mean`, `lower` and `upper` in steps, for each state, and each row of `conditions`.
+    """
+    fit = Fit.of(idata, model)
+    law = DurationLaw(fit)
+    if isinstance(conditions, pd.DataFrame):
+        cases = conditions.to_dict("records")
+        index = pd.MultiIndex.from_product([conditions.index, fit.states])
+    else:
+        cases = [dict(conditions or {})]
+        index = fit.states
+    means = law.mean_stays([law.setting(case) for case in cases], max_draws)
+    return pd.DataFrame(interval(means.reshape(len(means), -1), prob), index)

@@ -1,0 +1,1 @@
+"""A fit in tables and sentences: `summary`, and the report of a results folder."""

@@ -1,0 +1,274 @@
+"""The five questions with which a report opens, answered in sentences."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_hsmm.errors import warn
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.sequences import sequence_names
+from pymc_hsmm.report.drivers import effect_sentences, plain_term
+from pymc_hsmm.report.present_stay import PROB, Present
+from pymc_hsmm.report.regime_descriptions import Regime
+from pymc_hsmm.report.trust import Grade, Trust, verdict_on
+from pymc_hsmm.report.wording import Calendar, counted, listed, percent
+
+MAX_SEQUENCES = 8  # whose ends are described
+_DRAWS = 200  # for the end of a sequence, and half as many if there are several
+_SURE = 0.8  # the probability from which a state is called the present one
+_WORTH_NAMING = 0.05
+
+
+class Line(NamedTuple):
+    """Sentences, under the name of their sequence or regime."""
+
+    text: str
+    subject: str = ""
+    colour: str = ""
+
+
+class Answer(NamedTuple):
+    key: str
+    question: str
+    lines: list[Line]
+    verdict: Trust | None  # None where nothing is claimed
+
+
+def _provisional(fit: Fit, settings: dict[str, Any]) -> str:
+    if fit.is_approximate:
+        return "this is a first, approximate look"
+    if settings.get("interrupted"):
+        return "the computation was interrupted"
+    if fit.idata["posterior"].attrs.get("stopped") == "ceiling":
+        return "the computation stopped before it had settled"
+    return ""
+
+
+class Answers:
+    """Answers from a fit of a ready-made model, with the results of `check` and `summary`."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        settings: dict[str, Any],
+        regimes: list[Regime],
+        verdicts: pd.DataFrame,
+        summary: pd.DataFrame,
+        max_draws: int,
+    ) -> None:
+        assert fit.description is not None
+        self.fit, self.settings, self.regimes = fit, settings, regimes
+        self.verdicts, self.summary, self.max_draws = verdicts, summary, max_draws
+        self.calendar = Calendar.of(fit)
+        self.model = fit.description.settings
+
+    def verdict(self, key: str) -> Trust:
+        verdict = verdict_on(key, self.verdicts, _provisional(self.fit, self.settings))
+        rate = self.fit.stat("subsample")
+        if key == "present" and rate is not None and rate.mean() < 1:  # which the checks let pass
+            own = "Each reading counts as fresh evidence here, so if the noise is slow the "
+            return verdict._replace(
+                own=own + "probability and the start are less sure than stated."
+            )
+        return verdict
+
+    def all(self, compared: bool = False) -> list[Answer]:
+        """Answer each question. One that cannot be answered costs no other.
+
+        `compared` says that the number of states was chosen among several.
+        """
+        if self.fit.n_states == 1:
+            lead = (
+                "None was found: no fit of more states both converged and forecast better than "
+                "this fit of one. The first table below compares them."
+                if compared
+                else "This fit cannot say: it has one state. Compare more with --states 1-4."
+            )
+            lines = [Line(lead), Line(f"Over the whole series, {self.regimes[0].readings}.")]
+            return [Answer("regimes", "Are there regimes?", lines, None)]
+        questions: dict[str, tuple[str, Callable[[], list[Line]]]] = {
+            "regimes": ("Are there regimes?", self._regimes),
+            "present": ("Which is the present one, and since when?", self._presents),
+            "end": ("When will it end?", self._ends),
+            "next": ("What comes next?", lambda: self._for_each(self._next)),
+            "covariates": ("Which covariates matter?", self._covariates),
+        }
+        answers = []
+        for key, (question, lines_of) in questions.items():
+            verdict = self.verdict(key) if key != "covariates" or self.has_effects else None
+            try:
+                lines = lines_of()
+            except Exception as error:
+                warn(f"The report cannot answer {question!r}: {error!r}")
+                lines, verdict = [Line("This could not be worked out.")], None
+            answers.append(Answer(key, question, lines, verdict))
+        return answers
+
+    def _regimes(self) -> list[Line]:
+        n = self.fit.n_states
+        lead = {
+            Grade.PASSED: f"Yes. The model tells {n} apart:",
+            Grade.FAILED: (
+                f"They are not shown to be real. The model was asked for {n}, and would cut any "
+                "series into so many. Read what follows as a description of the readings:"
+            ),
+        }.get(self.verdict("regimes").grade, f"Perhaps. The model, asked for {n}, found these:")
+        if self.verdicts.attrs.get("spread_only"):
+            lead = (
+                "Only in how much the readings vary: there are calmer and more restless spells. No "
+                "difference in level is shown, since one regime that wanders could give the levels "
+                f"below. The model, asked for {n}, found these:"
+            )
+        lines, stays = [Line(lead)], self.summary.loc["stays", "mean"]
+        for j, (state, regime) in enumerate(zip(self.fit.states, self.regimes, strict=True)):
+            text = f"{regime.readings}. It holds {percent(regime.share)} of the time"
+            count, length = stays[f"n_stays[{state}]"], stays[f"mean_length[{state}]"]
+            if self.model.absorbing[j]:
+                text += ", and once reached it is never left"
+            elif count >= 0.5:
+                text += f", in about {counted(round(count) or 1, 'stay')}"
+                if np.isfinite(length):
+                    text += f" of {self.calendar.length(length)} on average"
+            lines.append(Line(f"{text}.", regime.name, regime.colour))
+        notes = self.summary.loc["stays", "note"][[f"mean_length[{x}]" for x in self.fit.states]]
+        if (notes[~self.model.absorbing] != "").any():
+            text = "Many stays lie at an end of a run of readings. One that was cut off counts as "
+            text += "long as it is expected to last, and one that opens a run is "
+            if self.model.left_censored:
+                text += "left out."
+            else:
+                text += "taken to begin there. If those began earlier, these lengths are too "
+                text += "short: add --left-censored."
+            lines.append(Line(text))
+        return lines
+
+    @cached_property
+    def _followed(self) -> tuple[list[tuple[str, Present]], int]:
+        """The sequences whose ends are described, and how many others there are."""
+        fit, names = self.fit, sequence_names(self.fit)
+        n_draws = min(self.max_draws, _DRAWS)
+        cut_at_gaps = self.settings.get("read", {}).get("split_gap") is not None
+        if cut_at_gaps and fit.time.is_monotonic_increasing:  # the pieces of one series
+            return [("", Present(fit, len(names) - 1, n_draws))], 0
+        order = np.arange(len(names))
+        if self.calendar.clock.span is not None:
+            order = fit.time[fit.reading.lengths.cumsum() - 1].argsort(kind="stable")
+        chosen = sorted(order[-MAX_SEQUENCES:])
+        n_draws = max(n_draws // len(chosen), min(n_draws, _DRAWS // 2))
+        return [(names[k], Present(fit, k, n_draws)) for k in chosen], len(names) - len(chosen)
+
+    def _for_each(self, sentences: Callable[[Present], str]) -> list[Line]:
+        lines = [Line(sentences(present), name) for name, present in self._followed[0]]
+        if len(lines) > 1 and len({line.text for line in lines}) == 1:
+            return [Line(lines[0].text, listed(line.subject for line in lines))]
+        return lines
+
+    def _presents(self) -> list[Line]:
+        lines = self._for_each(self._present)
+        followed, n_others = self._followed
+        for j in sorted({present.state for _, present in followed}):
+            regime = self.regimes[j]
+            lines.append(Line(f"{regime.readings}.", regime.label, regime.colour))
+        if n_others:
+            text = f"These are the last {len(followed)} sequences of {len(followed) + n_others}. "
+            lines.append(Line(text + "The timeline and states.csv have them all."))
+        return lines
+
+    def _present(self, present: Present) -> str:
+        calendar, chances, last = self.calendar, present.chances, present.last
+        text = f"At the end, {calendar.at(last)}, "
+        name, chance = self.regimes[present.state].name, chances[present.state]
+        if chance >= _SURE:
+            text += f"the regime is {name}, with a probability of {percent(chance)}. It "
+        else:
+            text += f"the regime is uncertain: {listed(self._options(chances), 'or')}. "
+            text += f"If it is {self.regimes[present.state].label}, it "
+        early, start, late = present.since
+        age = calendar.length(last + 1 - start)
+        if start == present.first:
+            text += f"has held throughout this run of readings, so for at least {age}."
+        else:
+            text += f"has held for {age}, since {calendar.at(start)}"
+            if late - early > max(1, 0.2 * (last + 1 - start)):
+                text += f" ({PROB:.0%} range {calendar.at(early)} to {calendar.at(late)})"
+            text += "."
+        if (seen := present.last_reading) is None:
+            text += " This sequence has no reading, so that is the model's guess."
+        elif seen < last:
+            text += f" This looks {calendar.length(last - seen)} past the last reading"
+            text += f", of {calendar.at(seen)}." if last - seen > 1 else "."
+        return text
+
+    def _options(self, chances: np.ndarray) -> list[str]:
+        order = np.argsort(-chances, kind="stable")
+        named = [order[0], *(j for j in order[1:] if chances[j] >= _WORTH_NAMING)]
+        return [f"{self.regimes[j].name} at {percent(chances[j])}" for j in named]
+
+    def _ends(self) -> list[Line]:
+        lines = self._for_each(self._end)
+        if self.model.hazard:
+            lines.append(Line("This supposes that the covariates keep their last values."))
+        return lines
+
+    def _end(self, present: Present) -> str:
+        endless = present.chances[self.model.absorbing].sum()
+        if endless >= 0.5:
+            opening = "Never" if endless > 0.99 else "Probably never"
+            return f"{opening}: the model was set up to allow no way out of this regime."
+        low, middle, high = present.steps_to_change()
+        if not np.isfinite(middle):
+            return "The model sees no end to it."
+        length = self.calendar.length
+        text = "About" if present.chances.max() >= _SURE else "Whichever it is, about"
+        text += f" {length(middle)} after the end of the series"
+        if moment := self.calendar.after(present.last, middle, high - low):
+            text += f", around {moment}"
+        if not np.isfinite(high):
+            return f"{text}. It may be as little as {length(low)}, or never."
+        if low == high:
+            return f"{text}."
+        return f"{text}. The {PROB:.0%} range is {length(low)} to {length(high)}."
+
+    def _next(self, present: Present) -> str:
+        endless = present.chances[self.model.absorbing].sum()
+        if endless >= 0.5:
+            return "Nothing follows a regime that is never left."
+        if self.fit.n_states == 2:
+            other = self.regimes[1 - present.state].name
+            if present.chances.max() >= _SURE:
+                return f"The only other regime, {other}."
+            return f"The other regime: {other}, if it is now {self.regimes[present.state].label}."
+        chances = present.following()
+        first, *others = self._options(chances)
+        if endless >= _WORTH_NAMING:
+            others.append(f"no change ever, at {percent(endless)}")
+        if others and chances.max() < 0.6:
+            return f"That is open: {listed([first, *others], 'or')}."
+        return f"Most likely {first}" + (f"; otherwise {listed(others, 'or')}." if others else ".")
+
+    @property
+    def has_effects(self) -> bool:
+        return "effects" in self.summary.index.get_level_values("table")
+
+    def _covariates(self) -> list[Line]:
+        if not self.has_effects:
+            text = "This fit has no covariates of how long regimes last. Name some, such as the "
+            return [Line(text + "weather, with --duration or --hazard.")]
+        grade = self.verdict("covariates").grade
+        if grade is Grade.FAILED:
+            tried = listed(self.summary.loc["effects", "term"].astype(str).map(plain_term).unique())
+            text = f"None is shown to matter. The model tried {tried}; its estimates further down "
+            return [Line(text + "are not findings.")]
+        clear, effects, notes = effect_sentences(
+            self.fit, self.regimes, self.calendar, 10 * self.max_draws
+        )
+        if not clear:
+            lead = "No single one stands out."
+        elif grade is Grade.PASSED:
+            lead = f"The length of stays depends on {listed(clear)}."
+        else:
+            lead = f"None is confirmed. The estimates point to {listed(clear)}, as leads only."
+        return [Line(text) for text in (lead, *effects, *notes)]

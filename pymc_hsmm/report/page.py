@@ -1,0 +1,235 @@
+"""The tables of a results folder, and its self-contained report.html."""
+
+import base64
+import io
+import json
+from collections.abc import Callable
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import pymc_hsmm as hsmm
+from pymc_hsmm.errors import warn
+from pymc_hsmm.kernels.stays import BOTH_CENSORED
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.observed_columns import columns_of
+from pymc_hsmm.posterior.sequences import with_labels
+from pymc_hsmm.posterior.stay_distribution import DurationLaw
+from pymc_hsmm.posterior.verdict import FAILED, NOT_JUDGED, PASSED
+from pymc_hsmm.report.answers import Answers
+from pymc_hsmm.report.csv_tables import write_csv
+from pymc_hsmm.report.flag_spelling import in_flags
+from pymc_hsmm.report.regime_descriptions import MAX_COLUMNS, Regime, describe_regimes
+from pymc_hsmm.report.timeline import scripts, timeline_data
+from pymc_hsmm.report.trust import Grade
+from pymc_hsmm.report.wording import Calendar
+
+_OVERVIEW = "The series in the colour of its most probable state, and each state's probability."
+_FIGURES = {
+    "plot_emissions": (
+        "What each state looks like",
+        "The states' densities should add up to the histogram.",
+    ),
+    "plot_durations": ("How long stays last", "The observed curve should follow the fitted band."),
+    "plot_effects": (
+        "What makes them last",
+        "The mean stay against each covariate, the others at their mean.",
+    ),
+    "plot_hazards": (
+        "What ends them",
+        "The chance of leaving at the next step: by age, then at the median age by covariate.",
+    ),
+    "plot_coefficients": (
+        "Coefficients",
+        "On the log scale, per standard deviation. A filled point excludes zero.",
+    ),
+    "plot_residuals": (
+        "Residuals",
+        "One-step forecast errors: white Normal noise if the model is exact.",
+    ),
+}
+_IN_STEPS = {"plot_durations", "plot_effects", "plot_hazards", "plot_residuals"}
+# The plots and tables that show effects, and so stand under the verdict on those.
+_OF_EFFECTS = {"plot_effects", "plot_hazards", "plot_coefficients", "effects", "coefficients"}
+_TABLES = {
+    "effects": "Effects per unit: percent longer stays, or the odds ratio of leaving",
+    "emissions": "Observations in each state",
+    "stays": "Stays, in steps",
+    "jumps": "Start and jump probabilities",
+    "coefficients": "Duration coefficients",
+    "durations": "Shape of the durations",
+}
+
+
+def png(axes: Any) -> bytes:
+    """Render and close the figure of these axes."""
+    figure, buffer = np.ravel(axes)[0].figure, io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    plt.close(figure)
+    return buffer.getvalue()
+
+
+def drawn(plot: Callable[[], Any], title: str) -> bytes | None:
+    """Render a plot. One that fails earns a note, and costs nothing else."""
+    try:
+        return png(plot())
+    except Exception as error:
+        plt.close("all")
+        warn(f"The plot {title!r} could not be drawn: {error!r}")
+        return None
+
+
+def _figure(plot: Callable[[], Any], title: str, caption: str) -> dict[str, Any]:
+    image = drawn(plot, title)
+    data = base64.b64encode(image).decode() if image else None
+    return {"title": title, "caption": caption, "data": data}
+
+
+def _figures(fit: Fit, with_effects: bool) -> list[dict[str, Any]]:
+    figures, columns = [], columns_of(fit)
+    for name, (title, caption) in _FIGURES.items():
+        if name in ("plot_effects", "plot_coefficients") and not with_effects:
+            continue
+        if name == "plot_hazards" and not DurationLaw(fit).during.params:
+            continue
+        if name == "plot_durations" and fit.n_states == 1:
+            continue
+        plots = {title: partial(getattr(hsmm, name), fit)}
+        if name == "plot_residuals" and len(columns) > 1:
+            each = enumerate(columns[:MAX_COLUMNS])
+            plots = {f"{title}: {x.name}": partial(plots[title], column=k) for k, x in each}
+        kind = {"in_steps": name in _IN_STEPS, "of_effects": name in _OF_EFFECTS}
+        figures += [_figure(plot, heading, caption) | kind for heading, plot in plots.items()]
+    return figures
+
+
+def _timeline(fit: Fit, regimes: list[Regime], chances: np.ndarray) -> dict[str, Any]:
+    """Return what makes the timeline live. Without it, the page keeps the picture."""
+    try:
+        return {"timeline": timeline_data(fit, regimes, chances), "scripts": scripts()}
+    except Exception as error:
+        warn(f"The timeline is a picture, and cannot be zoomed: {error!r}")
+        return {"timeline": None, "scripts": {}}
+
+
+def verdict_lines(verdicts: pd.DataFrame) -> str:
+    """Return the result of `check`, a line each."""
+    marks = verdicts["status"].map({PASSED: "ok   ", FAILED: "FAIL ", NOT_JUDGED: "--   "})
+    return "\n".join(
+        marks[row.Index] + in_flags(f"{row.verdict} {row.remedy}") for row in verdicts.itertuples()
+    )
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float) and not np.isnan(value):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:#.3g}".rstrip(".")
+    return "" if pd.isna(value) else str(value)
+
+
+def _shown(title: str, table: pd.DataFrame, of_effects: bool = False) -> dict[str, Any]:
+    cells = table.astype(object).map(_cell)
+    cells = cells.loc[:, (cells != "").any()].reset_index()
+    head = [str(name).replace("_", " ") for name in cells.columns]
+    return {
+        "title": title,
+        "head": head,
+        "rows": cells.to_numpy().tolist(),
+        "of_effects": of_effects,
+    }
+
+
+def _tables(summary: pd.DataFrame, unsupported: bool) -> list[dict[str, Any]]:
+    """Lay out the summary. Effects that are `unsupported` keep their numbers, but no claim."""
+    present = set(summary.index.get_level_values("table"))
+    hidden = ["state", "term", "note", *["excludes_zero"] * unsupported]
+    of_effects = _OF_EFFECTS if "effects" in present else set()
+    return [
+        _shown(title, summary.loc[name].drop(columns=hidden), name in of_effects)
+        for name, title in _TABLES.items()
+        if name in present
+    ]
+
+
+def _extent(fit: Fit) -> tuple[str, str]:
+    """Say what the series covers, and how long a step is."""
+    calendar, n = Calendar.of(fit), len(fit.reading.lengths)
+    text = f"{fit.n_steps:,} step{'s' * (fit.n_steps > 1)}"
+    if calendar.clock.span is None:
+        return text + (f" in {n:,} sequences" if n > 1 else ""), ""
+    text += f" of {calendar.length(1)}" + (f" in {n:,} sequences" if n > 1 else "")
+    text += f", {calendar.at(calendar.time.argmin())} to {calendar.at(calendar.time.argmax())}"
+    zone = getattr(calendar.time, "tz", None)
+    return text + (f" ({zone})" if zone else ""), f"A step is {calendar.length(1)}."
+
+
+def _write_states(folder: Path, fit: Fit, chances: np.ndarray) -> None:
+    best = hsmm.viterbi(fit).values
+    steps = pd.DataFrame({"most_probable": fit.states[chances.argmax(axis=1)]}, fit.time)
+    steps["best_path"] = fit.states[best]
+    steps[[f"probability_{state}" for state in fit.states]] = chances.round(6)
+    write_csv(with_labels(fit, steps, np.arange(fit.n_steps)), folder / "states.csv")
+
+    start, state, length, _, censoring = fit.stays(best, BOTH_CENSORED)
+    stays = {"state": fit.states[state], "start": fit.time[start]}
+    stays |= {"end": fit.time[start + length - 1], "length": length, "cut_off": censoring > 0}
+    stays["probability"] = (
+        np.add.reduceat(chances[np.arange(len(best)), best], start) / length
+    ).round(4)
+    write_csv(
+        with_labels(fit, pd.DataFrame(stays).rename_axis("stay"), start), folder / "stays.csv"
+    )
+
+
+def write_report(
+    folder: Path, fit: Fit, settings: dict[str, Any], comparison: pd.DataFrame | None
+) -> pd.DataFrame:
+    """Write the CSV tables and report.html, and return the verdicts."""
+    max_draws = int(np.clip(2e6 / fit.n_steps, 20, 400))
+    verdicts, summary = hsmm.check(fit), hsmm.summary(fit, max_draws=max_draws)
+    write_csv(verdicts, folder / "checks.csv")
+    write_csv(summary, folder / "summary.csv")
+    few = int(np.clip(2e6 / fit.n_steps, 8, 400))
+    chances = hsmm.state_probabilities(fit, max_draws=few).values
+    _write_states(folder, fit, chances)
+    regimes = describe_regimes(fit, chances, verdicts.attrs.get("spread_only", False))
+    answers = Answers(fit, settings, regimes, verdicts, summary, max_draws)
+    on_effects = answers.verdict("covariates")
+    tables = _tables(summary, on_effects.grade is Grade.FAILED)
+    if comparison is not None:
+        write_csv(comparison, folder / "comparison.csv")
+        tables.insert(0, _shown("Numbers of states compared", comparison))
+    extent, step = _extent(fit)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["flags"] = in_flags
+    template = files("pymc_hsmm.report").joinpath("report.html").read_text(encoding="utf-8")
+    page = environment.from_string(template).render(
+        fit=fit,
+        stopped=fit.idata["posterior"].attrs.get("stopped"),
+        settings=settings,
+        settings_text=json.dumps(
+            {k: v for k, v in settings.items() if k != "notes"}, indent=2, ensure_ascii=False
+        ),
+        extent=extent,
+        step=step,
+        answers=answers.all(compared=comparison is not None),
+        on_effects=on_effects,
+        regimes=regimes,
+        **_timeline(fit, regimes, chances),
+        overview=_figure(partial(hsmm.plot_states, fit), "Regimes", _OVERVIEW),
+        unsettled=not verdicts.loc["convergence", "passed"],
+        not_judged=verdicts.attrs.get("not_judged", []),
+        verdicts=list(verdicts.sort_values("passed", kind="stable").itertuples()),
+        n_failed=int((~verdicts["passed"]).sum()),
+        figures=_figures(fit, answers.has_effects),
+        tables=tables,
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8")
+    return verdicts

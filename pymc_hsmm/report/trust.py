@@ -1,0 +1,68 @@
+"""Which checks bear on which answer, and what they say of it."""
+
+from enum import Enum
+from typing import NamedTuple
+
+import pandas as pd
+
+# What a failed check means to a reader, and the answers that it touches. Any other touches all.
+_ALL = ("regimes", "present", "end", "next", "covariates")
+_DOUBTS = {
+    "regimes": ("the regimes are not shown to be real", _ALL),
+    "covariates": ("the covariates are not shown to matter", ("covariates",)),
+    "convergence": ("the computation has not settled", _ALL),
+    "divergences": ("the computation may have missed some answers", _ALL),
+    "distinct_states": ("some regime is empty or like another", _ALL),
+    "priors": ("an assumption of the model outweighs the data", _ALL),
+    "autocorrelation": (
+        "slow noise may pass for changes of regime",
+        ("regimes", "present", "end", "covariates"),
+    ),
+    "stay_spread": ("stays vary more in length than the model allows", ("end", "covariates")),
+    "enough_stays": ("too few stays were seen", ("end", "next", "covariates")),
+}
+_FATAL = {"covariates": ("regimes", "covariates", "stay_spread")}  # elsewhere only "regimes"
+
+
+class Grade(Enum):
+    PASSED = "Checks passed"
+    UNJUDGED = "Not tested"
+    CAUTION = "Use with caution"
+    FAILED = "Not supported"
+
+
+class Trust(NamedTuple):
+    """`own` is what is said of this very question; `doubts` are by their check's name."""
+
+    grade: Grade
+    own: str
+    doubts: dict[str, str]
+
+
+def verdict_on(answer: str, verdicts: pd.DataFrame, provisional: str = "") -> Trust:
+    """Judge an answer by the result of `check`. `provisional` is a doubt about the whole fit."""
+    spread_only = verdicts.attrs.get("spread_only", False)
+    unjudged = {*verdicts.attrs.get("not_judged", ())}
+    unjudged |= {"regimes", "covariates"} - {*verdicts.index}
+    doubts = {}
+    for name in verdicts.index[~verdicts["passed"]]:
+        text, touched = _DOUBTS.get(name, (f"the check of {name.replace('_', ' ')} failed", _ALL))
+        if answer in touched:
+            doubts[name] = text
+    if provisional:
+        doubts["convergence"] = provisional
+    if any(name in doubts for name in _FATAL.get(answer, ["regimes"])):
+        grade = Grade.FAILED
+    elif doubts or spread_only:
+        grade = Grade.CAUTION
+    else:
+        grade = Grade.UNJUDGED if {"regimes", answer} & unjudged else Grade.PASSED
+    if "regimes" in unjudged and "regimes" in verdicts.index:
+        doubts["regimes"] = "whether the regimes are real could not be judged"
+    elif spread_only:
+        doubts["regimes"] = "the regimes are shown to differ in spread only"
+    doubts.pop(answer, None)
+    own = verdicts["verdict"].get(answer, "")
+    if grade is Grade.PASSED and answer in ("end", "next"):
+        own = "They judge the fit, not a record of past forecasts."
+    return Trust(grade, own, doubts)

@@ -1,1 +1,0 @@
-"""Step methods for `pm.sample`."""

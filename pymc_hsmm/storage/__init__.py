@@ -1,0 +1,1 @@
+"""The formats on disk, and writing them so that nothing is lost."""

@@ -1,0 +1,94 @@
+"""The groups of a fit in one NetCDF file, whatever their labels."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_hsmm._compat import Draws, group, group_names, with_groups
+from pymc_hsmm.limits import require_memory
+from pymc_hsmm.posterior.link import KEY
+
+
+def _storable(dataset: xr.Dataset) -> xr.Dataset:
+    """Write periods, spans and other labels that the format lacks as text."""
+    dataset = dataset.drop_dims(f"{KEY}_byte", errors="ignore")
+    odd = {
+        dim: np.array([str(label) for label in index])
+        for dim, index in dataset.indexes.items()
+        if index.dtype.kind not in "fiuM"
+    }
+    dataset = dataset.assign_coords(odd)
+    dataset.attrs = {
+        key: x if np.asarray(x).dtype.kind in "fiuU" else str(x)
+        for key, x in dataset.attrs.items()
+        if key != KEY
+    }
+    return dataset
+
+
+def write_draws(path: Path, idata: Draws) -> None:
+    """Write every group."""
+    groups = {name: _storable(group(idata, name)) for name in group_names(idata)}
+    encoding = {
+        f"/{name}": {
+            key: {"zlib": True}
+            for key, x in dataset.items()
+            if x.dtype.kind in "fiu" and x.size > 1000
+        }
+        for name, dataset in groups.items()
+    }
+    xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf", encoding=encoding)
+
+
+def _read(path: Path, **decoding: Any) -> dict[str, xr.Dataset]:
+    with xr.open_datatree(path, engine="h5netcdf", **decoding) as tree:
+        return {name: node.to_dataset().load() for name, node in tree.children.items()}
+
+
+def _require_self_contained(path: Path) -> None:
+    """HDF5 lets a file point into other files, and declare arrays of any size."""
+    n_bytes = 0.0
+    with h5py.File(path, "r") as file:
+        groups, seen = [file], {file.id}
+        for parent in groups:  # it grows as groups are found
+            for name in parent:
+                if not isinstance(parent.get(name, getlink=True), h5py.HardLink):
+                    raise ValueError(f"`{name}` is a link, and the draws hold none.")
+                if isinstance(member := parent[name], h5py.Group):
+                    if member.id in seen:
+                        raise ValueError(f"The group `{name}` holds itself.")
+                    groups.append(member)
+                    seen.add(member.id)
+                elif isinstance(member, h5py.Dataset):
+                    if member.external or member.is_virtual:
+                        raise ValueError(f"`{name}` is kept in another file.")
+                    n_bytes += math.prod(member.shape or ()) * member.dtype.itemsize
+    require_memory(n_bytes, "The stored draws", "Open them on a larger machine.")
+
+
+def read_groups(path: Path) -> dict[str, xr.Dataset]:
+    """Read every group into memory."""
+    _require_self_contained(path)
+    try:
+        return _read(path)
+    except ValueError:  # nanoseconds reach from 1678 to 2262 only
+        return _read(path, decode_times=xr.coders.CFDatetimeCoder(False, time_unit="us"))
+
+
+def with_own_labels(groups: dict[str, xr.Dataset], model: pm.Model) -> Draws:
+    """Return the fit, with the model's labels in place of their text."""
+    for name, dataset in groups.items():
+        for dim, index in dataset.indexes.items():
+            if index.dtype.kind in "fiuM":
+                continue
+            own = {str(label): label for label in model.coords.get(dim) or ()}
+            if index.isin(list(own)).all():
+                labels = pd.Index([own[text] for text in index], tupleize_cols=False)
+                groups[name] = groups[name].assign_coords({dim: labels})
+    return with_groups(None, **groups)

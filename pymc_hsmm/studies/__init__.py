@@ -1,0 +1,1 @@
+"""Work that fits or scores many times, and the simulated lake."""

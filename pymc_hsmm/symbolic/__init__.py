@@ -1,0 +1,1 @@
+"""Inspecting and evaluating PyTensor expressions without compiling them."""

@@ -1,0 +1,145 @@
+"""PyTensor expressions as a list of NumPy calls, ready in a few milliseconds.
+
+PyTensor takes seconds to compile a graph, and its own Python back end spends far longer on a node
+than NumPy does. Nothing is rewritten here, but equal nodes and constants are evaluated once.
+"""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
+from scipy.special import logsumexp
+
+from pymc_hsmm.symbolic.expressions import leaf_value, made_by, perform
+from pymc_hsmm.symbolic.numpy_calls import Call, numpy_twin
+
+
+def _first_output(node: Apply, *arrays: Any) -> Any:
+    return _outputs(node, *arrays)[0]
+
+
+def _outputs(node: Apply, *arrays: Any) -> list[Any]:
+    pairs = zip(node.inputs, arrays, strict=True)
+    return perform(node, [np.asarray(a) if hasattr(x.type, "ndim") else a for x, a in pairs])
+
+
+def _item(position: int, values: list[Any]) -> Any:
+    return values[position]
+
+
+def is_plain(outputs: Iterable[Variable]) -> bool:
+    """Tell whether a `Program` can run these: it has no loops, and no branches that it skips."""
+    ops = [node.op for node in toposort(list(outputs))]
+    return all(
+        is_plain(op.inner_outputs)
+        if isinstance(op, OpFromGraph)
+        else type(getattr(op, "scalar_op", op)).__name__ not in ("Scan", "ScalarLoop", "IfElse")
+        for op in ops
+    )
+
+
+class Program:
+    """Evaluates expressions. Inputs that are not given are read from their shared variable."""
+
+    def __init__(self, outputs: Iterable[Variable]) -> None:
+        self.start: list[Any] = []  # by slot: the value of a constant
+        self.constants: set[int] = set()
+        self.leaves: dict[Variable, int] = {}
+        self.steps: list[tuple[Call, list[int], int]] = []
+        self._known: dict[Any, int] = {}
+        with np.errstate(all="ignore"):
+            self.results = self._walk(list(outputs), {})
+        del self._known
+        needed, last_use = set(self.results), {}
+        for step in reversed(self.steps):
+            if step[2] in needed:
+                last_use[step[2]] = [slot for slot in step[1] if slot not in needed]
+                needed.update(step[1])
+        self.plan = [(*step, last_use[step[2]]) for step in self.steps if step[2] in needed]
+        self.start = [x if slot in needed else None for slot, x in enumerate(self.start)]
+        del self.steps
+
+    def _slot(self, value: Any = None, constant: bool = False) -> int:
+        self.start.append(value)
+        if constant:
+            self.constants.add(len(self.start) - 1)
+        return len(self.start) - 1
+
+    def _emit(self, key: Any, call: Call, slots: list[int]) -> int:
+        if (key := (key, *slots)) not in self._known:
+            if self.constants.issuperset(slots):
+                self._known[key] = self._slot(call(*(self.start[slot] for slot in slots)), True)
+            else:
+                self._known[key] = self._slot()
+                self.steps.append((call, slots, self._known[key]))
+        return self._known[key]
+
+    def _leaf(self, x: Variable) -> int:
+        if not isinstance(x, Constant):
+            if x not in self.leaves:
+                self.leaves[x] = self._slot()
+            return self.leaves[x]
+        small = isinstance(x.data, np.ndarray) and x.data.size < 8
+        key = (x.type, x.data.shape, x.data.tobytes()) if small else x
+        if key not in self._known:
+            self._known[key] = self._slot(x.data, True)
+        return self._known[key]
+
+    def _walk(self, outputs: list[Variable], slots: dict[Variable, int]) -> list[int]:
+        def of(x: Variable) -> int:
+            return slots[x] if x in slots else self._leaf(x)
+
+        for node in toposort(outputs):
+            given = list(map(of, node.inputs))
+            if isinstance(node.op, OpFromGraph):
+                inner = dict(zip(node.op.inner_inputs, given, strict=True))
+                found = self._walk(node.op.inner_outputs, inner)
+            elif (terms := _terms_of_logsumexp(node)) is not None:
+                axis = node.inputs[0].owner.op.axis
+                found = [self._emit((logsumexp, axis), partial(logsumexp, axis=axis), [of(terms)])]
+            elif len(node.outputs) > 1:
+                both = self._emit(node, partial(_outputs, node), given)
+                found = [self._emit(i, partial(_item, i), [both]) for i in range(len(node.outputs))]
+            else:
+                found = [self._single(node, given)]
+            slots.update(zip(node.outputs, found, strict=True))
+        return list(map(of, outputs))
+
+    def _single(self, node: Apply, slots: list[int]) -> int:
+        twin = numpy_twin(node)
+        if (
+            twin is not None
+            and isinstance(node.op, Elemwise)
+            and node.outputs[0].dtype == "float64"
+        ):
+            chooses = isinstance(node.op.scalar_op, ps.Switch | ps.Second)
+            for i, x in enumerate(node.inputs):
+                if x.dtype != "float64" and not (chooses and i == 0):
+                    slots[i] = self._emit(float, partial(np.asarray, dtype=float), [slots[i]])
+        return self._emit(node.op, twin or partial(_first_output, node), slots)
+
+    def __call__(self, inputs: Mapping[Variable, Any]) -> list[Any]:
+        values = self.start.copy()
+        for x, slot in self.leaves.items():
+            values[slot] = inputs[x] if x in inputs else leaf_value(x)
+        with np.errstate(all="ignore"):
+            for call, slots, result, done in self.plan:
+                values[result] = call(*[values[slot] for slot in slots])
+                for slot in done:
+                    values[slot] = None
+        return [np.array(values[slot]) for slot in self.results]
+
+
+def _terms_of_logsumexp(node: Apply) -> Variable | None:
+    """Recognise log(sum(exp(x))), which PyMC leaves for a compiler to make stable."""
+    if made_by(node.outputs[0], ps.Log) and made_by(node.inputs[0], Sum):
+        raised = node.inputs[0].owner.inputs[0]
+        return raised.owner.inputs[0] if made_by(raised, ps.Exp) else None
+    return None

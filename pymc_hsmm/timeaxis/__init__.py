@@ -1,0 +1,1 @@
+"""Times: parsing them, their zones, and the regular step of a series."""
