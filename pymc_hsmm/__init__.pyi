@@ -13,6 +13,7 @@ from .distributions.zero_truncated import ZeroTruncatedPoisson as ZeroTruncatedP
 from .errors import FitWarning as FitWarning
 from .errors import UnsupportedModelError as UnsupportedModelError
 from .inference.marginalize import marginalize as marginalize
+from .inference.plan import plan as plan
 from .inference.steps.duration import DurationStep as DurationStep
 from .inference.steps.emission import EmissionStep as EmissionStep
 from .inference.steps.state import StateStep as StateStep

@@ -8,8 +8,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.backends.base import MultiTrace
-from pymc.util import drop_warning_stat, get_random_generator
 from pytensor.compile import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
@@ -75,47 +73,6 @@ class DifferentiableOp(Op):
 
     def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> list[Any]:
         return self.reverse(inputs, outputs, output_grads)
-
-
-class ChainSetup:
-    """Gives a step method one hook, `begin_chain`, that PyMC calls before each chain."""
-
-    rng: Any
-
-    def begin_chain(self) -> None:
-        """Forget what was learnt from another chain."""
-
-    def set_rng(self, rng: Any) -> None:  # PyMC 5; worker processes never call `reset_tuning`
-        self.rng = get_random_generator(rng, copy=False)
-        self.begin_chain()
-
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:  # PyMC 6
-        self.set_rng(rng)
-
-
-def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
-    """Ready a step method for a new chain, as `pm.sample` does."""
-    if PYMC_6:
-        step.setup_chain(rng, tune, draws)
-    else:
-        step.set_rng(rng)
-    step.tune = bool(tune)
-    step.reset_tuning()
-
-
-def labelled_draws(
-    traces: Sequence[Any], tune: int, seconds: float, warmup: bool, **options: Any
-) -> Draws:
-    """Turn equally long traces, which begin with their tuning, into what `pm.sample` returns."""
-    joined = MultiTrace(traces)[0 if warmup else tune :]
-    report = joined.report
-    report._n_tune, report._n_draws, report._t_sampling = tune, len(traces[0]) - tune, seconds
-    return drop_warning_stat(pm.to_inference_data(joined, **{"save_warmup": warmup} | options))
-
-
-def kept_no_draws(error: ValueError) -> bool:
-    """Tell whether `pm.sample` was interrupted while tuning, for which it has no type of error."""
-    return "Not enough samples" in str(error)
 
 
 def group(idata: Draws, name: str = "posterior") -> xr.Dataset:

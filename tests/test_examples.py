@@ -16,6 +16,7 @@ import pytest
 import pymc_hsmm as hsmm
 from chains import case
 from pymc_hsmm.cli.main import main
+from pymc_hsmm.inference.options import Options
 from pymc_hsmm.kernels.entry.backward import backward
 from pymc_hsmm.kernels.entry.duration_probabilities import PAD
 
@@ -54,10 +55,18 @@ def test_example_runs(path, monkeypatch, request):
         "progressbar": False,
         "random_seed": 0,
     }
+    settle = Options.of
+
+    def briefly(options):
+        if options.get("method") == "laplace":
+            return options
+        auto = options.get("draws") == "auto"
+        return options | small | ({"draws": "auto", "max_draws": 10} if auto else {})
+
     shallow = {"max_treedepth": 2, "early_max_treedepth": 2}
     monkeypatch.setenv("PYMC_HSMM_QUICK", "1")
     monkeypatch.setattr(pm, "sample", lambda **options: sample(**options | small))
-    monkeypatch.setattr("pymc_hsmm.inference.request.MAX_DRAWS", 10)
+    monkeypatch.setattr(Options, "of", lambda **options: settle(**briefly(options)))
     monkeypatch.setattr(
         pm.NUTS, "__init__", lambda *args, **options: nuts(*args, **options | shallow)
     )

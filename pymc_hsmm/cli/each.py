@@ -2,24 +2,29 @@
 
 import contextlib
 import json
-import multiprocessing
 import os
-import signal
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import as_completed
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from pymc_hsmm.cli.site import Outcome, Site, digest, findings, folder_names, store
+from pymc_hsmm.cli.attempts import Attempt, digest, identity_of, workshop
+from pymc_hsmm.cli.one_fit import INTERRUPTED
+from pymc_hsmm.cli.site import Outcome, Site, findings, folder_names, store
 from pymc_hsmm.readers.reader import split_file
 from pymc_hsmm.report.csv_tables import write_csv
+from pymc_hsmm.storage.folders import UNFINISHED, has_content
+from pymc_hsmm.workers import WorkerDiedError, Workers
 
 TABLE = "sites.csv"
-_WORDS = {0: "done", 130: "interrupted"}
+_WORDS = {0: "done", INTERRUPTED: "interrupted"}
+
+Results = Generator[tuple[str, Outcome | BaseException], None, None]  # by label, as they finish
 
 
 def _sites(arguments: Namespace, settings: dict[str, Any]) -> dict[str, Site]:
@@ -33,44 +38,56 @@ def _sites(arguments: Namespace, settings: dict[str, Any]) -> dict[str, Site]:
         own = {"label": label, "fingerprint": digest(json.dumps(flags, sort_keys=True) + rows)}
         seed = int(digest(f"{settings['seed']} {label}")[:7], 16)  # wherever and whenever it runs
         named = {"file": f"{settings['file']}, {label}", "seed": seed, "site": own}
-        sites[label] = Site(part, settings | named, arguments.states)
+        identity = identity_of(settings, arguments.states, rows)
+        sites[label] = Site(part, settings | named, arguments.states, identity)
     return sites
 
 
-@contextlib.contextmanager
-def _executor(scheduler: str | None, cores: int) -> Iterator[Executor | None]:
-    if scheduler is not None:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise ValueError("--scheduler needs the `dask` extra: distributed.") from None
-        with Client(scheduler, timeout=10, set_as_default=False) as client:
-            yield client.get_executor(pure=False)
-    elif cores == 1:
-        yield None
-    else:
-        context = multiprocessing.get_context("spawn")
-        # On Ctrl-C the workers end at once, and the finished sites are on disk already.
-        quitting = signal.SIGINT, signal.SIG_DFL
-        pool = ProcessPoolExecutor(cores, context, signal.signal, quitting)
-        try:
-            yield pool
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+def _fit(_: None, site: Site) -> Outcome:
+    return site.fit()
 
 
-def _outcomes(sites: dict[str, Site], executor: Executor | None) -> Iterator[tuple[str, Outcome]]:
-    if executor is None:
-        pending: Any = ((label, site.fit) for label, site in sites.items())
-    else:
+def _in_workers(sites: dict[str, Site], cores: int) -> Results:
+    """A site whose worker dies gets one more, which goes on from its checkpoint."""
+    queue, retried = deque(sites), set()
+    with contextlib.closing(Workers(cores)) as workers:
+        while queue or workers.running:
+            while queue and workers.any_idle:
+                workers.submit(label := queue.popleft(), _fit, sites[label])
+            label, result = workers.next_finished()
+            if isinstance(result, WorkerDiedError) and label not in retried:
+                retried.add(label)
+                queue.appendleft(label)
+            else:
+                yield label, result
+
+
+def _on_dask(sites: dict[str, Site], scheduler: str) -> Results:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs the `dask` extra: distributed.") from None
+    with Client(scheduler, timeout=10, set_as_default=False) as client:
+        executor = client.get_executor(pure=False)
         futures = {executor.submit(Site.fit, site): label for label, site in sites.items()}
-        pending = ((futures[future], future.result) for future in as_completed(futures))
-    for label, result in pending:
+        for future in as_completed(futures):
+            yield futures[future], future.exception() or future.result()
+
+
+def _here(sites: dict[str, Site]) -> Results:
+    for label, site in sites.items():
         try:
-            outcome = result()
+            result: Outcome | BaseException = site.fit()
         except Exception as error:
-            outcome = Outcome(1, {}, [f"{type(error).__name__}: {error}"])
-        yield label, outcome
+            result = error
+        yield label, result
+
+
+def _results(sites: dict[str, Site], arguments: Namespace) -> Results:
+    if sites and arguments.scheduler is not None:
+        return _on_dask(sites, arguments.scheduler)
+    cores = min(arguments.cores or os.cpu_count() or 1, len(sites))
+    return _in_workers(sites, cores) if cores > 1 else _here(sites)
 
 
 def _write_table(out: Path, rows: dict[str, dict[str, Any]]) -> None:
@@ -81,52 +98,83 @@ def _write_table(out: Path, rows: dict[str, dict[str, Any]]) -> None:
             except (OSError, ValueError, LookupError) as error:
                 row["notes"] = f"Its tables cannot be read: {error!r}"
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="site"), dtype=object)
-    write_csv(table, out / TABLE)
+    write_csv(table, scratch := out / UNFINISHED / TABLE)
+    scratch.replace(out / TABLE)
+
+
+def _fail(row: dict[str, Any], label: str, note: str) -> None:
+    row |= {"status": "failed", "notes": note}
+    print(f"{label}: failed. {note}", file=sys.stderr, flush=True)
+
+
+def _waiting(
+    sites: dict[str, Site], rows: dict[str, dict[str, Any]], among: Path, arguments: Namespace
+) -> dict[str, Site]:
+    """Mark the sites that are done or refused. Return the others, each with its attempt."""
+    waiting, seeded = {}, arguments.seed is not None
+    for label, site in sites.items():
+        row = rows[label]
+        target, own = among.parent / row["folder"], among / f"site-{row['folder']}"
+        earlier = "unfinished" if arguments.overwrite else site.earlier(target)
+        if earlier == "done":
+            row["status"] = "done"
+        elif earlier == "other":
+            _fail(row, label, "Its folder holds results of other rows or flags. Add --overwrite.")
+        else:
+            seed = site.settings["seed"]
+            try:
+                attempt = Attempt.find(
+                    own, target, site.identity, seed, seeded, arguments.overwrite
+                )
+            except ValueError as error:
+                _fail(row, label, str(error))
+                continue
+            settings = site.settings | {"seed": attempt.seed}
+            waiting[label] = site._replace(attempt=attempt, settings=settings)
+    return waiting
+
+
+def _take_in(row: dict[str, Any], label: str, site: Site, result: Outcome | BaseException) -> None:
+    if isinstance(result, BaseException):
+        return _fail(row, label, f"{type(result).__name__}: {result}")
+    try:
+        if result.files and site.attempt:
+            store(result, site.attempt)
+    except (OSError, ValueError) as error:
+        return _fail(row, label, str(error))
+    row |= {"status": _WORDS.get(result.status, "failed"), "notes": " ".join(result.notes)}
+    stream = sys.stdout if row["status"] == "done" else sys.stderr
+    print(f"{label}: {row['status']}. {row['notes']}".strip(), file=stream, flush=True)
+    if row["status"] == "interrupted":
+        raise KeyboardInterrupt
 
 
 def fit_each(arguments: Namespace, settings: dict[str, Any]) -> int:
     """Fit the sites that are not done yet. The exit status is 1 if any has failed."""
-    out = Path(arguments.out).expanduser()
-    if out.exists() and not (out / TABLE).is_file() and (out.is_file() or any(out.iterdir())):
+    out = Path(arguments.out).expanduser().absolute()  # a worker has its own working directory
+    if has_content(out) and not (out / TABLE).is_file():
         raise ValueError(f"{out} exists and is not earlier output of --each. Choose another --out.")
     sites = _sites(arguments, settings)
     rows = {
         label: {"folder": name, "status": "waiting", "notes": ""}
         for label, name in folder_names(list(sites)).items()
     }
-    for label, row in rows.items():
-        earlier = "unfinished" if arguments.overwrite else sites[label].earlier(out / row["folder"])
-        if earlier == "done":
-            row["status"] = "done"
-        elif earlier == "other":
-            row["status"] = "failed"
-            row["notes"] = "Its folder holds results of other rows or flags. Add --overwrite."
-            print(f"{label}: failed. {row['notes']}", file=sys.stderr)
-    waiting = {label: site for label, site in sites.items() if rows[label]["status"] == "waiting"}
-    n_done = sum(row["status"] == "done" for row in rows.values())
-    print(f"{len(sites)} sites: {n_done} done already, {len(waiting)} to fit.")
-    out.mkdir(parents=True, exist_ok=True)
-    _write_table(out, rows)
-    cores = max(min(arguments.cores or os.cpu_count() or 1, len(waiting)), 1)
-    try:
-        with _executor(arguments.scheduler if waiting else None, cores) as executor:
-            for label, outcome in _outcomes(waiting, executor):
-                row = rows[label]
-                row |= {
-                    "status": _WORDS.get(outcome.status, "failed"),
-                    "notes": " ".join(outcome.notes),
-                }
-                try:
-                    if outcome.files:
-                        store(outcome, out / row["folder"])
-                except (OSError, ValueError) as error:
-                    row |= {"status": "failed", "notes": str(error)}
-                stream = sys.stdout if row["status"] == "done" else sys.stderr
-                print(f"{label}: {row['status']}. {row['notes']}".strip(), file=stream, flush=True)
-                if outcome.status == 130:
-                    raise KeyboardInterrupt
-    finally:
-        _write_table(out, rows)
+    with workshop(out) as among:
+        waiting = _waiting(sites, rows, among, arguments)
+        n_done = sum(row["status"] == "done" for row in rows.values())
+        print(f"{len(sites)} sites: {n_done} done already, {len(waiting)} to fit.", flush=True)
+        try:
+            _write_table(out, rows)
+            with contextlib.closing(_results(waiting, arguments)) as results:
+                for label, result in results:
+                    _take_in(rows[label], label, waiting[label], result)
+        finally:
+            for attempt in filter(None, (site.attempt for site in waiting.values())):
+                attempt.tidy()
+                with contextlib.suppress(OSError):  # it holds something to go on from
+                    attempt.folder.parent.rmdir()
+            _write_table(out, rows)
     n_failed = sum(row["status"] != "done" for row in rows.values())
-    print(f"{len(rows) - n_failed} of {len(rows)} sites are done. The table is {out / TABLE}")
+    table = Path(arguments.out) / TABLE
+    print(f"{len(rows) - n_failed} of {len(rows)} sites are done. The table is {table}")
     return int(n_failed > 0)

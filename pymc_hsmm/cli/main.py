@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_hsmm.cli.arguments import build_parser
+from pymc_hsmm.interrupts import sigterm_as_ctrl_c
 from pymc_hsmm.report.flag_spelling import in_flags
 
 
@@ -17,13 +18,13 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, 1 or 2 for a fault or a mistake, or 130 after Ctrl-C."""
+    """Run a command. The exit status is 0, 1 or 2 for a fault or a mistake, or 130 if stopped."""
     arguments = build_parser().parse_args(argv)
     os.environ.setdefault("MPLBACKEND", "Agg")
     logging.getLogger("pytensor.tensor.blas").setLevel(logging.ERROR)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), sigterm_as_ctrl_c():
         warnings.showwarning = _show_warning
         warnings.simplefilter("ignore", FutureWarning)
         warnings.simplefilter("ignore", RuntimeWarning)  # overflow in rejected proposals

@@ -1,6 +1,5 @@
 """One site of `fit --each`: its job, which may run on another machine, and its folder."""
 
-import hashlib
 import json
 import re
 import tempfile
@@ -11,16 +10,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pymc_hsmm.cli.attempts import Attempt, digest
 from pymc_hsmm.cli.one_fit import fit_into
+from pymc_hsmm.cli.reading_flags import read_aloud
 from pymc_hsmm.columns.table import Part
 from pymc_hsmm.report.flag_spelling import in_flags
-from pymc_hsmm.storage.folders import DERIVED, SETTINGS, new_folder
+from pymc_hsmm.storage.folders import SETTINGS, current, has_content, require_free, write_whole
 
 _DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # no folder's name on Windows
-
-
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
 
 def folder_names(labels: list[str]) -> dict[str, str]:
@@ -49,6 +46,8 @@ class Site(NamedTuple):
     part: Part
     settings: dict[str, Any]
     counts: list[int]
+    identity: dict[str, Any]
+    attempt: Attempt | None = None
 
     def fit(self) -> Outcome:
         """Do the work. The files come back as bytes, since a worker may not share our disk."""
@@ -62,7 +61,11 @@ class Site(NamedTuple):
                 warnings.simplefilter("ignore")
                 warnings.filterwarnings("always", "(?!.*BLAS)", UserWarning)
                 try:
-                    status = fit_into(Path(scratch), self.part, self.settings, self.counts, 1, len)
+                    frame = read_aloud(self.part, self.settings["read"], len)
+                    checkpoint = self.attempt.checkpoint if self.attempt else None
+                    status = fit_into(
+                        Path(scratch), frame, self.settings, self.counts, 1, checkpoint, len
+                    )
                 except ValueError as error:
                     return Outcome(2, {}, [in_flags(error)])
             files = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
@@ -71,20 +74,23 @@ class Site(NamedTuple):
     def earlier(self, folder: Path) -> str:
         """Tell whether the folder holds this very fit "done", an "unfinished" one, or "other"."""
         try:
-            stored = json.loads((folder / SETTINGS).read_text(encoding="utf-8"))
+            stored = json.loads(current(folder, SETTINGS).read_text(encoding="utf-8"))
             if stored["site"] != self.settings["site"]:
                 return "other"
             whole = not stored["interrupted"] and (folder / "report.html").is_file()
+            whole &= current(folder, SETTINGS) == folder / SETTINGS  # and all files have moved in
         except (OSError, ValueError, KeyError, TypeError):
-            return "other" if folder.exists() and any(folder.glob("*")) else "unfinished"
+            return "other" if has_content(folder) else "unfinished"
         return "done" if whole else "unfinished"
 
 
-def store(outcome: Outcome, folder: Path) -> None:
+def store(outcome: Outcome, attempt: Attempt) -> None:
     """Write a site's folder, whole or not at all."""
-    with new_folder(folder, True, SETTINGS, DERIVED) as scratch:
-        for name, content in outcome.files.items():
-            (scratch / Path(name).name).write_bytes(content)
+    require_free(attempt.target, True, SETTINGS)
+    folder = attempt.empty_results()
+    for name in sorted(outcome.files, key=lambda name: name == SETTINGS):
+        write_whole(folder / Path(name).name, outcome.files[name])
+    attempt.finish(whole=outcome.status == 0)
 
 
 def findings(folder: Path) -> dict[str, Any]:

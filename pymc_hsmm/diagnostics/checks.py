@@ -17,13 +17,14 @@ from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.model_logp import Draw
 from pymc_hsmm.graph.observations import Observation
 from pymc_hsmm.kernels.negbinomial import COMPLETE, RIGHT_CENSORED
+from pymc_hsmm.posterior.convergence import MAX_R_HAT, MIN_DRAWS, MIN_ESS, Convergence
 from pymc_hsmm.posterior.fit import DOUBTS, Fit
-from pymc_hsmm.posterior.parameters import diagnostics, scalars
+from pymc_hsmm.posterior.parameters import scalars
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
 from pymc_hsmm.posterior.verdict import FAILED, NOT_JUDGED, Verdict, listed
 from pymc_hsmm.screening.autocorrelation import matching_rate, within_stay_correlation
 
-MAX_R_HAT, MIN_ESS = 1.05, 100
+DISAGREEING = 1.05  # an R-hat from which more draws may not be the remedy
 SPREAD_LEVEL = 0.005  # of the median p-value over draws; twice that is a valid p-value
 MAX_CORRELATION = 0.1
 EMPTY_SHARE, EMPTY_STEPS = 0.002, 12  # an empty state is below both
@@ -45,33 +46,34 @@ def _convergence(fit: Fit) -> Verdict:
         doubts = group(fit.idata).attrs.get(DOUBTS, "")
         text = f"This fit is approximate: its draws are Normal around one mode. {doubts}"
         return Verdict(not doubts, text.strip(), 'Sample with method="gibbs".')
-    labels, draws = scalars(fit)
-    found = pd.DataFrame(diagnostics(draws), labels.index).dropna(subset="r_hat")
+    found = Convergence.of(fit)
     remedy = "Draw more. If that does not help, mend any other failed check, or try fewer states."
-    if found.empty:
-        if fit.n_draws < 8 and len(labels) > 0:
-            return Verdict(False, "There are too few draws to judge.", remedy)
-        return Verdict(None if len(labels) else True, "No parameter varies.")
-    r_hat, ess = found["r_hat"], found["ess_bulk"].fillna(0)
-    figures = f"R-hat reaches {r_hat.max():.3f} ({r_hat.idxmax()}), and the smallest effective "
-    figures += f"sample size is {ess.min():.0f} ({ess.idxmin()})."
+    if found.fault:
+        stuck = "Start it elsewhere with `initvals`, and look for a bound or a NaN in its density."
+        return Verdict(False, found.fault, remedy if fit.n_draws < MIN_DRAWS else stuck)
+    if not found.r_hat_of:
+        return Verdict(None if fit.reading.parameters else True, "No parameter varies.")
+    figures = f"R-hat reaches {found.r_hat:.3f} ({found.r_hat_of}), and the smallest effective "
+    figures += f"sample size is {found.ess:.0f} ({found.ess_of})."
     if (trips := fit.round_trips) is not None:
         figures += f" The tempered chains made {listed(list(map(str, trips)))} round trips."
-    if r_hat.max() > MAX_R_HAT:
-        if trips is None:
-            remedy = (
-                "Draw more. If that does not help, the chains sit in different modes: sample with "
-                "temper=True, mend any other failed check, or try fewer states."
-            )
-        if labels["role"][r_hat.idxmax()] == "coefficients" and _has_poisson_stays(fit):
-            remedy = (
-                "Poisson stays are too narrow for most real series, and then each chain finds "
-                'other coefficients. Try durations="negbinomial", or keep them and '
-            ) + ("sample with temper=True." if trips is None else "draw more.")
-        return Verdict(False, f"The chains disagree: {figures}", remedy)
-    if ess.min() < MIN_ESS:
-        return Verdict(False, f"The chains are too short: {figures}", remedy)
-    return Verdict(True, f"The chains agree: {figures}", remedy)
+    if found.reached:
+        return Verdict(True, f"The chains agree: {figures}", remedy)
+    if found.r_hat <= DISAGREEING:
+        needed = f"At most {MAX_R_HAT} and at least {MIN_ESS} are needed."
+        return Verdict(False, f"The chains are too short: {figures} {needed}", remedy)
+    if trips is None:
+        remedy = (
+            "Draw more. If that does not help, the chains sit in different modes: sample with "
+            "temper=True, mend any other failed check, or try fewer states."
+        )
+    role = scalars(fit, derived=True)[0]["role"][found.r_hat_of]
+    if role == "coefficients" and _has_poisson_stays(fit):
+        remedy = (
+            "Poisson stays are too narrow for most real series, and then each chain finds "
+            'other coefficients. Try durations="negbinomial", or keep them and '
+        ) + ("sample with temper=True." if trips is None else "draw more.")
+    return Verdict(False, f"The chains disagree: {figures}", remedy)
 
 
 def _spread(fit: Fit, law: DurationLaw, sample: Sample, rng: np.random.Generator) -> Verdict:

@@ -9,11 +9,50 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_hsmm._compat import draw_from
 from pymc_hsmm.distributions import ops
-from pymc_hsmm.distributions.autoregressive import Past, drift, opening
+
+
+def opening(lengths: TensorLike, n_steps: Any) -> Any:
+    """Return 1 at the first step of each sequence. Empty `lengths` mean one sequence."""
+    return pt.zeros((n_steps,), "int64")[lengths.cumsum() - lengths].set(1)[0].set(1)
+
+
+def drift(trend: Sequence[TensorVariable], last: TensorVariable) -> Any:
+    """Return how far the covariates have moved each step's mean since the step `last`."""
+    slopes, covariates = trend
+    now = covariates.dimshuffle(0, *"x" * (last.ndim - 1), 1)
+    return (slopes * (now - covariates[last])).sum(axis=-1)
+
+
+class Past(NamedTuple):
+    """For each step, the `last` one seen, its `value`, and whether it is `linked` to this one."""
+
+    filled: TensorVariable  # all values, without their NaN
+    last: TensorVariable
+    value: TensorVariable
+    linked: TensorVariable
+    gap: TensorVariable
+
+    @classmethod
+    def of(cls, value: TensorVariable, lengths: TensorLike) -> "Past":
+        column = (slice(None),) + (None,) * (value.ndim - 1)
+        step, missing = pt.arange(value.shape[0]), pt.isnan(value)
+        filled = pt.switch(missing, 0.0, value)
+        seen = (~missing).astype("int64")
+        n_seen = seen.cumsum(axis=0) - seen  # strictly before each step
+        seen_first = pt.argsort(missing * value.shape[0] + step[column], axis=0)
+        last = pt.take_along_axis(seen_first, pt.maximum(n_seen - 1, 0), axis=0)
+        sequence = opening(lengths, value.shape[0]).cumsum()
+        linked = (n_seen > 0) & pt.eq(sequence[last], sequence[column])
+        gap = pt.switch(linked, step[column] - last, 1)
+        return cls(filled, last, pt.take_along_axis(filled, last, axis=0), linked, gap)
+
+    def pull(self, rho: TensorLike) -> TensorVariable:
+        """Return the correlation with that value."""
+        return self.linked * pt.switch(pt.eq(self.gap, 1), rho, rho ** pt.maximum(self.gap, 2))
 
 
 class NoiseParameters(NamedTuple):
@@ -27,7 +66,8 @@ class NoiseParameters(NamedTuple):
     nu : the degrees of freedom of Student shocks, a scalar
     fresh : true where the noise forgets its past
     window : a scalar; if given, `mu` is counted from a fading mean of about so many earlier values
-    slopes, covariates : the `trend` of `AutoregressiveNormalRV.given`
+    slopes, covariates : (time, ..., covariate) and (time, covariate), the part of `mu` that acts
+        at once. Only the noise around it is carried over.
     """
 
     mu: TensorVariable
@@ -95,7 +135,7 @@ class NoiseRV(SymbolicRandomVariable):
         next_rng, shocks = draw_from(law, *params, size=flat(known).shape, rng=rng)
         lags = range(1, len(own.partials) + 1)
         before = [own.before(pt.maximum(pt.arange(n_steps) - k, 0)[column]) for k in lags]
-        draws = ops.autoregress_further(
+        draws = ops.autoregress(
             flat(own.mu),
             flat(own.sigma),
             shocks,

@@ -102,8 +102,7 @@ class _WithGradient(KernelOp):
 find_stays = KernelOp("stays.find_stays", "s1 i1 i0", "i2")
 score_stays = _ScoreStays("negbinomial.score_stays", "f1 f1 i1 i1", "f1")
 log_tails = _LogTails("entry.tails.log_tails", "f3", "f3")
-autoregress = KernelOp("entry.walk.autoregress", "f2 f2 f2 f2 f2 i1", "f2")
-autoregress_further = KernelOp("entry.walk.autoregress_further", "f2 f2 f2 f2 f3 f3 i1 i0", "f2")
+autoregress = KernelOp("entry.walk.autoregress", "f2 f2 f2 f2 f3 f3 i1 i0", "f2")
 baseline = KernelOp("entry.walk.baseline", "f2 i1 i0", "f2")
 shifted_logp = _WithGradient(
     "hazard.stays.log_probability", f"i1 i1 i1 i1 {_LAW} f2 f2", f"f0 {_LAW} f2 f2"

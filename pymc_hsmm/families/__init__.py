@@ -3,7 +3,6 @@
 from pymc.distributions.censored import CensoredRV
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.families.ar1 import Autoregressive
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.families.bernoulli import Bernoulli
 from pymc_hsmm.families.beta import Beta
@@ -23,7 +22,7 @@ from pymc_hsmm.spec.options import NOISES
 FAMILIES: dict[str, Family] = {
     "normal": Normal(),
     "student": Student(),
-    "ar1": Autoregressive(),
+    "ar1": SensorNoise(order=1),
     "mvnormal": CorrelatedNormal(),
     "lognormal": LogNormal(),
     "gamma": Gamma(),

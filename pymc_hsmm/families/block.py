@@ -100,7 +100,7 @@ class Block:
 
         `unit` is a large difference on the scale of the link.
         """
-        own = _scaled(self.parameter(name, default, bounds), unit)
+        own = self.parameter(name, default, bounds)
         if self.group is None:
             base = own[self.states]
         else:
@@ -112,7 +112,7 @@ class Block:
                 groups = pm.Deterministic(f"{full}_group", moved, dims=dims)
             else:
                 groups = link.around(f"{full}_group", link.scale(own), spread, dims=dims)
-            base = _scaled(groups, unit)[self.group, self.states]
+            base = groups[self.group, self.states]
         effects = [self._effect(x, np.asarray(unit)) for x in self.covariates]
         return (link.moved(base, sum(effects[1:], effects[0])) if effects else base), base
 
@@ -123,7 +123,7 @@ class Block:
         dims = ("state", *channel, f"{covariates.prefix}mean_coef")
         slope = self.declare(f"{covariates.prefix}slope", pm.Normal.dist(0.0, unit), dims)
         rows = matrix.dimshuffle(0, *"x" * len(channel), 1)
-        effect = (_scaled(slope, unit)[self.states] * rows).sum(axis=-1)
+        effect = (slope[self.states] * rows).sum(axis=-1)
         return effect if column is None else effect[:, None] * np.eye(len(self.columns))[column]
 
     def trend(self) -> tuple[TensorVariable, TensorVariable]:
@@ -175,12 +175,6 @@ class Block:
             prior = Variance.dist(spread.quiet**2 / 2, spread.floor**2, spread.whole**2)
         return self.parameter("sigma2", prior, POSITIVE)
 
-    def persistent(self) -> None:
-        """Tell samplers that `rho` near 1 trades against `sigma2` and `mu`."""
-        names = tuple(self.prefix + name for name in ("rho", "sigma2", "mu"))
-        if (rho := pm.modelcontext(None).named_vars.get(names[0])) is not None:
-            rho.tag.persistence = names
-
     def concentration(
         self, name: str, centre: float, spread: Spread, power: float, factor: float = 1.0
     ) -> TensorVariable:
@@ -190,10 +184,3 @@ class Block:
             least = np.where(spread.floor, spread.floor, 1e-3 * spread.quiet)
             prior = pm.Truncated.dist(prior, 0.0, factor / least**power)
         return self.each_step(name, prior, POSITIVE)
-
-
-def _scaled(x: TensorVariable, unit: ArrayLike) -> TensorVariable:
-    """Tell samplers the scale of a variable, which they would otherwise take for 1."""
-    if np.any(np.asarray(unit) != 1):
-        x.tag.scale = unit
-    return x

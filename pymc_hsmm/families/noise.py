@@ -1,4 +1,4 @@
-"""Readings with a longer memory than `ar1`, Student shocks, or noise that restarts or drifts.
+"""Readings with autoregressive noise, which may have Student innovations, restart or drift.
 
 Beyond order 1, `rho` holds a partial correlation for each `lag`. Restarting noise is that of the
 paper's section 3.5 (arXiv:2109.09949): each stay begins with a draw from its stationary law.
@@ -56,7 +56,6 @@ class SensorNoise(Family):
         variance, partials = block.variance(spread)[block.states], self._partials(block)
         if block.priors == "weak" and np.any(spread.floor):  # the shocks must not collapse either
             variance = pt.maximum(variance, spread.floor**2 / pt.mul(*(1 - x**2 for x in partials)))
-        block.persistent()
         nu = None
         if self.student:
             nu = block.parameter("nu", pm.Gamma.dist(2.0, 0.1), POSITIVE, dims=())
@@ -90,7 +89,9 @@ class SensorNoise(Family):
     ) -> TensorVariable:
         noise = noise_of(dist)
         fields = {name: resized(getattr(noise, name)) for name in {*dist.owner.op.fields}}
-        fields["lengths"] = pt.constant(lengths.astype("int64"))
+        # One that was declared without `lengths` looks back across the ends of sequences.
+        if peek(noise.lengths).size or n_fitted == 1:
+            fields["lengths"] = pt.constant(lengths.astype("int64"))
         longer = NoiseParameters(**fields, partials=list(map(resized, noise.partials)))
         return NoiseRV.given(pt.full(shape, np.nan, "float64"), longer)
 

@@ -18,13 +18,15 @@ from pymc_hsmm.graph.locality import MOVES, VIEWS, Trace
 from pymc_hsmm.graph.model_logp import Draw, agree
 from pymc_hsmm.symbolic.expressions import Interpreter, made_by, value_ancestors
 
+ADVICE = (
+    " Leave it out of this step, and PyMC will give it to NUTS; or call hsmm.sample, which picks "
+    "the steps."
+)
+
 
 def refusal(step: str, rv: TensorVariable, reason: str) -> UnsupportedModelError:
     """Return the error for a variable that a step cannot take."""
-    return UnsupportedModelError(
-        f"{step} cannot update `{rv.name}`: {reason}. Leave it out of this step, and PyMC will "
-        "give it to NUTS; or call hsmm.sample, which picks the steps."
-    )
+    return UnsupportedModelError(f"{step} cannot update `{rv.name}`: {reason}.{ADVICE}")
 
 
 def prior_parameters(reading: ChainModel, rv: TensorVariable) -> list[TensorVariable]:

@@ -73,9 +73,14 @@ class Space:
             draw[rv.name] = np.broadcast_to(start, value.shape).astype(rv.dtype) if given else value
         return draw
 
+    @cached_property
+    def typical_point(self) -> Point:
+        """The same, as a sampler holds it."""
+        return self.point(self.typical)
+
     def probes(self, rng: np.random.Generator) -> Iterator[Draw]:
         """Yield random draws, ever closer to the typical one, which is likelier to be possible."""
-        centre = self.point(self.typical)
+        centre = self.typical_point
         for spread in np.geomspace(1, 0.01, N_PROBES):
             point = dict(centre)
             for name, x in centre.items():

@@ -1,29 +1,189 @@
-"""Finding the emissions' mode given the warm path, and their curvature; and a NUTS that climbs.
+"""The log density of a block of variables, over one flat vector.
 
-PyMC starts all states alike, which for a quiet state can be millions of standard deviations from
-its data. From there a trajectory gains so much speed that NUTS hardly moves.
+`Coordinates` turn a point into that vector and back. A `BlockDensity` is the expression, which
+becomes a `Density` once the other variables are given. A `Density` finds modes and curvatures.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
-from pymc.blocking import RaveledVars
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.tensor import TensorVariable
 from scipy.optimize import minimize
 
-_ROUNDS, _MOVES = 30, 20
-_GROW, _SHRINK = 1.2, 0.5
-_ASCENTS = 8
+from pymc_hsmm.graph.evaluate import evaluator
+from pymc_hsmm.graph.model_logp import Point
+from pymc_hsmm.symbolic.expressions import substitute
 
-Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log density, and its gradient
+IMPOSSIBLE = -1e30  # stands for a log density of minus infinity, which L-BFGS cannot compare
+FLAT = 0.03  # a gradient, per standard deviation, at which the search for a mode ends
+MAX_RESTARTS = 8  # of that search, each with the curvature measured again
 
 
-def curvature(density: Density, x: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """Return minus the Hessian, from differences of the gradient over a small share of `sds`."""
-    slope, steps = density(x)[1], 1e-3 * sds
-    rows = np.array([slope - density(x + step)[1] for step in np.diag(steps)]) / steps[:, None]
-    return (rows + rows.T) / 2
+@dataclass(frozen=True)
+class Coordinates:
+    """Where each variable of a block lies in its vector."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, values: Sequence[TensorVariable], point: Point) -> "Coordinates":
+        """Lay out value variables in their order, with the shapes that they have at a point."""
+        return cls(tuple(x.name for x in values), tuple(np.shape(point[x.name]) for x in values))
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [int(np.prod(shape)) for shape in self.shapes]
+
+    def flatten(self, point: Mapping[str, Any]) -> np.ndarray:
+        """Return the block's part of a point as a vector."""
+        return np.concatenate([np.ravel(point[name]) for name in self.names], dtype=float)
+
+    def split(self, x: Any) -> dict[str, Any]:
+        """Return the variables in a vector, or in each row of an array, by name."""
+        pieces, begin = {}, 0
+        for name, shape, size in zip(self.names, self.shapes, self.sizes, strict=True):
+            rows = () if x.ndim == 1 else x.shape[:-1]
+            pieces[name] = x[..., begin : begin + size].reshape((*rows, *shape))
+            begin += size
+        return pieces
+
+    def repeat(self, by_variable: Sequence[Any]) -> np.ndarray:
+        """Give each coordinate the entry of its variable."""
+        return np.repeat(by_variable, self.sizes)
+
+
+class BlockDensity:
+    """A log density as a function of some value variables, which the point's others condition.
+
+    `point` gives their shapes. With `compile_kwargs` the expression gets PyTensor's stabilising
+    rewrites, and is compiled.
+    """
+
+    def __init__(
+        self,
+        logp: TensorVariable,
+        values: Sequence[TensorVariable],
+        point: Point,
+        compile_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.coordinates, self.compile_kwargs = Coordinates.of(values, point), compile_kwargs
+        self.flat = pt.vector("flat__", shape=(sum(self.coordinates.sizes),))
+        pieces = self.coordinates.split(self.flat)
+        replaced = {
+            x: pt.specify_shape(pieces[x.name], shape).astype(x.dtype)
+            for x, shape in zip(values, self.coordinates.shapes, strict=True)
+        }
+        [self.logp] = substitute([logp], replaced)
+        if compile_kwargs:
+            self.logp = rewrite_pregrad(self.logp)
+        self.others = [x for x in explicit_graph_inputs([self.logp]) if x is not self.flat]
+        self._both: Callable[..., list[np.ndarray]] | None = None
+        self._value: Callable[..., list[np.ndarray]] | None = None
+
+    def _function(self, outputs: list[TensorVariable]) -> Callable[..., list[np.ndarray]]:
+        return evaluator([self.flat, *self.others], outputs, self.compile_kwargs)
+
+    def compile(self, gradient: bool = True, value_alone: bool = False) -> "BlockDensity":
+        """Build the function of the value and gradient, and that of the value alone, as asked."""
+        if gradient:
+            slope = pt.grad(self.logp, self.flat, disconnected_inputs="ignore")
+            self._both = self._function([self.logp, slope])
+        if value_alone:
+            self._value = self._function([self.logp])
+        return self
+
+    def given(self, point: Mapping[str, Any]) -> "Density":
+        """Hold the other inputs of the expression at their values in a point."""
+        others = [np.asarray(point[x.name], x.dtype) for x in self.others]
+        with_gradient: Any = self._both
+        alone: Any = self._value or self._both
+
+        def both(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = with_gradient(x, *others)
+            return float(value), gradient
+
+        return Density(both, lambda x: float(alone(x, *others)[0]))
+
+
+class Density:
+    """A log density on vectors. Called, it returns its value and its gradient."""
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], tuple[float, np.ndarray]],
+        value: Callable[[np.ndarray], float] | None = None,
+    ) -> None:
+        self.function = function
+        self.value = value or (lambda x: function(x)[0])
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.function(x)
+
+    def finite(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return `IMPOSSIBLE`, and no slope, wherever the value or the gradient is not finite."""
+        value, gradient = self(x)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return value, gradient
+        return IMPOSSIBLE, np.zeros(x.size)
+
+    def curvature(self, x: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        """Return minus the Hessian, from differences of the gradient over a share of `sds`."""
+        gradient, steps = self(x)[1], 1e-3 * sds
+        rows = np.array([gradient - self(x + step)[1] for step in np.diag(steps)]) / steps[:, None]
+        return (rows + rows.T) / 2
+
+    def mode(self, x: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """Return a mode, by L-BFGS in coordinates that the curvature makes round.
+
+        `root` is a guess at the curvature's `inverse_root`. It is measured when progress is slow.
+        """
+
+        def cost(z: np.ndarray, x: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self.finite(x + root @ z)
+            return -value, -gradient @ root
+
+        top = self.finite(x)[0]
+        for restart in range(MAX_RESTARTS):
+            options = {"gtol": FLAT, "ftol": 0.0, "maxiter": x.size + 15, "maxcor": 30}
+            best = minimize(cost, 0 * x, (x, root), "L-BFGS-B", True, options=options)
+            x, gain, top = x + root @ best.x, -best.fun - top, -best.fun
+            if np.abs(best.jac).max() <= FLAT or (restart and not gain > 0.01):
+                break
+            found = self.curvature(x, np.linalg.norm(root, axis=1))
+            root = inverse_root(found, least=1e-3) if np.isfinite(found).all() else root
+        return x
+
+    def climb(self, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Return a point near a mode, from however far away, and in any number of dimensions.
+
+        This is Rprop (Riedmiller and Braun, 1993). Each coordinate finds its own step size, at most
+        its scale, from the signs of its gradients. So one whose scale is 0 stays where it is.
+        """
+        grow, shrink = 1.2, 0.5  # their recommended factors
+        best, (top, gradient) = x, self(x)
+        step_size, last_signs = 0.05 * scales, np.zeros(x.size)
+        for _ in range(30):
+            before = top
+            for _ in range(20):
+                agreement = np.sign(gradient) * last_signs
+                factor = np.where(agreement < 0, shrink, grow**agreement)
+                step_size = np.minimum(step_size * factor, scales)
+                last_signs = np.where(agreement < 0, 0, np.sign(gradient))
+                value, gradient = self(x := x + last_signs * step_size)
+                if not (np.isfinite(value) and np.isfinite(gradient).all()):
+                    x, gradient, step_size = best, self(best)[1], step_size * shrink**2
+                elif value > top:
+                    best, top = x, value
+            if not top > before + 1:
+                break
+        return best
 
 
 def inverse_root(precision: np.ndarray, least: float = 1e-6) -> np.ndarray:
@@ -31,67 +191,3 @@ def inverse_root(precision: np.ndarray, least: float = 1e-6) -> np.ndarray:
     sds = np.maximum(np.abs(np.diag(precision)), 1e-200) ** -0.5
     values, vectors = np.linalg.eigh(precision * sds * sds[:, None])
     return sds[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), least))
-
-
-def ascend(density: Density, x: np.ndarray, root: np.ndarray | None = None) -> np.ndarray:
-    """Return a mode, by L-BFGS in coordinates that the curvature makes round.
-
-    `root` is a guess at the `inverse_root`. It is measured again when progress is slow.
-    """
-
-    def cost(z: np.ndarray, x: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, slope = density(x + root @ z)
-        return -logp, -slope @ root
-
-    root, top = np.eye(x.size) if root is None else root, density(x)[0]
-    for attempt in range(_ASCENTS):
-        options = {"gtol": 0.03, "ftol": 0.0, "maxiter": x.size + 15, "maxcor": 30}
-        best = minimize(cost, 0 * x, (x, root), "L-BFGS-B", True, options=options)
-        x, gain, top = x + root @ best.x, -best.fun - top, -best.fun
-        if np.abs(best.jac).max() <= 0.03 or (attempt and not gain > 0.01):
-            break
-        found = curvature(density, x, np.linalg.norm(root, axis=1))
-        root = inverse_root(found, least=1e-3) if np.isfinite(found).all() else root
-    return x
-
-
-def climb(function: Density, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Return a higher point of a density.
-
-    This is Riedmiller and Braun's Rprop. Each coordinate finds its own stride from the signs of its
-    slopes, so no scale is too small for it. One whose scale is 0 stays.
-    """
-    best, (top, slope) = x, function(x)
-    stride, last = 0.05 * scales, np.zeros(x.size)
-    for _ in range(_ROUNDS):
-        before = top
-        for _ in range(_MOVES):
-            signs = np.sign(slope)
-            turned = signs * last < 0
-            stride = np.minimum(stride * np.where(turned, _SHRINK, _GROW ** (signs * last)), scales)
-            last = np.where(turned, 0, signs)
-            value, slope = function(x := x + last * stride)
-            if not (np.isfinite(value) and np.isfinite(slope).all()):
-                x, slope, stride = best, function(best)[1], stride * _SHRINK**2
-            elif value > top:
-                best, top = x, value
-        if not top > before + 1:
-            break
-    return best
-
-
-class ClimbingNUTS(pm.NUTS):
-    """`climbs` is the scale of each coordinate, or 0 for one that must not seek its mode."""
-
-    climbs: np.ndarray
-
-    def astep(self, q0: RaveledVars) -> Any:
-        def logp_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-            state = self.integrator.compute_state(RaveledVars(x, q0.point_map_info), 0 * x)
-            return float(state.model_logp), state.q_grad
-
-        if self.tune and self.iter_count == 0:
-            with np.errstate(all="ignore"):
-                top = climb(logp_and_gradient, q0.data, self.climbs)
-            q0 = RaveledVars(top, q0.point_map_info)
-        return super().astep(q0)

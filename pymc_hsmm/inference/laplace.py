@@ -11,22 +11,18 @@ import xarray as xr
 from pytensor.graph.replace import vectorize_graph
 
 from pymc_hsmm._compat import Draws, group, with_groups
-from pymc_hsmm.errors import UnsupportedModelError, warn
+from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.chain_model import ChainModel
-from pymc_hsmm.graph.evaluate import evaluator
-from pymc_hsmm.inference.density import ascend, curvature, inverse_root
+from pymc_hsmm.inference.density import IMPOSSIBLE, BlockDensity, Density, inverse_root
 from pymc_hsmm.inference.tuning.scales import scales_of
 from pymc_hsmm.posterior.fit import APPROXIMATION, DOUBTS
 from pymc_hsmm.symbolic.expressions import Interpreter, value_ancestors
 
-ARGUMENTS = {
-    "draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet", "initvals",
-    "idata_kwargs", "compute_convergence_checks", "return_inferencedata",
-}  # fmt: skip
-STARTS = 3
-SAME, RIVAL = 0.05, 5.0  # differences of log density between two modes
+N_STARTS = 3  # of the search for modes, unless `initvals` is a list
+SAME = 0.05  # two modes that differ by less in log density are one
+RIVAL = 5.0  # a mode that is lower by less than this is a rival of the best
 EDGE = 8.0  # on the log or logit scale, this far from the mode is as good as the bound
-N_TRIALS = 16
+N_TRIALS = 16  # draws at which the posterior is set against the Normal
 
 
 class _Mode(NamedTuple):
@@ -38,49 +34,37 @@ class _Posterior:
     """The marginal model, over one vector."""
 
     def __init__(self, reading: ChainModel, marginal: pm.Model) -> None:
-        self.marginal, self.start = marginal, reading.space.point({})
-        self.values = marginal.value_vars
-        self.shapes = [self.start[x.name].shape for x in self.values]
-        self.ends = np.cumsum([self.start[x.name].size for x in self.values])
-        self.names = np.repeat([rv.name for rv in marginal.free_RVs], np.diff(self.ends, prepend=0))
+        self.marginal, values, point = marginal, marginal.value_vars, reading.space.typical_point
         factors = [*marginal.basic_RVs, *marginal.potentials]
-        terms = dict(zip(factors, marginal.logp(factors, sum=False), strict=True))
-        logp = pt.sum([term.sum() for term in terms.values()])
-        likelihood = pt.sum([t.sum() for x, t in terms.items() if x not in marginal.free_RVs])
-        outputs = [logp, likelihood, *pt.grad(logp, self.values)]
-        self.function = evaluator(self.values, outputs)
-
-    def split(self, x: np.ndarray) -> list[np.ndarray]:
-        pieces = zip(np.split(x, self.ends[:-1], axis=-1), self.shapes, strict=True)
-        return [piece.reshape((*x.shape[:-1], *shape)) for piece, shape in pieces]
-
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, _, *slopes = self.function(*self.split(x))
-        slope = np.concatenate([part.ravel() for part in slopes])
-        fine = np.isfinite(logp) and np.isfinite(slope).all()
-        return (float(logp), slope) if fine else (-1e300, np.zeros(x.size))
-
-    def likelihood(self, x: np.ndarray) -> float:
-        return float(self.function(*self.split(x))[1])
+        terms = {
+            x: t.sum() for x, t in zip(factors, marginal.logp(factors, sum=False), strict=True)
+        }
+        of_data = pt.sum([term for x, term in terms.items() if x not in marginal.free_RVs])
+        whole = BlockDensity(pt.sum(list(terms.values())), values, point).compile()
+        likelihood = BlockDensity(of_data, values, point).compile(gradient=False, value_alone=True)
+        self.density, self.likelihood = Density(whole.given({}).finite), likelihood.given({}).value
+        self.coordinates = whole.coordinates
+        self.names = self.coordinates.repeat([rv.name for rv in marginal.free_RVs])
 
     def mode(self, x: np.ndarray, root: np.ndarray) -> _Mode:
-        x = ascend(self, x, root)
-        return _Mode(self(x)[0], x)
+        x = self.density.mode(x, root)
+        return _Mode(self.density.value(x), x)
 
     def peak(self, x: np.ndarray, root: np.ndarray) -> tuple[_Mode, np.ndarray]:
         """Return a mode and its curvature, once Newton's step is a small share of an sd."""
         for _ in range(4):
             mode = self.mode(x, root)
-            precision = curvature(self, mode.x, np.linalg.norm(root, axis=1))
+            precision = self.density.curvature(mode.x, np.linalg.norm(root, axis=1))
             x, root = mode.x, inverse_root(precision)
-            if np.abs(self(x)[1] @ root).max() < 0.1:
+            if np.abs(self.density(x)[1] @ root).max() < 0.1:
                 break
         return mode, precision
 
     def draws(self, x: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
         """Return the named variables at (draw, number) vectors."""
         wanted = [v for v in self.marginal.unobserved_RVs if v.name in names]
-        batches = dict(zip(self.values, map(pt.constant, self.split(x)), strict=True))
+        pieces = self.coordinates.split(x)
+        batches = {value: pt.constant(pieces[value.name]) for value in self.marginal.value_vars}
         single = self.marginal.replace_rvs_by_values(wanted)
         arrays = Interpreter(vectorize_graph(single, batches))({})
         return {
@@ -121,9 +105,9 @@ def _doubts(
             "its interval is unreliable."
         )
     noise = rng.standard_normal((N_TRIALS, best.x.size))
-    errors = [posterior(best.x + root @ z)[0] - best.logp + z @ z / 2 for z in noise]
+    errors = [posterior.density(best.x + root @ z)[0] - best.logp + z @ z / 2 for z in noise]
     peaked = np.linalg.eigvalsh(root.T @ precision @ root).min() > 0.5
-    if not peaked or np.abs(posterior(best.x)[1] @ root).max() > 0.5:
+    if not peaked or np.abs(posterior.density(best.x)[1] @ root).max() > 0.5:
         doubts.append("The search ended at a boundary or on a ridge, not at a peak.")
     elif np.median(np.abs(errors)) > np.sqrt(best.x.size):
         doubts.append("Around its mode the posterior is far from Normal.")
@@ -138,24 +122,20 @@ def laplace(
     options: Mapping[str, Any],
 ) -> Draws:
     """Return draws of the named variables, in the shape of `pm.sample`'s, with any doubts."""
-    if whole := [rv.name for rv in reading.parameters if not rv.dtype.startswith("float")]:
-        raise UnsupportedModelError(f'method="laplace" cannot take `{whole[0]}`: it is discrete.')
-    if not reading.parameters:
-        raise UnsupportedModelError('method="laplace" needs a parameter that is not fixed.')
     began, rng = time.perf_counter(), np.random.default_rng(options.get("random_seed"))
     posterior = _Posterior(reading, marginal)
     vectors = []
     for start in starts:
         point = reading.space.point(start) | {k: x for k, x in start.items() if k.endswith("__")}
-        vectors.append(np.concatenate([np.ravel(point[x.name]) for x in posterior.values]))
+        vectors.append(posterior.coordinates.flatten(point))
     rvs = [reading.model[rv.name] for rv in marginal.free_RVs]
-    scales = scales_of(reading, rvs, posterior.start)
+    scales = scales_of(reading, rvs)
     with np.errstate(all="ignore"):
-        vectors.sort(key=lambda x: -posterior(x)[0])
-        if posterior(vectors[0])[0] <= -1e300:
+        vectors.sort(key=lambda x: -posterior.density.value(x))
+        if posterior.density.value(vectors[0]) <= IMPOSSIBLE:
             raise ValueError("The posterior is zero at every start. Give `initvals`.")
         root = inverse_root(
-            curvature(posterior, vectors[0], 1e-3 * scales) + np.diag(0.1 / scales**2)
+            posterior.density.curvature(vectors[0], 1e-3 * scales) + np.diag(0.1 / scales**2)
         )
         best, precision = posterior.peak(vectors[0], root)
         modes = [best, *(posterior.mode(x, inverse_root(precision, 1e-3)) for x in vectors[1:])]

@@ -1,9 +1,7 @@
 """What `sample` is asked to keep, settled and checked before the first draw."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,47 +11,15 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.graph.chain_model import ChainModel
-from pymc_hsmm.limits import require_memory, require_run_within_limits
+from pymc_hsmm.inference.plan import Plan
+from pymc_hsmm.limits import require_memory
 from pymc_hsmm.posterior.derived import sources
-from pymc_hsmm.spec.options import CHAINS, DRAWS, MAX_DRAWS, TUNE
+from pymc_hsmm.spec.options import DRAWS
 from pymc_hsmm.symbolic.expressions import peek
 
 PATH_BUDGET = 200e6  # bytes; PyMC holds a few copies while it assembles the result
 _COPIES = 2  # of the draws, at the least, while the result is assembled
 _STATS = 200  # bytes of sampler stats in an iteration
-APPROXIMATE_DRAWS = 500  # for each chain; they are independent
-
-
-def sampler_options(given: Mapping[str, Any], approximate: bool = False) -> dict[str, Any]:
-    """Return the arguments of `pm.sample`, with our defaults.
-
-    With draws="auto" there is `max_draws` too, and `tune` is left for the steps to decide.
-    """
-    options: dict[str, Any] = {
-        "draws": DRAWS,
-        "chains": CHAINS,
-        "compute_convergence_checks": False,
-    }
-    if approximate and given.get("draws") in (None, "auto"):
-        given = {**given, "draws": APPROXIMATE_DRAWS}
-    auto = isinstance(given.get("draws"), str) and given["draws"] == "auto"
-    options |= {"max_draws": MAX_DRAWS} if auto else {"tune": TUNE}
-    if given.get("max_draws") is not None and not auto:
-        raise ValueError('`max_draws` is the ceiling of draws="auto", when sampling.')
-    options |= {name: value for name, value in given.items() if value is not None}
-    if given.get("chains", CHAINS) is None:  # as PyMC reads it
-        options["chains"] = max(2, given.get("cores") or min(4, os.cpu_count() or 1))
-    for name, least in [("max_draws" if auto else "draws", 1), ("tune", 0), ("chains", 1)]:
-        if name in options and not (isinstance(options[name], Integral) and options[name] >= least):
-            raise ValueError(
-                f"`{name}` must be a whole number from {least} up, not {options[name]!r}."
-            )
-    require_run_within_limits(options)
-    if not options.get("return_inferencedata", True):
-        raise ValueError(
-            "hsmm.sample always returns labelled draws; use pm.sample for a MultiTrace."
-        )
-    return options
 
 
 def _names(argument: str, given: bool | Sequence[str], among: list[TensorVariable]) -> list[str]:
@@ -77,7 +43,7 @@ class Request:
 
     @classmethod
     def take(
-        cls, options: dict[str, Any], readings: list[ChainModel], store_paths: bool | None
+        cls, options: dict[str, Any], readings: Sequence[ChainModel], store_paths: bool | None
     ) -> "Request":
         """Take these out of the arguments of `pm.sample`, and try out what that does last."""
         model = readings[0].model
@@ -113,6 +79,13 @@ class Request:
             conversion["coords"] = _times(model) | dict(conversion.get("coords") or {})
         return cls(kept, [x.name for x in variables], likelihood, prior)
 
+    def to_draw(self, plan: Plan) -> list[str]:
+        """Name what the sampler must record. A path that is summed out needs all the parameters."""
+        names, wanted = [x.name for x in plan.model.unobserved_RVs], {*self.needed}
+        if wanted - {*names}:
+            wanted |= {rv.name for rv in plan.readings[0].parameters}
+        return [name for name in names if name in wanted]
+
 
 def _require_room(per_draw: int, options: Mapping[str, Any]) -> None:
     """Refuse a run that must fill memory. One of draws="auto" may stop long before its ceiling."""
@@ -133,7 +106,7 @@ def _times(model: pm.Model) -> dict[str, pd.Index]:
 
 
 def _by_default(
-    readings: list[ChainModel], options: Mapping[str, Any], store_paths: bool | None
+    readings: Sequence[ChainModel], options: Mapping[str, Any], store_paths: bool | None
 ) -> list[str]:
     """Leave out what is as long as the series and can be drawn again, if it would fill memory."""
     variables = readings[0].model.unobserved_RVs

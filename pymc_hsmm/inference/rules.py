@@ -1,223 +1,323 @@
-"""Which step updates which variable."""
+"""Which step updates which variable: the rules, in the order in which they are asked.
 
-import contextlib
-from collections.abc import Callable, Sequence
+A rule looks at the graph, the options and the variables that are left. It yields a `Block` for
+those that it takes, and a `Refusal` for those that it might have taken. No rule changes the model,
+compiles anything, or asks how the model was made. The lists of rules are at the end.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import CircularTransform
-from pymc.model.core import ValueGradFunction
-from pymc.step_methods.compound import BlockedStep
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions.chain import parts_of
 from pymc_hsmm.errors import UnsupportedModelError
-from pymc_hsmm.graph.chain_graph import find_chains
 from pymc_hsmm.graph.chain_model import ChainModel
-from pymc_hsmm.graph.conjugacy import normal_terms, transition_role
-from pymc_hsmm.graph.model_logp import Point
-from pymc_hsmm.inference.density import ClimbingNUTS
-from pymc_hsmm.inference.steps.base import ChainStep
+from pymc_hsmm.graph.conjugacy import ADVICE, normal_terms, transition_role
+from pymc_hsmm.inference.blocks import Block, Draft, Refusal, Stage, StepFactory, names_of
+from pymc_hsmm.inference.pymc_internals import (
+    Step,
+    default_step_classes,
+    flatten_steps,
+    listed_steps,
+)
 from pymc_hsmm.inference.steps.duration import DurationStep
 from pymc_hsmm.inference.steps.emission import EmissionStep
-from pymc_hsmm.inference.steps.leapfrog import MAX_SIZE, LeapfrogStep
+from pymc_hsmm.inference.steps.leapfrog import LeapfrogStep
+from pymc_hsmm.inference.steps.nuts import NUTS, logp_of_block
 from pymc_hsmm.inference.steps.ridge import RidgeStep
 from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.inference.steps.transition import TransitionStep
-from pymc_hsmm.inference.tuning.scales import climbing_scales, first_metric
-from pymc_hsmm.spec.options import DurationUpdate
+from pymc_hsmm.inference.tuning.metrics import nuts_metric
+from pymc_hsmm.inference.tuning.scales import is_angle, scales_of
 from pymc_hsmm.symbolic.expressions import value_ancestors
 
+MAX_DENSE = 48  # numbers; beyond that, measuring their curvature costs more than it gives
+
 Variables = list[TensorVariable]
+Answers = Iterator[Block | Refusal]
+Rule = Callable[[Draft], Answers]
+
+
+def _keywords(draft: Draft, reading: ChainModel) -> dict[str, Any]:
+    options = draft.options.compile_kwargs
+    return {"model": draft.model, "compile_kwargs": options, "_reading": reading}
+
+
+def _ready(step: Step) -> Callable[[StepFactory], Step]:
+    """A step that proves itself exact as it is built has been built by its rule."""
+    return lambda _: step
+
+
+def _refusal(rvs: Variables, error: Exception) -> Refusal:
+    return Refusal(names_of(rvs), str(error).removesuffix(ADVICE))
+
+
+def _continuous(draft: Draft, of_the_chain: bool) -> Variables:
+    """Return the continuous variables left that feed a chain, or else those that do not."""
+    upstream = set(ancestors([reading.chain for reading in draft.readings]))
+    floats = [rv for rv in draft.left if rv.dtype.startswith("float")]
+    return [rv for rv in floats if (rv in upstream) == of_the_chain]
+
+
+def _has_gradient(model: pm.Model, logp: TensorVariable, rvs: Variables) -> bool:
+    try:
+        pt.grad(logp, [model.rvs_to_values[rv] for rv in rvs], disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return False
+    return True
+
+
+def _nuts_is_needed(draft: Draft) -> str | None:
+    """Say what rules out our own Hamiltonian and Newton steps for every block, if anything."""
+    if draft.options.nuts:
+        return f"`{next(iter(draft.options.nuts))}` is an option of NUTS"
+    return "the model has several chains" if len(draft.readings) > 1 else None
+
+
+def given_steps(draft: Draft) -> Answers:
+    for step in listed_steps(draft.model, draft.options.arguments["step"]):
+        rvs = [draft.model.values_to_rvs[value] for value in step.vars]
+        name = " and ".join(dict.fromkeys(type(x).__name__ for x in flatten_steps(step)))
+        yield Block(names_of(rvs), name, "It was given in `step`.", Stage.GIVEN, _ready(step))
+
+
+def paths(draft: Draft) -> Answers:
+    def make(reading: ChainModel, factory: StepFactory) -> Step:
+        how = {"initial_point": draft.model.initial_point(0), "_compiled": factory.compile_tables}
+        return StateStep([reading.chain], factory.warm_start, **how, **_keywords(draft, reading))
+
+    for reading in draft.readings:
+        if reading.observed_path is None:
+            _ = reading.evidence  # this raises, unless each reading depends on one step's state
+            reason = "Each reading depends on its own step's state, so the whole path is drawn "
+            reason += (
+                "at once, and with it the missing readings." if reading.missing else "at once."
+            )
+            variables = names_of([reading.chain, *reading.missing])
+            yield Block(variables, "StateStep", reason, Stage.PATH, partial(make, reading))
 
 
 def _conjugate(
-    make: Callable[[Variables], ChainStep],
-    test: Callable[[TensorVariable], object],
     left: Variables,
-) -> list[ChainStep]:
-    """Make a step for those variables `left` that it updates exactly, and remove them there."""
-    rvs = []
+    relevant: Sequence[TensorVariable],
+    test: Callable[[TensorVariable], object],
+    block: Callable[[Variables], Block],
+) -> Answers:
+    """Take the variables that pass a test. Only those behind `relevant` hear why they did not."""
+    passed, concerned = [], set(ancestors(relevant))
     for rv in left:
-        with contextlib.suppress(UnsupportedModelError):
+        try:
             test(rv)
-            rvs.append(rv)
+            passed.append(rv)
+        except UnsupportedModelError as error:
+            if rv in concerned:
+                yield _refusal([rv], error)
     try:
-        steps = [make(rvs)] if rvs else []
-    except UnsupportedModelError:  # the model's logp says otherwise
-        return []
-    left[:] = [rv for rv in left if rv not in rvs]
-    return steps
+        yield from [block(passed)] if passed else []
+    except UnsupportedModelError as error:  # the model's logp says otherwise
+        yield _refusal(passed, error)
 
 
-def _require_normal(reading: ChainModel, rv: TensorVariable) -> None:
-    normal_terms(reading, [rv])
+def transitions(draft: Draft) -> Answers:
+    def block(reading: ChainModel, rvs: Variables) -> Block:
+        step = TransitionStep(rvs, **_keywords(draft, reading))
+        reason = "Given the path, the conditional distribution is a Dirichlet."
+        return Block(names_of(rvs), "TransitionStep", reason, Stage.BEFORE_THE_PATH, _ready(step))
+
+    for reading in draft.readings:
+        parts, test = parts_of(reading.chain), partial(transition_role, reading)
+        yield from _conjugate(draft.left, [parts.P, parts.init], test, partial(block, reading))
 
 
-def _emission_step(
-    reading: ChainModel, subsample: float | str, options: dict[str, Any], rvs: Variables
-) -> EmissionStep:
+def _subsample_rate(draft: Draft, reading: ChainModel, rvs: Variables) -> tuple[float | str, str]:
     """Subsample unasked only if that widens the intervals of all the means."""
-    if subsample == "auto":
-        fed = {x for rv in rvs for x in reading.children(rv)}
-        terms = normal_terms(reading, rvs)
-        others = [x.loc for x in terms if x.mean is None]
-        parameters = {reading.placeholders[rv] for rv in reading.parameters}
-        if parameters & value_ancestors(others) or any(
-            o.seen not in fed for o in reading.observations
-        ):
-            subsample = 1.0
-    return EmissionStep(rvs, subsample, **options)
+    rate = draft.options.subsample
+    if rate != "auto":
+        return rate, "It uses all the readings." if rate == 1 else f"It subsamples at {rate:g}."
+    fed = {x for rv in rvs for x in reading.children(rv)}
+    other_means = [x.loc for x in normal_terms(reading, rvs) if x.mean is None]
+    parameters = {reading.placeholders[rv] for rv in reading.parameters}
+    if parameters & value_ancestors(other_means) or any(
+        o.seen not in fed for o in reading.observations
+    ):
+        return 1.0, "It uses all the readings, since a subsample would widen only some intervals."
+    return rate, "It subsamples as much as the autocorrelation calls for."
 
 
-def _nuts(
-    reading: ChainModel,
-    rvs: Variables,
-    point: Point,
-    compile_kwargs: dict[str, Any],
-    **options: Any,
-) -> BlockedStep:
-    """Make a NUTS step that evaluates only those terms of the logp which its variables move."""
-    model, factors = reading.model, reading.sampled_factors
-    of_the_chain = rvs[0] in ancestors([reading.chain])
-    options = first_metric(reading, rvs, point, tolerance=float(of_the_chain)) | options
-    logp = pt.sum([factors.terms[x].sum() for x in factors.reading(rvs)])
-    values = [model.rvs_to_values[rv] for rv in rvs]
-    used = set(ancestors([logp]))
-    rest = [x for x in model.value_vars if x not in values]
-    # Given no other variable, PyMC would take the whole point for the step's own.
-    others = {x: point[x.name] for x in [x for x in rest if x in used] or rest[:1]}
-    function = ValueGradFunction(
-        [logp],
-        values,
-        others,
-        model=model,
-        initial_point=point,
-        ravel_inputs=True,
-        **{"on_unused_input": "ignore"} | compile_kwargs,  # `P` of two states simplifies away
-    )
-    function.trust_input = True
-    options |= {"logp_dlogp_func": function, "initial_point": point, "model": model}
-    if of_the_chain:
-        return pm.NUTS(rvs, **options)
-    step = ClimbingNUTS(rvs, **options)
-    step.climbs = climbing_scales(reading, rvs, point)
-    return step
+def normal_emissions(draft: Draft) -> Answers:
+    def block(reading: ChainModel, rvs: Variables) -> Block:
+        rate, how = _subsample_rate(draft, reading, rvs)
+        step = EmissionStep(rvs, rate, **_keywords(draft, reading))
+        reason = f"The readings are Normal and the priors conjugate. {how}"
+        stage, make = Stage.AFTER_THE_PATH, _ready(step)
+        return Block(names_of(rvs), "EmissionStep", reason, stage, make, subsamples=rate != 1)
+
+    def test(reading: ChainModel, rv: TensorVariable) -> None:
+        normal_terms(reading, [rv])
+
+    for reading in draft.readings:
+        left, fed = _continuous(draft, of_the_chain=False), reading.dependents
+        yield from _conjugate(left, fed, partial(test, reading), partial(block, reading))
 
 
-def _suits_leapfrog(reading: ChainModel, rvs: Variables, point: Point) -> bool:
-    """Tell whether these are a few parameters of our own families, without a hierarchy."""
-    model = reading.model
-    size = sum(point[model.rvs_to_values[rv].name].size for rv in rvs)
-    children = {child for rv in rvs for child in reading.children(rv)}
-    seen = {x for o in reading.observations for x in (o.seen, o.unseen)}
-    ready_made = reading.chain.owner.op.description is not None
-    return ready_made and 0 < size <= MAX_SIZE and set() < children <= seen
-
-
-def duration_steps(reading: ChainModel, rvs: Variables, options: dict[str, Any]) -> list[ChainStep]:
-    """Take all that decides the durations or nothing, since NUTS moves a hierarchy as a whole."""
-    behind = value_ancestors(parts_of(reading.chain).params)
-    rvs = [rv for rv in rvs if rv in behind]
+def durations(draft: Draft) -> Answers:
+    """It takes all that decides the durations or nothing, since NUTS moves a hierarchy whole."""
+    reading, wanted = draft.readings[0], draft.options.duration_step
+    behind = value_ancestors([x for r in draft.readings for x in parts_of(r.chain).params])
+    if not (rvs := [rv for rv in _continuous(draft, of_the_chain=True) if rv in behind]):
+        return
+    if cause := _nuts_is_needed(draft) if wanted == "auto" else f'duration_step="{wanted}"':
+        yield Refusal(names_of(rvs), f"DurationStep is not used, since {cause}.")
+        return
     try:
-        return [DurationStep(rvs, **options)] if rvs else []
-    except UnsupportedModelError:
-        return []
+        step = DurationStep(rvs, **_keywords(draft, reading))
+    except UnsupportedModelError as error:
+        yield _refusal(rvs, error)
+        return
+    reason = "The stays follow a regression on these, which takes Newton proposals."
+    yield Block(names_of(rvs), "DurationStep", reason, Stage.BEFORE_THE_PATH, _ready(step))
 
 
-def _ridge_step(
-    reading: ChainModel, states: StateStep, after: list[BlockedStep], options: dict[str, Any]
-) -> list[ChainStep]:
-    """It sees all the data, so it cannot go with a subsample. Directions would wind round."""
-    if any(getattr(step, "subsample", 1) != 1 for step in after):
-        return []
-    transforms = reading.model.rvs_to_transforms
-    rvs = [
-        rv
-        for rv in reading.parameters
-        if rv.dtype == "float64"
-        and rv not in reading.dependents
-        and not isinstance(transforms[rv], CircularTransform)
-    ]
-    return [RidgeStep(rvs, states, **options)] if rvs and reading.n_states > 1 else []
+def papers_metropolis(draft: Draft) -> Answers:
+    def make(_: StepFactory) -> Step:
+        options = draft.options.step_options.get("metropolis", {})
+        compiling = draft.options.compile_kwargs
+        return pm.Metropolis(rvs, model=draft.model, compile_kwargs=compiling, **options)
+
+    rvs = _continuous(draft, of_the_chain=True)
+    if rvs and draft.options.duration_step == "metropolis":
+        reason = "This is the paper's update, and it was asked for."
+        yield Block(names_of(rvs), "Metropolis", reason, Stage.BEFORE_THE_PATH, make)
 
 
-def tunes_quickly(model: pm.Model, steps: Sequence[BlockedStep]) -> bool:
-    """Tell whether every variable takes one of our steps, which go straight to the mode."""
-    ours = {x for step in steps if isinstance(step, ChainStep) for x in step.vars}
-    return ours == set(model.value_vars)
+def _against_leapfrog(draft: Draft, rvs: Variables) -> str | None:
+    reading, model = draft.readings[0], draft.model
+    size = sum(reading.space.typical_point[model.rvs_to_values[rv].name].size for rv in rvs)
+    readings = {x for o in reading.observations for x in (o.seen, o.unseen)}
+    fed = [(rv, child) for rv in rvs for child in reading.children(rv)]
+    if cause := _nuts_is_needed(draft):
+        return cause
+    for rv, child in fed:
+        if child not in readings:
+            return f"`{rv.name}` feeds `{child.name}`, which is not a reading of the states"
+    if not fed or not size:
+        return "no reading depends on these variables"
+    if size > MAX_DENSE:
+        return f"these are {size:,} numbers, and it takes {MAX_DENSE} at most"
+    return None if _has_gradient(model, logp_of_block(reading, rvs), rvs) else "it needs a gradient"
 
 
-def choose_steps(
-    model: pm.Model,
-    subsample: float | str = "auto",
-    duration_step: DurationUpdate = "auto",
-    warm_start: int = 150,
-    compile_kwargs: dict[str, Any] | None = None,
-    readings: list[ChainModel] | None = None,
-    brief: bool = False,
-    **nuts_options: Any,
-) -> list[BlockedStep]:
-    """Return the steps of Algorithm 1, conjugate wherever the model allows.
+def other_emissions(draft: Draft) -> Answers:
+    def make(_: StepFactory) -> Step:
+        return LeapfrogStep(rvs, **_keywords(draft, draft.readings[0]))
 
-    The other continuous variables, those of the chain and those of the emissions apart, take our
-    compiled steps where these apply and NUTS has no options; or else NUTS. PyMC assigns the rest.
-    A `brief` run is not worth compiling the emission table for.
-    """
-    readings = readings or [ChainModel(model, chain) for chain in find_chains(model)]
-    claimed = {x for r in readings for x in (r.chain, *r.missing)}
-    left = [rv for rv in model.free_RVs if rv not in claimed]
-    common = {"model": model, "compile_kwargs": dict(compile_kwargs or {})}
-    point = model.initial_point(0)
-    quick = len(readings) == 1 and not nuts_options
-    before: list[BlockedStep] = []
-    states: list[StateStep] = []
-    after: list[BlockedStep] = []
-    for reading in readings:
-        own: dict[str, Any] = common | {"_reading": reading}
-        before += _conjugate(
-            partial(TransitionStep, **own), partial(transition_role, reading), left
-        )
-        if reading.observed_path is None:
-            how = {"initial_point": point, "_compiled": False if brief else None}
-            states.append(StateStep([reading.chain], warm_start, **how, **own))
-        make = partial(_emission_step, reading, subsample, own)
-        after += _conjugate(make, partial(_require_normal, reading), left)
-    if not after and subsample not in ("auto", 1):
-        raise UnsupportedModelError(
-            "`subsample` needs Normal emissions with conjugate priors, and this model has none."
-        )
+    if not (rvs := _continuous(draft, of_the_chain=False)):
+        return
+    if cause := _against_leapfrog(draft, rvs):
+        yield Refusal(names_of(rvs), f"LeapfrogStep is not used, since {cause}.")
+        return
+    reason = "These few parameters feed the readings directly, so given the path a short "
+    reason += "Hamiltonian trajectory crosses their posterior."
+    yield Block(names_of(rvs), "LeapfrogStep", reason, Stage.AFTER_THE_PATH, make)
 
-    upstream = set(ancestors([reading.chain for reading in readings]))
-    smooth = [rv for rv in left if rv.dtype.startswith("float")]
-    for steps, rvs in [
-        (before, [rv for rv in smooth if rv in upstream]),
-        (after, [rv for rv in smooth if rv not in upstream]),
-    ]:
-        if quick and steps is after and _suits_leapfrog(readings[0], rvs, point):
-            steps.append(LeapfrogStep(rvs, **own))
-        elif quick and steps is before and duration_step == "auto":
-            steps += duration_steps(readings[0], rvs, own)
-        if not (rvs := [rv for rv in rvs if all(rv not in getattr(x, "rvs", ()) for x in steps)]):
+
+def nuts_given_the_path(draft: Draft) -> Answers:
+    def make(rvs: Variables, _: StepFactory) -> Step:
+        return NUTS.for_block(reading, rvs, draft.options.compile_kwargs, draft.options.nuts)
+
+    reading = draft.readings[0]
+    for of_the_chain, stage in [(True, Stage.BEFORE_THE_PATH), (False, Stage.AFTER_THE_PATH)]:
+        if not (rvs := _continuous(draft, of_the_chain)):
             continue
-        if steps is before and duration_step == "metropolis":
-            steps.append(pm.Metropolis(rvs, **common))
+        if _has_gradient(draft.model, logp_of_block(reading, rvs), rvs):
+            reason = "It suits any continuous variables with a gradient."
+            yield Block(names_of(rvs), "NUTS", reason, stage, partial(make, rvs))
         else:
-            with contextlib.suppress(NotImplementedError, NullTypeGradError):
-                steps.append(
-                    _nuts(
-                        readings[0],
-                        rvs,
-                        point,
-                        common["compile_kwargs"],
-                        **nuts_options,
-                    )
-                )
-    if states and any(isinstance(step, LeapfrogStep) for step in after):
-        states[0].compile_tables()
-        before += _ridge_step(readings[0], states[0], after, own)
-    return [*before, *states, *after]
+            yield Refusal(names_of(rvs), "NUTS is not used, since it needs a gradient.")
+
+
+def ridge(draft: Draft) -> Answers:
+    """It gives a second update to parameters that have a step already."""
+
+    def make(factory: StepFactory) -> Step:
+        return RidgeStep(rvs, factory.paths[0], **_keywords(draft, reading))
+
+    reading = draft.readings[0]
+    if not (draft.uses(LeapfrogStep) and draft.uses(StateStep)) or reading.n_states == 1:
+        return
+    # It sees all the data, and the emission table lacks the Jacobians of latent variables.
+    if any(block.subsamples for block in draft.blocks):
+        return
+    if any(rv in reading.dependents for rv in reading.parameters):
+        return
+    # An angle would wind round.
+    if rvs := [x for x in reading.parameters if x.dtype == "float64" and not is_angle(reading, x)]:
+        reason = "If tuning finds a ridge along which the sweeps creep, it moves along that with "
+        reason += "the states summed out. Otherwise it does nothing."
+        yield Block(names_of(rvs), "RidgeStep", reason, Stage.BEFORE_THE_PATH, make)
+
+
+def nuts_without_the_path(draft: Draft) -> Answers:
+    def make(_: StepFactory) -> Step:
+        original = [reading.model[rv.name] for rv in rvs]
+        metric = {"potential": nuts_metric(reading, original, scales_of(reading, original))}
+        compiling = options.compile_kwargs
+        return pm.NUTS(model=draft.model, compile_kwargs=compiling, **metric | dict(options.nuts))
+
+    reading, options, rvs = draft.readings[0], draft.options, draft.left
+    if not rvs or not all(rv.dtype.startswith("float") for rv in rvs):
+        return
+    reason = "With the states summed out, the posterior is smooth."
+    if options.for_pymc_alone in ("nuts_sampler", "init"):
+        step = "NUTS" if options.nuts_sampler == "pymc" else options.nuts_sampler
+        reason += f" `{options.for_pymc_alone}` leaves it to `pm.sample` to set up the sampler."
+        yield Block(names_of(rvs), step, reason, Stage.LAST, None)
+    elif _has_gradient(draft.model, draft.model.logp(), rvs):
+        yield Block(names_of(rvs), "NUTS", reason, Stage.LAST, make)
+    else:
+        yield Refusal(names_of(rvs), "NUTS is not used for all at once, since it needs a gradient.")
+
+
+def laplace(draft: Draft) -> Answers:
+    if whole := [rv.name for rv in draft.left if not rv.dtype.startswith("float")]:
+        raise UnsupportedModelError(f'method="laplace" cannot take `{whole[0]}`: it is discrete.')
+    if not draft.left:
+        raise UnsupportedModelError('method="laplace" needs a parameter that is not fixed.')
+    reason = "The draws are Normal around the best mode. No chain is run."
+    yield Block(names_of(draft.left), "Laplace approximation", reason, Stage.LAST, None)
+
+
+def pymcs_choice(draft: Draft) -> Answers:
+    def make(kind: type, values: Variables, _: StepFactory) -> Step:
+        options = draft.options.step_options.get(kind.name, {})  # type: ignore[attr-defined]
+        common = {"model": model, "compile_kwargs": draft.options.compile_kwargs}
+        return kind(vars=values, initial_point=model.initial_point(0), **common, **options)
+
+    model, left = draft.model, draft.left
+    taken = [model.rvs_to_values[rv] for rv in model.free_RVs if rv not in left]
+    for kind, values in default_step_classes(model, taken).items() if left else ():
+        rvs = [model.values_to_rvs[x] for x in values]
+        reason = "No other step takes these, and this is PyMC's choice."
+        yield Block(names_of(rvs), kind.__name__, reason, Stage.LAST, partial(make, kind, values))
+
+
+GIBBS: list[Rule] = [
+    paths,
+    transitions,
+    normal_emissions,
+    durations,
+    papers_metropolis,
+    other_emissions,
+    nuts_given_the_path,
+    pymcs_choice,
+    ridge,
+]
+MARGINAL: list[Rule] = [nuts_without_the_path, pymcs_choice]
+LAPLACE: list[Rule] = [laplace]
+OWN_STEPS: list[Rule] = [given_steps, pymcs_choice]

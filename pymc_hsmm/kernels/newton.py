@@ -1,8 +1,8 @@
 """Metropolis-Hastings moves of the duration coefficients, with proposals from Newton's method.
 
-With slope g and curvature C at theta, a move of stride s proposes
-Normal(theta + s C^-1 g, s (2 - s) C^-1). For a Normal target every stride is accepted, and a stride
-of 1 gives an independent draw.
+With slope g and curvature C at theta, a move with the step size s proposes
+Normal(theta + s C^-1 g, s (2 - s) C^-1). For a Normal target every such move is accepted, and a
+step size of 1 gives an independent draw.
 """
 
 import math
@@ -51,9 +51,9 @@ def _factorise(local: Local, size: int) -> float:
 
 
 @inlined
-def _pull(stride: float, length: float, size: int) -> float:
+def _pull(step_size: float, length: float, size: int) -> float:
     """Return the share of Newton's step. From far away, the way back would be too unlikely."""
-    return stride * min(1.0, math.sqrt((2.0 * size + 8.0) / length))
+    return step_size * min(1.0, math.sqrt((2.0 * size + 8.0) / length))
 
 
 @inner
@@ -75,14 +75,16 @@ def _unwhiten(factor: np.ndarray, move: np.ndarray, size: int) -> None:
 
 @inner
 def _log_proposal(
-    local: Local, size: int, length: float, stride: float, move: np.ndarray, sign: float
+    local: Local, size: int, length: float, step_size: float, move: np.ndarray, sign: float
 ) -> float:
-    total, pull = 0.0, _pull(stride, length, size)
+    total, pull = 0.0, _pull(step_size, length, size)
     for k in range(size):
         white = -pull * local.slope[k]
         for m in range(k, size):
             white += local.curvature[m, k] * sign * move[m]
-        total += math.log(local.curvature[k, k]) - white * white / (2 * stride * (2.0 - stride))
+        total += math.log(local.curvature[k, k]) - white * white / (
+            2 * step_size * (2.0 - step_size)
+        )
     return total
 
 
@@ -94,13 +96,13 @@ def update(
     u: np.ndarray,
     stays: np.ndarray,
     sequences: np.ndarray,
-    strides: np.ndarray,
+    step_sizes: np.ndarray,
     noise: Randomness,
     climb: bool,
     work: tuple[Local, Local, np.ndarray, np.ndarray, np.ndarray],
     report: np.ndarray,
 ) -> None:
-    """Move each block of `u` in turn, once for each row of `strides` (move, block).
+    """Move each block of `u` in turn, once for each row of `step_sizes` (move, block).
 
     With `climb`, a block that is far from its mode first goes there. `report` gets each block's
     log density at the start, and then the chance with which each move was accepted. The caller
@@ -121,12 +123,12 @@ def update(
         own = chosen[:count]
         logp = report[0, b] = log_density(model, shift, u, slot, members, stays, own, here)
         length, share, done = _factorise(here, size), 1.0, 0
-        for attempt in range(_CLIMBS + strides.shape[0]):
+        for attempt in range(_CLIMBS + step_sizes.shape[0]):
             climbing = climb and done == 0 and attempt < _CLIMBS and length > size + _FAR
-            if done == strides.shape[0]:
+            if done == step_sizes.shape[0]:
                 break
-            stride = strides[done, b]
-            pull, spread = _pull(stride, length, size), math.sqrt(stride * (2.0 - stride))
+            step_size = step_sizes[done, b]
+            pull, spread = _pull(step_size, length, size), math.sqrt(step_size * (2.0 - step_size))
             longest = 0.0
             for k in range(size):
                 start[k] = u[1 + members[k]]
@@ -143,8 +145,8 @@ def update(
                 accepted = gain > 0.0 and other_length < np.inf
                 share = min(2.0 * share, 1.0) if accepted else share / 4.0
             else:
-                gain += _log_proposal(there, size, other_length, stride, move, -1.0)
-                gain -= _log_proposal(here, size, length, stride, move, 1.0)
+                gain += _log_proposal(there, size, other_length, step_size, move, -1.0)
+                gain -= _log_proposal(here, size, length, step_size, move, 1.0)
                 accepted = gain > -noise.exponential[done, b]
                 report[1 + done, b] = math.exp(min(gain, 0.0)) if gain > -np.inf else 0.0
                 done += 1

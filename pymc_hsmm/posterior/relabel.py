@@ -8,6 +8,7 @@ from scipy.stats import rankdata
 
 from pymc_hsmm._compat import Draws, group, group_names, with_groups
 from pymc_hsmm.errors import warn
+from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.observed_columns import columns_of
 from pymc_hsmm.posterior.parameters import scalars
@@ -159,3 +160,13 @@ def relabel(
             "another, such as key='sigma2', or fit fewer states."
         )
     return result
+
+
+def aligned_after_sampling(
+    idata: Draws, reading: ChainModel, reorder: bool = True
+) -> tuple[Draws, bool]:
+    """Align the labels as `sample` does. A tempered chain can change its own as it runs."""
+    fit = Fit(idata, reading.model, reading)
+    if fit.round_trips is not None and (keys := matched_by_emissions(fit)) is not None:
+        fit = Fit(aligned(fit, keys, True)[0], reading.model, reading)
+    return aligned(fit, None, False, reorder)

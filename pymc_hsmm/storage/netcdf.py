@@ -1,5 +1,6 @@
 """The groups of a fit in one NetCDF file, whatever their labels."""
 
+import io
 import math
 from pathlib import Path
 from typing import Any
@@ -43,7 +44,9 @@ def write_draws(path: Path, idata: Draws) -> None:
         }
         for name, dataset in groups.items()
     }
-    xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf", encoding=encoding)
+    buffer = io.BytesIO()  # HDF5 crashes the process if one of its own writes fails
+    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    path.write_bytes(buffer.getbuffer())
 
 
 def _read(path: Path, **decoding: Any) -> dict[str, xr.Dataset]:

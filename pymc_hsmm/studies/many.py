@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
+from pathlib import Path
 from typing import Any, Protocol
 
 import cloudpickle
@@ -13,7 +14,9 @@ import numpy as np
 from tqdm import tqdm
 
 from pymc_hsmm.errors import FitWarning
-from pymc_hsmm.spec.options import CHAINS, DRAWS
+from pymc_hsmm.inference.runner.chains import repeatable_arithmetic
+from pymc_hsmm.inference.sampler import was_interrupted
+from pymc_hsmm.workflow.sampling import sample_unannounced
 
 _PYTENSOR = threading.RLock()  # its compiler and its settings are not safe across threads
 
@@ -68,25 +71,11 @@ def run_many(
     return {key: results[key] for key in jobs if key in results}, failed
 
 
-def was_interrupted(idata: Any, options: Mapping[str, Any]) -> bool:
-    """Tell whether Ctrl-C cut short a fit with these options: samplers return what they have."""
-    posterior, draws = idata["posterior"], options.get("draws", DRAWS)
-    if options.get("method") == "laplace" or draws == "auto":
-        return posterior.attrs.get("stopped") == "interrupted"
-    chains = options.get("chains", CHAINS) or 1
-    return posterior.sizes["draw"] < draws or posterior.sizes["chain"] < chains
-
-
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
     """Have PyTensor to oneself, quietly, and with the same arithmetic in every process."""
-    import pymc  # noqa: F401  (importing it sets the level of its logger)
-    from pytensor import config
-
     logger = logging.getLogger("pymc")
-    # With fastmath, code fresh from Numba's compiler rounds otherwise than code from its cache,
-    # and the draws would depend on which worker had compiled what.
-    with _PYTENSOR, config.change_flags(numba__fastmath=False):
+    with _PYTENSOR, repeatable_arithmetic():
         level = logger.level
         logger.setLevel(logging.ERROR)
         try:
@@ -97,13 +86,13 @@ def alone() -> Iterator[None]:
 
 def fit_quietly(pickled_model: bytes, seed: int, options: dict[str, Any]) -> Any:
     """Sample a pickled model in this process, without paths or output."""
-    from pymc_hsmm.workflow.sampling import sample_unannounced
-
     if "random_seed" in options:
         raise ValueError("Give `random_seed` to the study itself, which derives one for each fit.")
     options = {"cores": 1, "progressbar": False, "store_paths": False, "check": False} | options
+    if options.get("checkpoint") is not None:  # each fit has a seed of its own, and so a folder
+        options["checkpoint"] = Path(options["checkpoint"], f"seed-{seed}")
     with alone():
         idata = sample_unannounced(cloudpickle.loads(pickled_model), random_seed=seed, **options)
-    if was_interrupted(idata, options):
+    if was_interrupted(idata):
         raise KeyboardInterrupt
     return idata

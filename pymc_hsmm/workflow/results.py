@@ -27,7 +27,15 @@ from pymc_hsmm.models.frame_json import (
 )
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.link import attach
-from pymc_hsmm.storage.folders import DATA, DERIVED, POSTERIOR, SETTINGS, new_folder
+from pymc_hsmm.storage.folders import (
+    DATA,
+    DERIVED,
+    POSTERIOR,
+    SETTINGS,
+    current,
+    new_folder,
+    write_whole,
+)
 from pymc_hsmm.storage.netcdf import read_groups, with_own_labels, write_draws
 from pymc_hsmm.storage.stored_draws import require_own_draws
 
@@ -60,7 +68,7 @@ def write_results(folder: Path, fit: Fit, data: pd.DataFrame, settings: dict[str
     stored["model"] = record.arguments_to_json(fit.description)
     stored["witness"] = record.witness_of(fit.reading)
     stored["sha256"] = {name: _digest(folder / name) for name in _SEALED}
-    (folder / SETTINGS).write_text(json.dumps(stored, indent=2) + "\n", encoding="utf-8")
+    write_whole(folder / SETTINGS, f"{json.dumps(stored, indent=2)}\n".encode())
 
 
 def save_results(
@@ -77,7 +85,7 @@ def save_results(
     Parameters
     ----------
     folder : path
-        A new or empty folder. It appears once it is complete.
+        A new or empty folder. The files appear in it once they are complete.
     idata : InferenceData or DataTree
         The result of `sample` or `pm.sample`; every group is kept.
     model : pm.Model, optional
@@ -129,33 +137,34 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         A named tuple of `idata`, `model`, `data` and `settings`.
     """
     folder = Path(folder).expanduser()
-    for name in (SETTINGS, POSTERIOR, DATA):
-        if not (folder / name).is_file():
+    path = {name: current(folder, name) for name in (SETTINGS, POSTERIOR, DATA)}
+    for name in path:
+        if not (path[name]).is_file():
             raise ValueError(f"{folder} is not a results folder: it has no {name}.")
-    with record.stored_content(folder / SETTINGS):
-        settings = json_from_bytes((folder / SETTINGS).read_bytes())
+    with record.stored_content(path[SETTINGS]):
+        settings = json_from_bytes((path[SETTINGS]).read_bytes())
         version = settings["format"]
     record.require_known_format(version, folder)
-    with record.stored_content(folder / SETTINGS):
+    with record.stored_content(path[SETTINGS]):
         settings["model"] = record.arguments_from_json(settings["model"])
         witness = dict(settings.pop("witness")) if version > 1 else None
         digests = {name: settings["sha256"][name] for name in _SEALED} if version > 2 else {}
     for name, digest in digests.items():
-        if _digest(folder / name) != digest:
+        if _digest(path[name]) != digest:
             raise ValueError(
-                f"{folder / name} is damaged, was changed, or belongs to another fit: it is not "
+                f"{path[name]} is damaged, was changed, or belongs to another fit: it is not "
                 f"the file that {SETTINGS} was written with."
             )
-    with record.stored_content(folder / DATA):
-        stored = json_from_gzip((folder / DATA).read_bytes())
+    with record.stored_content(path[DATA]):
+        stored = json_from_gzip((path[DATA]).read_bytes())
         data = frame_from_format_1(stored) if version == 1 else frame_from_json(stored)
     try:
-        with record.stored_content(folder / SETTINGS):
+        with record.stored_content(path[SETTINGS]):
             model = record.rebuild(data, settings["model"], witness, version)
     except UnsupportedModelError as error:
         raise ValueError(f"{folder} was changed after it was written. {error}") from None
-    with record.stored_content(folder / POSTERIOR):
-        idata = with_own_labels(read_groups(folder / POSTERIOR), model)
+    with record.stored_content(path[POSTERIOR]):
+        idata = with_own_labels(read_groups(path[POSTERIOR]), model)
         reading = ChainModel(model)
         attach(idata, model, reading)
         if not digests:

@@ -2,200 +2,32 @@
 
 import contextlib
 import gc
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_hsmm._compat import Draws, group, group_names, kept_no_draws, with_groups
+from pymc_hsmm._compat import Draws, group, group_names, with_groups
 from pymc_hsmm.diagnostics import checks
 from pymc_hsmm.distributions.chain import is_chain
-from pymc_hsmm.errors import NoDrawsError, warn
-from pymc_hsmm.graph.chain_graph import find_chains
-from pymc_hsmm.graph.chain_model import ChainModel
-from pymc_hsmm.graph.marginal import with_chain
-from pymc_hsmm.inference import laplace
-from pymc_hsmm.inference.marginalize import marginalize
-from pymc_hsmm.inference.request import Request, sampler_options
-from pymc_hsmm.inference.rules import choose_steps, tunes_quickly
-from pymc_hsmm.inference.runner.chains import rehearse
-from pymc_hsmm.inference.runner.run import sample_until_converged
-from pymc_hsmm.inference.starts.labelling import decide_the_labels, guiding_path
-from pymc_hsmm.inference.starts.start_values import start_values
-from pymc_hsmm.inference.steps.emission import require_rate
-from pymc_hsmm.inference.steps.ridge import RidgeStep
-from pymc_hsmm.inference.steps.state import StateStep
-from pymc_hsmm.inference.temper import tempered
-from pymc_hsmm.inference.tuning.scales import first_metric
+from pymc_hsmm.errors import warn
+from pymc_hsmm.inference.plan import Plan, plan_for, read_request
+from pymc_hsmm.inference.request import Request
+from pymc_hsmm.inference.runner.chains import repeatable_arithmetic
+from pymc_hsmm.inference.runner.resuming import seed_for
+from pymc_hsmm.inference.sampler import STOPPED, draw
+from pymc_hsmm.inference.starts.labelling import decide_the_labels
+from pymc_hsmm.interrupts import sigterm_as_ctrl_c
 from pymc_hsmm.posterior.fit import DOUBTS, Fit
 from pymc_hsmm.posterior.link import attach
-from pymc_hsmm.posterior.parameters import scalars
-from pymc_hsmm.posterior.relabel import aligned, matched_by_emissions
+from pymc_hsmm.posterior.relabel import aligned_after_sampling
 from pymc_hsmm.predict.decoding import with_paths
-from pymc_hsmm.spec.options import DRAWS, DURATION_UPDATES, METHODS, TUNE, DurationUpdate, Method
-from pymc_hsmm.symbolic.expressions import peek
-
-QUICK_TUNE, QUICK_HOLD = 125, 10  # iterations, when no step has a scale to learn
-
-
-def _marginal_starts(reading: ChainModel, options: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Return each chain's `initvals`. A path among them starts the parameters at its best fit."""
-    given = options.get("initvals", {})
-    given = [given] * options["chains"] if isinstance(given, Mapping) else given
-    if len(given) != options["chains"]:
-        raise ValueError(f"`initvals` has {len(given)} entries, for {options['chains']} chains.")
-    starts = [{getattr(key, "name", key): x for key, x in (own or {}).items()} for own in given]
-    paths = [own.pop(reading.chain.name, None) for own in starts]
-    for path in paths:
-        labels = np.arange(reading.n_states)
-        if path is not None and not (
-            np.shape(path) == (reading.n_steps,) and np.isin(path, labels).all()
-        ):
-            raise ValueError(
-                f"The initial `{reading.chain.name}` needs one of {labels.tolist()} for each of "
-                f"{reading.n_steps} steps."
-            )
-    hidden = {x.name for rv in reading.missing for x in (rv, reading.model.rvs_to_values[rv])}
-    starts = [{name: x for name, x in own.items() if name not in hidden} for own in starts]
-    seeds = np.random.default_rng(options.get("random_seed")).integers(2**32, size=len(starts))
-    open_ = [i for i, own in enumerate(starts) if paths[i] is not None or not own]
-    paths = [None if paths[i] is None else np.array(paths[i], "int16") for i in open_]
-    guide = guiding_path(reading) if any(path is None for path in paths) else None
-    fitted = start_values(reading, seeds[open_].tolist(), paths, guide) if open_ else []
-    for i, own in zip(open_, fitted, strict=True):
-        starts[i] = own | starts[i]
-    return starts
-
-
-def _nuts_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Take what is meant for NUTS out of the arguments of `pm.sample`."""
-    nuts = dict(options.pop("nuts", {}))
-    if "target_accept" in options:
-        nuts["target_accept"] = options.pop("target_accept")
-    return nuts
-
-
-def _aligned(idata: Draws, reading: ChainModel, reorder: bool = True) -> tuple[Draws, bool]:
-    """A tempered chain can come back from its hot rungs with other labels."""
-    fit = Fit(idata, reading.model, reading)
-    if fit.round_trips is not None and (keys := matched_by_emissions(fit)) is not None:
-        fit = Fit(aligned(fit, keys, True)[0], reading.model, reading)
-    return aligned(fit, None, False, reorder)
-
-
-def _run(
-    model: pm.Model,
-    readings: list[ChainModel],
-    names: list[str],
-    options: dict[str, Any],
-    may_retune: bool = False,
-) -> Draws:
-    """Draw the variables of these `names`, for a number of draws or until they converge."""
-    if options["draws"] != "auto":
-        everything = {x.name for x in model.unobserved_RVs} == {*names} and "step" not in options
-        return pm.sample(model=model, var_names=None if everything else names, **options)
-    reading = readings[0]
-    short = [x for x in reading.model.unobserved_RVs if not any(r.reads_path(x) for r in readings)]
-    names = list(dict.fromkeys([*names, *(x.name for x in short if x in reading.parameters)]))
-    sizes = [np.size(x) for x in peek(short)]
-    watched = [
-        x.name
-        for x, size in zip(short, sizes, strict=True)
-        if x.name in names and size < max(reading.n_steps, 50)
-    ]
-
-    def aligned_scalars(idata: Draws) -> np.ndarray:
-        return scalars(Fit(_aligned(idata, reading)[0], reading.model, reading), derived=True)[1]
-
-    alone = len(readings) == 1
-    return sample_until_converged(
-        model, names, watched, aligned_scalars if alone else None, options, may_retune
-    )
-
-
-def _names_without_path(reading: ChainModel, marginal: pm.Model, request: Request) -> list[str]:
-    names, wanted = [x.name for x in marginal.unobserved_RVs], {*request.needed}
-    if wanted - {*names}:  # the paths are drawn from all the parameters
-        wanted |= {rv.name for rv in reading.parameters}
-    return [name for name in names if name in wanted]
-
-
-def _approximate(reading: ChainModel, request: Request, options: dict[str, Any]) -> Draws:
-    if unknown := sorted(options.keys() - laplace.ARGUMENTS):
-        raise ValueError(f'`{unknown[0]}` does not go with method="laplace", which runs no chains.')
-    several = not isinstance(options.get("initvals", {}), Mapping)
-    n_starts = len(options["initvals"]) if several else laplace.STARTS
-    starts = _marginal_starts(reading, options | {"chains": n_starts})
-    marginal = marginalize(reading.model, initvals=False)
-    names = _names_without_path(reading, marginal, request)
-    return laplace.laplace(reading, marginal, starts, names, options)
-
-
-def _sample_marginal(reading: ChainModel, request: Request, options: dict[str, Any]) -> Draws:
-    own, auto = options.setdefault("nuts_sampler", "pymc") == "pymc", options["draws"] == "auto"
-    if auto and not own:
-        raise ValueError('Another `nuts_sampler` needs a number of draws, not "auto".')
-    options.setdefault("tune", TUNE // 2)
-    if own or "initvals" in options:
-        starts = _marginal_starts(reading, options)
-        options["initvals"] = starts if own else starts[0]
-    if own:
-        options.setdefault("init", "adapt_diag")  # a jitter of 1 could undo the start
-    # nutpie takes its start from the model, and under PyMC 5 from nowhere else.
-    marginal = marginalize(reading.model, initvals=not own)
-    if own and "step" not in options and all(rv.dtype.startswith("f") for rv in marginal.free_RVs):
-        rvs = [reading.model[rv.name] for rv in marginal.free_RVs]
-        metric = first_metric(reading, rvs, marginal.initial_point(0), tolerance=0 if auto else 10)
-        if metric:
-            nuts = _nuts_options(options) | metric
-            options["step"] = pm.NUTS(
-                model=marginal, compile_kwargs=options.get("compile_kwargs"), **nuts
-            )
-    return _run(marginal, [reading], _names_without_path(reading, marginal, request), options)
-
-
-def _sample_gibbs(
-    readings: list[ChainModel],
-    request: Request,
-    subsample: float | str,
-    duration_step: DurationUpdate,
-    temper: bool,
-    options: dict[str, Any],
-) -> Draws:
-    model = readings[0].model
-    if options.get("nuts_sampler", "pymc") != "pymc":
-        raise ValueError('Another `nuts_sampler` needs method="marginal".')
-    may_retune = quick = False
-    if "step" not in options:
-        nuts = _nuts_options(options)
-        compiling = options.get("compile_kwargs")
-        auto = options["draws"] == "auto"
-        steps = choose_steps(
-            model, subsample, duration_step, 150, compiling, readings, auto, **nuts
-        )
-        quick = temper or tunes_quickly(model, steps)
-        ridged = any(isinstance(x, RidgeStep) for x in steps)
-        may_retune = "tune" not in options and ridged and not temper
-        tune = options.setdefault("tune", QUICK_TUNE if quick and not temper else TUNE)
-        draws = DRAWS // 4 if auto else options["draws"]
-        for step in steps:
-            if isinstance(step, StateStep):
-                step.warm_start = min(step.warm_start, QUICK_HOLD if quick else tune, tune // 3)
-                step.planned = options["chains"] * (tune + draws)
-                if options.get("initvals"):
-                    step.start = None  # each chain's own first point holds them
-                elif len(readings) == 1 and step.warm_start:
-                    step.guide = guiding_path(readings[0])
-        if options["chains"] > 1 and options.get("cores") != 1:
-            rehearse(steps, model.initial_point(0))
-        options["step"] = (
-            [tempered(readings, steps, tune, compile_kwargs=compiling)] if temper else steps
-        )
-    elif subsample != "auto" or duration_step == "metropolis":
-        warn("`subsample` and `duration_step` have no effect beside your own `step`.")
-    options.setdefault("tune", TUNE)
-    return _run(model, readings, request.needed, options, may_retune and quick)
+from pymc_hsmm.spec.options import DurationUpdate, Method
+from pymc_hsmm.storage.checkpoint import Checkpoint
 
 
 def _without(idata: Draws, names: set[str]) -> Draws:
@@ -216,59 +48,23 @@ def _few_collections() -> Iterator[None]:
         gc.set_threshold(*thresholds)
 
 
-def sample_unannounced(
-    model: pm.Model,
-    *,
-    method: Method = "gibbs",
-    subsample: float | str = "auto",
-    duration_step: DurationUpdate = "auto",
-    store_paths: bool | None = None,
-    check: bool = True,
-    temper: bool = False,
-    **pm_sample_kwargs: Any,
-) -> Draws:
-    """Do the work of `sample`, for callers that know when the paths are left out."""
-    if method not in METHODS or duration_step not in DURATION_UPDATES:
-        raise ValueError(f"`method` is one of {METHODS}; `duration_step` of {DURATION_UPDATES}.")
-    require_rate(subsample)
-    options = sampler_options(pm_sample_kwargs, approximate := method == "laplace")
-    given, model = model, with_chain(model)
-    marginal = method != "gibbs" or model is not given
-    if marginal and subsample not in ("auto", 1):
-        name = method if approximate else "marginal"
-        raise ValueError(f'method="{name}" uses all the data, so it cannot `subsample`.')
-    if temper and (marginal or "step" in options):
-        raise ValueError('`temper` needs method="gibbs", and the steps that `sample` picks.')
-    readings = (
-        [ChainModel(model)] if marginal else [ChainModel(model, x) for x in find_chains(model)]
-    )
-    reading = readings[0]
-    request = Request.take(options, readings, bool(store_paths) if approximate else store_paths)
-    try:
-        if approximate:
-            idata = _approximate(reading, request, options)
-        elif marginal:
-            idata = _sample_marginal(reading, request, options)
-        else:
-            idata = _sample_gibbs(readings, request, subsample, duration_step, temper, options)
-    except ValueError as error:
-        if kept_no_draws(error):
-            raise NoDrawsError(str(error)) from None
-        raise
-
+def _finished(idata: Draws, plan: Plan, request: Request, check: bool) -> Draws:
+    """Align the labels, add what was asked for beside the draws, and warn of failed checks."""
+    reading, arguments = plan.readings[0], plan.options.arguments
+    model = reading.model
     try:
         attach(idata, model, reading)
-        readable = len(readings) == 1 and all(rv.name in group(idata) for rv in reading.parameters)
-        if readable:
-            told = decide_the_labels(reading, pm_sample_kwargs.get("initvals"))
-            idata, separated = _aligned(idata, reading, reorder=not told)
+        stored = all(rv.name in group(idata) for rv in reading.parameters)
+        if readable := len(plan.readings) == 1 and stored:
+            told = decide_the_labels(reading, arguments.get("initvals"))
+            idata, separated = aligned_after_sampling(idata, reading, reorder=not told)
         else:
             warn(
                 "Labels were not aligned nor the fit checked: that needs one SemiMarkovChain and "
                 "all its parameters in `var_names`."
             )
-        if marginal and set(request.needed) - set(group(idata)):
-            rng = np.random.default_rng(options.get("random_seed"))
+        if plan.options.method != "gibbs" and set(request.needed) - set(group(idata)):
+            rng = np.random.default_rng(arguments.get("random_seed"))
             idata = with_paths(Fit(idata, model, reading), rng, request.needed)
         quiet = {"model": model, "progressbar": False}
         if request.log_likelihood:
@@ -289,7 +85,40 @@ def sample_unannounced(
         idata = _without(idata, {x.name for x in model.unobserved_RVs} - set(request.kept))
     except (Exception, KeyboardInterrupt) as error:  # hours of sampling must not be lost here
         warn(f"The draws are returned as they are; aligning or checking them failed: {error!r}")
+        if isinstance(error, KeyboardInterrupt):
+            idata["posterior"].attrs[STOPPED] = "interrupted"
     return idata
+
+
+def sample_unannounced(
+    given: pm.Model,
+    *,
+    store_paths: bool | None = None,
+    check: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **arguments: Any,
+) -> Draws:
+    """Do the work of `sample`, for callers that know when the paths are left out."""
+    model, options = read_request(given, **arguments)
+    with contextlib.ExitStack() as stack:
+        for context in (sigterm_as_ctrl_c(), repeatable_arithmetic(), _few_collections()):
+            stack.enter_context(context)
+        own_steps = "step" in options.arguments and given is not model
+        # A user's steps belong to their marginal model. Ours is made anew, for the present data.
+        plan = plan_for(model, options, given if own_steps else None)
+        if "step" in options.arguments and (
+            options.subsample != "auto" or options.duration_step == "metropolis"
+        ):
+            warn("`subsample` and `duration_step` have no effect beside your own `step`.")
+        settled = dict(options.arguments)
+        store_paths = bool(store_paths) if options.method == "laplace" else store_paths
+        request = Request.take(settled, plan.readings, store_paths)
+        kept = None
+        if checkpoint is not None and options.method != "laplace":
+            kept = stack.enter_context(Checkpoint(Path(checkpoint).expanduser()))
+            settled.setdefault("random_seed", seed_for(kept))
+        plan = replace(plan, options=replace(options, arguments=settled))
+        return _finished(draw(plan, request.to_draw(plan), kept), plan, request, check)
 
 
 def sample(
@@ -301,9 +130,10 @@ def sample(
     store_paths: bool | None = None,
     check: bool = True,
     temper: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
     **pm_sample_kwargs: Any,
 ) -> Draws:
-    """Sample any model with a chain: pick the steps, align the labels, and warn if a check fails.
+    """Sample any model with a chain: follow its `plan`, align the labels, and warn of faults.
 
     Parameters
     ----------
@@ -326,11 +156,14 @@ def sample(
         For chains that settle in different modes. Each chain then runs a ladder of easier models
         too, and swaps with them, at 10 to 30 times the cost of a draw. The sampler stats
         `round_trips`, `n_rungs` and `swap_acceptance` tell how that went, and so does `check`.
+    checkpoint : path, optional
+        A folder in which the run is kept as it goes. The same call then resumes from there, and
+        ends with the draws of a run that never stopped. Other data or settings are refused.
     **pm_sample_kwargs
-        For `pm.sample`. The defaults are 4 chains of 1,000 tuning steps and 2,000 draws.
+        As in `pm.sample`. The defaults are 4 chains of 1,000 tuning steps and 2,000 draws.
         With `draws="auto"`, chains go on until every parameter has an R-hat of at most 1.01 and
         a bulk ESS of at least 400; at `max_draws` (5,000) they stop, with a `FitWarning`. Ctrl-C
-        keeps the draws so far.
+        and SIGTERM keep the draws so far.
 
     Returns
     -------
@@ -347,17 +180,17 @@ def sample(
     (1, 20, 3)
     """
     model = pm.modelcontext(model)
-    with _few_collections():
-        idata = sample_unannounced(
-            model,
-            method=method,
-            subsample=subsample,
-            duration_step=duration_step,
-            store_paths=store_paths,
-            check=check,
-            temper=temper,
-            **pm_sample_kwargs,
-        )
+    idata = sample_unannounced(
+        model,
+        method=method,
+        subsample=subsample,
+        duration_step=duration_step,
+        store_paths=store_paths,
+        check=check,
+        temper=temper,
+        checkpoint=checkpoint,
+        **pm_sample_kwargs,
+    )
     chains = [rv for rv in model.free_RVs if is_chain(rv)]
     if any(rv.name not in group(idata) for rv in chains):
         warn(

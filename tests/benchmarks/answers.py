@@ -17,7 +17,7 @@ from hmmlearn.hmm import GaussianHMM
 
 import cases
 import pymc_hsmm as hsmm
-from pymc_hsmm.inference.runner.chains import Chains
+from pymc_hsmm.inference.runner.run import Run
 from run import hmm_pass
 
 AUTO = {"draws": "auto", "cores": 1, "progressbar": False, "random_seed": 0}
@@ -60,14 +60,14 @@ def timed(call):
 
 def time_in_iterations():
     """Count the time that chains spend advancing."""
-    spent, advance = [0.0], Chains.advance
+    spent, advance = [0.0], Run.advance
 
     def counted(self, until):
-        began = time.process_time()
-        yield from advance(self, until)
-        spent[0] += time.process_time() - began
+        more, seconds = timed(lambda: advance(self, until))
+        spent[0] += seconds
+        return more
 
-    Chains.advance = counted
+    Run.advance = counted
     return spent
 
 

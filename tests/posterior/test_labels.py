@@ -15,7 +15,6 @@ from lakes import QUIET
 from pymc_hsmm._compat import group
 from pymc_hsmm.cli.main import main
 from pymc_hsmm.columns.names import state_number
-from pymc_hsmm.inference.rules import choose_steps
 from pymc_hsmm.screening.ordering import state_order
 
 SHORT = QUIET | {"chains": 2, "tune": 40, "draws": 20, "check": False}
@@ -154,7 +153,7 @@ def test_format_3_opens_whole(tmp_path):
 
 def test_a_forbidden_first_state_keeps_the_conjugate_step():
     model = hsmm.build_model(windy([0, 0, 0])[:40], "y", priors={"init": "Dirichlet([1, 0, 3])"})
-    [step] = [x for x in choose_steps(model) if isinstance(x, hsmm.TransitionStep)]
+    [step] = [x for x in hsmm.plan(model).steps if isinstance(x, hsmm.TransitionStep)]
     point = model.initial_point(0) | {"states": np.repeat([2, 0], 20).astype("int16")}
     init = model.compile_fn(
         model.replace_rvs_by_values([model["init"]])[0],

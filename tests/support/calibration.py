@@ -14,12 +14,10 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_hsmm as hsmm
-from pymc_hsmm.inference.rules import choose_steps
-from pymc_hsmm.inference.runner.run import sample_until_converged
+from pymc_hsmm.inference.moves.ridge import Ridge
 from pymc_hsmm.inference.steps.leapfrog import LeapfrogStep
 from pymc_hsmm.inference.steps.ridge import RidgeStep
 from pymc_hsmm.posterior.parameters import diagnostics
-from pymc_hsmm.workflow.sampling import QUICK_HOLD, QUICK_TUNE
 
 ROUTES = {
     "The paper's steps": "poisson",
@@ -72,7 +70,7 @@ class Experiment:
             steps = [pm.NUTS(model=hsmm.marginalize(self.model, initvals=False))]
         else:
             update = {"poisson": "metropolis", "negbinomial": "nuts"}.get(route, "auto")
-            steps = choose_steps(self.model, 1.0, update, warm_start=0)
+            steps = hsmm.plan(self.model, subsample=1.0, duration_step=update, tune=0).steps
             assert isinstance(steps[1], hsmm.DurationStep) == (update == "auto")
             if route == "compiled":
                 steps[-1] = LeapfrogStep([mu, sigma2], model=self.model)
@@ -89,8 +87,8 @@ class Experiment:
         self.sweep.stop_tuning()
         if route == "compiled":  # any curve must keep the posterior, so take a strongly bent one
             across = np.eye(9)[0] / 0.4
-            ridge.ridge = np.array([across, np.r_[0.4, np.full(8, 0.1)], np.r_[0, np.full(8, 0.1)]])
-            ridge.span = np.array([-6.5, -3.5])
+            curve = np.array([np.r_[0.4, np.full(8, 0.1)], np.r_[0, np.full(8, 0.1)]])
+            ridge.ridge = Ridge(across, curve, span=np.array([-6.5, -3.5]))
 
     def prior(self):
         rng = self.rng
@@ -173,14 +171,13 @@ def stopping(replicates=100):
     """Print how often the 90% intervals of draws="auto", from a cold start, cover the truth."""
     experiment, covered, lengths = Experiment("hazard", 100, 1), [], []
     model = experiment.model
-    steps = choose_steps(model, 1.0, warm_start=QUICK_HOLD)
-    options = {"step": steps, "tune": QUICK_TUNE, "chains": 4, "max_draws": 5000, "cores": 1}
+    options = {"draws": "auto", "subsample": 1, "cores": 1, "check": False}
     names = ["mu", "sigma2", "beta", "alpha"]
     for seed in range(replicates):
         truth = experiment.simulate(experiment.prior())
         truth |= {name: np.exp(truth[f"{name}_log__"]) for name in ("sigma2", "alpha")}
         options |= {"random_seed": seed, "progressbar": False}
-        draws = sample_until_converged(model, names, [*names], None, options).posterior
+        draws = hsmm.sample(model, **options).posterior
         bounds = [draws[name].quantile([0.05, 0.95], ("chain", "draw")).values for name in names]
         inside = [(a < truth[n]) & (truth[n] < b) for n, (a, b) in zip(names, bounds, strict=True)]
         covered.append(np.concatenate(inside, axis=None))

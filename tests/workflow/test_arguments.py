@@ -6,6 +6,7 @@ from scipy import stats
 import pymc_hsmm as hsmm
 from animals import BRIEF
 from pymc_hsmm._compat import group
+from pymc_hsmm.inference.runner.run import Run
 
 PATH = np.repeat([0, 1, 0, 1], 5)
 Y = 8.0 * PATH - 4 + np.random.default_rng(0).normal(size=20)
@@ -38,6 +39,7 @@ def two_levels(y=Y):
 )
 def test_what_cannot_work_fails_before_the_first_draw(options, monkeypatch):
     monkeypatch.setattr(pm, "sample", lambda **_: pytest.fail("sampling began"))
+    monkeypatch.setattr(Run, "advance", lambda *_: pytest.fail("sampling began"))
     with pytest.raises((ValueError, TypeError)):
         hsmm.sample(two_levels(), **SHORT | options)
 

@@ -1,106 +1,181 @@
-"""Chains of PyMC step methods that can be paused and resumed, which those of `pm.sample` cannot.
+"""Chains that can be paused and resumed, which those of `pm.sample` cannot.
 
-A chain is its point and the steps' `sampling_state`. It advances a stretch at a time, here or in
-any worker, so the draws do not depend on the number of cores.
+A `Chain` is plain data. A `Sweep` holds the step methods, takes on any chain's state, and advances
+it for a stretch. So the draws depend neither on the process that does so, nor on where the
+stretches end.
 """
 
 import contextlib
-import multiprocessing
-import signal
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+import copy
+import time
+from collections.abc import Callable, Iterator, Sequence
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
-import cloudpickle
-from pymc.step_methods.compound import BlockedStep, CompoundStep
+import numpy as np
+import pytensor
 
 from pymc_hsmm.graph.model_logp import Point
-from pymc_hsmm.inference.steps.base import Stats
+from pymc_hsmm.inference.pymc_internals import (
+    BlockedStep,
+    CompoundStep,
+    Stats,
+    Step,
+    begin_chain,
+    flatten_steps,
+)
+from pymc_hsmm.inference.runner.plain_state import Decoder, Encoder, NotPlainError
 from pymc_hsmm.inference.steps.state import StateStep
+from pymc_hsmm.inference.steps.tempering import TemperedStep
 from pymc_hsmm.interrupts import uninterrupted
 
-STRETCH = 25  # iterations
+STRETCH = 25  # iterations at most
+STRETCH_SECONDS = 1.0  # a stretch also ends with the first iteration that passes this
 
 Iteration = tuple[Point, Stats]
-_worker_step: list[CompoundStep] = []
+_LIBRARIES = ("pymc", "pymc_hsmm", "pytensor")  # whose steps declare all their state
+_WITHOUT_STATE = ("builtins", "logging", "numba", "pandas", "scipy", "xarray")  # as helpers
 
 
 class Chain(NamedTuple):
+    """A chain after `done` iterations: the `state` of its steps, and the `rng` they began with."""
+
+    number: int
     point: Point
     state: Any
+    rng: Any
     done: int = 0
 
 
-def rehearse(steps: Sequence[BlockedStep | CompoundStep], point: Point) -> None:
-    """Call each step once and undo it, so that forked chains inherit the compiled code."""
-    for step in steps:
-        if isinstance(step, StateStep):
-            step.rehearse(point)
+class Lengths(NamedTuple):
+    """A chain tunes until iteration `tune`, and may then make up to `draws` draws.
+
+    If tuning was taken up again, that was at iteration `retuned_at`.
+    """
+
+    tune: int
+    draws: int
+    retuned_at: int | None = None
+
+
+def repeatable_arithmetic() -> contextlib.AbstractContextManager[Any]:
+    """With fastmath, code fresh from Numba's compiler rounds otherwise than code from its cache."""
+    return pytensor.config.change_flags(numba__fastmath=False)
+
+
+def _is_foreign(thing: object) -> bool:
+    return type(thing).__module__.partition(".")[0] not in _LIBRARIES
+
+
+def _plain_attributes(
+    owner: object, seen: set[int], path: tuple[str, ...] = ()
+) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Yield the path and value of each attribute that is plain data, also within helper objects."""
+    seen.add(id(owner))
+    for name, value in vars(owner).items():
+        if not _is_foreign(value) or isinstance(value, ModuleType | type | FunctionType):
             continue
-        state = step.sampling_state
-        step.stop_tuning()
-        with contextlib.suppress(ValueError, RuntimeError):  # a chain will meet it, and say so
-            step.step(point)
-        step.sampling_state = state
+        if not hasattr(value, "__dict__"):
+            with contextlib.suppress(NotPlainError):
+                Encoder({})(value)
+                yield (*path, name), value
+        elif id(value) not in seen and not type(value).__module__.startswith(_WITHOUT_STATE):
+            yield from _plain_attributes(value, seen, (*path, name))
 
 
-def _advance(
-    step: CompoundStep, chain: Chain, tune: int, until: int
+def _declared_state(step: BlockedStep) -> Any:
+    try:
+        return step.sampling_state
+    except AttributeError:  # a user's step that inherits fields which it never sets
+        return None
+
+
+class Sweep:
+    """The step methods of one iteration.
+
+    Our steps and PyMC's declare what they learn in their `sampling_state`. A user's own step need
+    not. So if chains may be paused, each also keeps its own values of such a step's attributes.
+    """
+
+    def __init__(self, steps: Sequence[Step], may_pause: bool) -> None:
+        self.step = steps[0] if len(steps) == 1 else CompoundStep(steps)
+        self.methods, self.may_pause = flatten_steps(self.step), may_pause
+        self.classes: dict[str, type] = {}
+        self.holds: tuple[int, int] | None = None  # a chain's number, and its iteration
+
+    def new_chains(self, points: Sequence[Point], rngs: Sequence[Any]) -> list[Chain]:
+        fresh, pairs = self.state(), enumerate(zip(points, rngs, strict=True))
+        return [Chain(c, point, fresh, Encoder({})(rng)) for c, (point, rng) in pairs]
+
+    def state(self, strict: bool = False) -> Any:
+        """Return the state of the steps as plain data."""
+        states = []
+        for method in self.methods:
+            foreign = self.may_pause and _is_foreign(method)
+            attributes = dict(_plain_attributes(method, set())) if foreign else {}
+            states.append((_declared_state(method), attributes))
+        return Encoder(self.classes, strict)(states)
+
+    def load(self, state: Any) -> None:
+        states = Decoder(self.classes)(state)
+        for method, (declared, attributes) in zip(self.methods, states, strict=True):
+            if declared is not None:
+                method.sampling_state = declared
+            for (*helpers, name), value in attributes.items():
+                owner = method
+                for helper in helpers:
+                    owner = vars(owner)[helper]
+                vars(owner)[name] = value
+
+    def rehearse(self, point: Point) -> None:
+        """Call each step once and undo it, so that forked workers inherit the compiled code."""
+        state, self.holds = self.state(), None
+        for method in self.methods:
+            for step in method.inner_steps() if isinstance(method, TemperedStep) else [method]:
+                if isinstance(step, StateStep):
+                    step.rehearse(point)
+                elif not _is_foreign(step):
+                    step.stop_tuning()
+                    with contextlib.suppress(ValueError, RuntimeError):  # a chain will say so
+                        step.step(point)
+        self.load(state)
+
+    def advance(
+        self, chain: Chain, lengths: Lengths, until: int, record: Callable[[Point, Stats], Any]
+    ) -> Chain:
+        """Run a chain on for a stretch, or to iteration `until`, and `record` each iteration."""
+        held, self.holds = self.holds, None
+        if held != (chain.number, chain.done):
+            self.load(chain.state)
+        if chain.done == 0:
+            begin_chain(self.step, Decoder({})(chain.rng), lengths.tune, lengths.draws)
+        point, iterate = copy.deepcopy(chain.point), uninterrupted(self.step.step)
+        deadline = time.monotonic() + STRETCH_SECONDS
+        for i in range(chain.done, min(chain.done + STRETCH, until)):
+            if i == lengths.retuned_at:
+                for method in self.methods:
+                    method.tune = True
+            if i == lengths.tune:
+                self.step.stop_tuning()
+            point, stats = iterate(point)
+            point = {name: point[name] for name in chain.point}  # PyMC relies on their order
+            record(point, stats)
+            if time.monotonic() > deadline:
+                break
+        self.holds = chain.number, i + 1
+        point = {name: np.array(x) for name, x in point.items()}
+        return chain._replace(point=point, state=self.state(), done=i + 1)
+
+
+def advance_in_worker(
+    sweep: Sweep, chain: Chain, lengths: Lengths, until: int
 ) -> tuple[Chain, list[Iteration]]:
-    step.sampling_state = chain.state
-    point, iterations, sweep = chain.point, [], uninterrupted(step.step)
-    for i in range(chain.done, min(chain.done + STRETCH, until)):
-        if i == chain.done < tune:  # tuning may have been taken up again
-            for method in step.methods:
-                method.tune = True
-        if i == tune:
-            step.stop_tuning()
-        point, stats = sweep(point)
-        iterations.append((point, stats))
-    return Chain(point, step.sampling_state, chain.done + len(iterations)), iterations
+    """Return the chain after one more stretch, and the iterations of that."""
 
+    def record(point: Point, stats: Stats) -> None:  # a step may write into its arrays again
+        copied = {name: np.array(x) for name, x in point.items()}
+        iterations.append((copied, [{k: copy.copy(x) for k, x in own.items()} for own in stats]))
 
-def _start_worker(step: CompoundStep | bytes) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
-    _worker_step[:] = [cloudpickle.loads(step) if isinstance(step, bytes) else step]
-
-
-def _advance_in_worker(chain: Chain, tune: int, until: int) -> tuple[Chain, list[Iteration]]:
-    return _advance(_worker_step[0], chain, tune, until)
-
-
-class Chains:
-    """Runs the chains side by side, so that they are about equally long at any moment."""
-
-    def __init__(
-        self, step: CompoundStep, chains: list[Chain], tune: int, cores: int, mp_ctx: Any = None
-    ) -> None:
-        self.step, self.chains, self.tune = step, chains, tune
-        self.pool = None
-        if min(cores, len(chains)) > 1 and not multiprocessing.current_process().daemon:
-            named = mp_ctx is None or isinstance(mp_ctx, str)
-            context = multiprocessing.get_context(mp_ctx) if named else mp_ctx
-            payload = step if context.get_start_method() == "fork" else cloudpickle.dumps(step)
-            self.pool = ProcessPoolExecutor(
-                min(cores, len(chains)), context, _start_worker, (payload,)
-            )
-
-    def close(self) -> None:
-        if self.pool is not None:
-            self.pool.shutdown(wait=False, cancel_futures=True)
-
-    def advance(self, until: int) -> Iterator[tuple[int, list[Iteration]]]:
-        """Yield a chain's number and its next iterations, until each has done that many."""
-        running: dict[Future[Any], int] = {}
-        while behind := [c for c, chain in enumerate(self.chains) if chain.done < until]:
-            if self.pool is None:
-                for c in behind:
-                    self.chains[c], new = _advance(self.step, self.chains[c], self.tune, until)
-                    yield c, new
-                continue
-            for c in [c for c in behind if c not in running.values()]:
-                running[self.pool.submit(_advance_in_worker, self.chains[c], self.tune, until)] = c
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                c = running.pop(future)
-                self.chains[c], new = future.result()
-                yield c, new
+    iterations: list[Iteration] = []
+    with repeatable_arithmetic():
+        return sweep.advance(chain, lengths, until, record), iterations

@@ -1,199 +1,151 @@
-"""`draws="auto"`: tune, then draw until the chains agree."""
+"""The one runner: chains advance by stretches, here or in workers, until they are long enough."""
 
-import contextlib
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
-import pymc as pm
-from pymc.backends.ndarray import NDArray
-from pymc.initial_point import make_initial_point_fns_per_chain
-from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.sampling.parallel import Draw
-from pymc.step_methods.compound import CompoundStep
-from pymc.util import get_random_generator
 from tqdm.auto import tqdm
 
-from pymc_hsmm._compat import Draws, begin_chain, labelled_draws
-from pymc_hsmm.errors import NoDrawsError, warn
-from pymc_hsmm.graph.evaluate import evaluator
-from pymc_hsmm.inference.runner.chains import Chain, Chains
-from pymc_hsmm.inference.steps.tempering import TemperedStep
-from pymc_hsmm.posterior.parameters import diagnostics
+from pymc_hsmm._compat import Draws
+from pymc_hsmm.errors import NoDrawsError
+from pymc_hsmm.graph.model_logp import Point
+from pymc_hsmm.inference.plan import Plan
+from pymc_hsmm.inference.pymc_internals import (
+    CallbackDraw,
+    Stats,
+    first_points,
+    get_random_generator,
+    labelled_draws,
+    new_traces,
+    reserve,
+    worker_context,
+)
+from pymc_hsmm.inference.runner.chains import Lengths, Sweep, advance_in_worker
+from pymc_hsmm.inference.starts.support import require_inside_support
+from pymc_hsmm.workers import WorkerDiedError, Workers, can_start_workers
 
-R_HAT, ESS = 1.01, 400
-FIRST_LOOK = 800  # draws of all chains together
-CREEPING, RETUNE = 0.05, 500  # effective draws per draw; iterations
-STOPPED = "stopped"  # the posterior's attribute: "converged", "ceiling" or "interrupted"
-
-ARGUMENTS = {
-    "draws", "max_draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet", "step",
-    "initvals", "callback", "idata_kwargs", "compile_kwargs", "discard_tuned_samples", "mp_ctx",
-    "compute_convergence_checks", "return_inferencedata", "nuts_sampler", "init",
-}  # fmt: skip
+MAX_DEATHS = 2  # of one chain's workers, before the chain is given up
+_NOT_STARTED = (
+    "The workers could not start. Where they are not forked they import the main script again, "
+    'which therefore needs `if __name__ == "__main__":` around its work. Or set cores=1.'
+)
 
 
-class Agreement(NamedTuple):
-    """The largest R-hat and the smallest bulk effective sample size."""
+class Run:
+    """The chains of a plan, and what they have drawn.
 
-    r_hat: float
-    ess: float
+    With a number of draws, each chain runs to its end before the next begins, as in `pm.sample`.
+    With draws="auto" they run side by side.
+    """
 
-    @classmethod
-    def of(cls, draws: np.ndarray) -> "Agreement":
-        """Judge (chain, draw, scalar) draws. Scalars that never vary do not count."""
-        if draws.shape[1] < 8:
-            return cls(np.inf, 0.0)
-        found = diagnostics(draws)
-        varies = ~np.isnan(found["r_hat"])
-        ess = np.nan_to_num(found["ess_bulk"][varies])
-        return cls(found["r_hat"][varies].max(initial=1.0), ess.min(initial=np.inf))
+    def __init__(self, plan: Plan, names: Sequence[str], initvals: Any, resumable: bool) -> None:
+        self.plan, self.arguments = plan, plan.options.arguments
+        steps, n_chains = plan.steps, plan.options.chains  # a step may give the path a start
+        rngs = get_random_generator(self.arguments.get("random_seed")).spawn(n_chains)
+        points = first_points(plan.model, initvals, rngs)
+        require_inside_support(plan.readings[0], points)
+        cores = min(self.arguments.get("cores") or min(4, os.cpu_count() or 1), n_chains)
+        self.cores = cores if can_start_workers() else 1
+        self.sweep = Sweep(steps, may_pause=resumable or plan.options.auto or self.cores > 1)
+        self.chains = self.sweep.new_chains(points, rngs)
+        self.traces = new_traces(plan.model, names, points, plan.options.compile_kwargs)
+        self.lengths = Lengths(plan.tune, self.arguments.get("max_draws", self.arguments["draws"]))
+        self.deaths: Counter[int] = Counter()
+        self.began = time.perf_counter()
+        self.workers: Workers | None = None
 
     @property
-    def reached(self) -> bool:
-        return self.r_hat <= R_HAT and self.ess >= ESS
+    def lost(self) -> list[int]:
+        """The chains that were given up."""
+        return [c for c, count in self.deaths.items() if count >= MAX_DEATHS]
 
     @property
-    def growth(self) -> float:
-        """By what factor to lengthen the chains. Both shortfalls shrink as 1 / length."""
-        return float(np.clip(max((self.r_hat - 1) / (R_HAT - 1), ESS / max(self.ess, 1)), 1.2, 1.6))
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
 
-    def __str__(self) -> str:
-        return f"R-hat {self.r_hat:.3f}, ESS {self.ess:.0f}"
+    def close(self) -> None:
+        if self.workers is not None:
+            self.workers.close()
 
-
-def _sweep(model: pm.Model, options: Mapping[str, Any], point: Mapping[str, Any]) -> CompoundStep:
-    """Return the given steps, and PyMC's choice for the variables that they leave."""
-    given = options.get("step", [])
-    steps = list(given) if isinstance(given, Sequence) else [given]
-    if {x for step in steps for x in step.vars} != set(model.value_vars):
-        compiling = {"initial_point": point, "compile_kwargs": options.get("compile_kwargs")}
-        made = instantiate_steppers(model, *assign_step_methods(model, steps), **compiling)
-        steps = made if isinstance(made, list) else [made]
-    return CompoundStep(steps)
-
-
-class _Run:
-    """The chains, and what they have drawn."""
-
-    def __init__(self, model: pm.Model, names: Sequence[str], options: Mapping[str, Any]) -> None:
-        self.model, self.options, self.tune = model, options, options["tune"]
-        n_chains, self.began = options["chains"], time.perf_counter()
-        rngs = get_random_generator(options.get("random_seed")).spawn(n_chains)
-        starts = make_initial_point_fns_per_chain(
-            model=model, overrides=options.get("initvals"), chains=n_chains
-        )
-        points = [start(rng.integers(2**30)) for start, rng in zip(starts, rngs, strict=True)]
-        step = _sweep(model, options, points[0])
-        self.tempered = any(isinstance(x, TemperedStep) for x in step.methods)
-        chains, fresh = [], step.sampling_state
-        for point, rng in zip(points, rngs, strict=True):
-            step.sampling_state = fresh
-            begin_chain(step, rng, self.tune, options["max_draws"])
-            chains.append(Chain(point, step.sampling_state))
-        kept = model.replace_rvs_by_values([x for x in model.unobserved_RVs if x.name in names])
-        function = evaluator(model.value_vars, kept, options.get("compile_kwargs"))
-        first = dict(zip((x.name for x in kept), function(*points[0].values()), strict=True))
-        shared = {"fn": function, "var_shapes": {name: x.shape for name, x in first.items()}}
-        shared["var_dtypes"] = {name: x.dtype for name, x in first.items()}
-        self.traces = [NDArray(model=model, vars=kept, **shared) for _ in chains]
-        cores = options.get("cores") or min(4, os.cpu_count() or 1)
-        self.chains = Chains(step, chains, self.tune, cores, options.get("mp_ctx"))
-
-    def tune_again(self) -> None:
-        """Count what has been drawn as tuning, and go on tuning for long enough to find a ridge."""
-        self.tune = self.chains.tune = len(self.traces[0]) + RETUNE
-
-    def extend(self, n_draws: int, bar: tqdm) -> None:
-        """Run on until each chain has this many draws after tuning."""
-        until, callback = self.tune + n_draws, self.options.get("callback")
-        bar.total = until * len(self.traces)
+    def make_room(self, length: int) -> None:
+        """Let every trace hold this many iterations."""
         for c, trace in enumerate(self.traces):
-            trace.setup(until - len(trace), c, self.chains.step.stats_dtypes)
-        for c, iterations in self.chains.advance(until):
-            trace = self.traces[c]
-            for point, stats in iterations:
-                i = len(trace)
-                trace.record(point, stats, in_warmup=i < self.tune)
-                if callback is not None:
-                    callback(trace=trace, draw=Draw(c, False, i, i < self.tune, stats, point))
-            bar.update(len(iterations))
+            reserve(trace, c, self.sweep.step, length)
 
-    def scalars(self, names: Sequence[str]) -> np.ndarray:
-        """Return the draws of some variables as (chain, draw, scalar)."""
-        n = len(self.traces[0]) - self.tune
-        return np.array(
-            [
-                np.hstack(
-                    [
-                        np.zeros((n, 0)),
-                        *(x.get_values(name, self.tune).reshape(n, -1) for name in names),
-                    ]
-                )
-                for x in self.traces
-            ]
-        )
+    def _record(self, c: int, point: Point, stats: Stats) -> None:
+        trace = self.traces[c]
+        i, tune = len(trace), self.lengths.tune
+        trace.record(point, stats, in_warmup=i < tune)
+        if (callback := self.arguments.get("callback")) is not None:
+            is_last = i + 1 == tune + self.lengths.draws
+            callback(trace=trace, draw=CallbackDraw(c, is_last, i, i < tune, stats, point))
+
+    def _next_chain(self, done: Mapping[int, int], until: int) -> int | None:
+        """Choose among the chains that are free, by how many iterations each has `done`."""
+        behind = [c for c, n in done.items() if n < until and c not in self.lost]
+        if self.plan.options.auto:
+            return min(behind, key=lambda c: done[c], default=None)
+        return min(behind, key=lambda c: (done[c] == 0, c), default=None)
+
+    def advance(self, until: int) -> bool:
+        """Record one more stretch of some chain. Return False once all have reached `until`."""
+        if self.cores > 1:
+            return self._advance_in_workers(until)
+        if (c := self._next_chain({x.number: x.done for x in self.chains}, until)) is None:
+            return False
+        record = partial(self._record, c)
+        self.chains[c] = self.sweep.advance(self.chains[c], self.lengths, until, record)
+        return True
+
+    def _keep_workers_busy(self, chains: Sequence[Any], until: int) -> None:
+        while self.workers is None or self.workers.any_idle:
+            running = self.workers.running if self.workers else []
+            free = {x.number: x.done for x in chains if x.number not in running}
+            if (c := self._next_chain(free, until)) is None:
+                return
+            if self.workers is None:
+                self.sweep.rehearse(self.chains[0].point)
+                context = worker_context(self.arguments.get("mp_ctx"))
+                self.workers = Workers(self.cores, self.sweep, context)
+            self.workers.submit(c, advance_in_worker, chains[c], self.lengths, until)
+
+    def _advance_in_workers(self, until: int) -> bool:
+        self._keep_workers_busy(self.chains, until)
+        if self.workers is None or not self.workers.running:
+            return False
+        c, outcome = self.workers.next_finished()
+        if isinstance(outcome, WorkerDiedError):  # another worker does the stretch again
+            self.deaths[c] += 1
+            if self.lost and not self.workers.have_started:
+                raise RuntimeError(_NOT_STARTED)
+            return True
+        if isinstance(outcome, BaseException):
+            raise outcome
+        chain, iterations = outcome
+        self._keep_workers_busy([*self.chains[:c], chain, *self.chains[c + 1 :]], until)
+        for point, stats in iterations:
+            self._record(c, point, stats)
+        self.chains[c] = chain
+        return True
+
+    def arrays(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """Return the draws after tuning of equally long chains, as (chain, draw, ...)."""
+        span = slice(self.lengths.tune, len(self.traces[0]))
+        return {name: np.array([x.samples[name][span] for x in self.traces]) for name in names}
 
     def draws(self) -> Draws:
-        """Label the chains that have finished tuning, cut to the shortest of them."""
-        traces = [trace for trace in self.traces if len(trace) > self.tune]
-        if not traces:
+        """Return what has been drawn, as `pm.sample` would."""
+        if all(len(trace) <= self.lengths.tune for trace in self.traces):
+            if self.lost:
+                raise ValueError("The workers kept dying during tuning, as for lack of memory.")
             raise NoDrawsError("Sampling was interrupted before any chain had finished tuning.")
-        length, seconds = min(map(len, traces)), time.perf_counter() - self.began
-        warmup = not self.options.get("discard_tuned_samples", True)
-        conversion = {"model": self.model} | self.options.get("idata_kwargs", {})
-        return labelled_draws(
-            [x[:length] for x in traces], self.tune, seconds, warmup, **conversion
-        )
+        tune = self.lengths.tune
+        return labelled_draws(self.plan.model, self.traces, tune, self.seconds, self.arguments)
 
-
-def sample_until_converged(
-    model: pm.Model,
-    names: Sequence[str],
-    watched: Sequence[str],
-    aligned_scalars: Callable[[Draws], np.ndarray] | None,
-    options: Mapping[str, Any],
-    may_retune: bool = False,
-) -> Draws:
-    """Draw the variables of these `names` until the `watched` ones have converged.
-
-    `aligned_scalars` gives the draws that `check` would judge. That takes longer, so it is asked
-    only to confirm, or when chains may have numbered the states differently. With
-    `may_retune`, chains that creep at the first look are tuned for longer.
-    """
-    if unknown := sorted(options.keys() - ARGUMENTS):
-        raise ValueError(f'`{unknown[0]}` does not go with draws="auto". Give a number of draws.')
-    run, ceiling = _Run(model, names, options), options["max_draws"]
-    n_draws, stopped = min(max(FIRST_LOOK // options["chains"], 100), ceiling), ""
-    hidden = options.get("quiet") or not options.get("progressbar", True)
-    with contextlib.closing(run.chains), tqdm(desc="Sampling", disable=hidden) as bar:
-        try:
-            while not stopped:
-                run.extend(n_draws, bar)
-                found = Agreement.of(run.scalars(watched))
-                if aligned_scalars and (found.reached or found.r_hat > 1.3 or run.tempered):
-                    found = Agreement.of(aligned_scalars(run.draws()))
-                bar.set_postfix_str(str(found))
-                if may_retune and found.ess < CREEPING * FIRST_LOOK and n_draws < ceiling:
-                    run.tune_again()
-                    may_retune = False
-                    continue
-                may_retune = False
-                stopped = "converged" if found.reached else "ceiling" * (n_draws == ceiling)
-                n_draws = min(25 * int(np.ceil(n_draws * found.growth / 25)), ceiling)
-        except KeyboardInterrupt:
-            stopped = "interrupted"
-    idata = run.draws()
-    idata["posterior"].attrs[STOPPED] = stopped
-    if stopped == "ceiling":
-        warn(
-            f"The fit has not converged at the ceiling of {ceiling:,} draws a chain: {found}, "
-            f"where at most {R_HAT} and at least {ESS} are needed. See the other checks, raise "
-            "`max_draws`, or if the chains sit in different modes try temper=True."
-        )
-    elif stopped == "interrupted":
-        size = idata["posterior"].sizes["draw"]
-        warn(f"Sampling was interrupted before it had converged; {size:,} draws a chain are kept.")
-    return idata
+    def progress_bar(self) -> tqdm:
+        hidden = self.arguments.get("quiet") or not self.arguments.get("progressbar", True)
+        return tqdm(desc="Sampling", disable=hidden, initial=sum(map(len, self.traces)))

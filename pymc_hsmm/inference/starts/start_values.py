@@ -1,50 +1,36 @@
 """Start values for samplers that have no path to hold."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.blocking import DictToArrayBijection, RaveledVars
 
 from pymc_hsmm.graph.chain_model import ChainModel
-from pymc_hsmm.graph.evaluate import TableFunction, evaluator
-from pymc_hsmm.graph.model_logp import Draw, Point
-from pymc_hsmm.inference.density import ascend
+from pymc_hsmm.graph.evaluate import TableFunction
+from pymc_hsmm.graph.model_logp import Draw
+from pymc_hsmm.inference.density import BlockDensity
 from pymc_hsmm.inference.starts.warm_path import neutral_tables, warm_path
 from pymc_hsmm.inference.tuning.scales import scales_of
 
-_IMPOSSIBLE = -1e30  # a log density that an optimiser can still compare
-
 
 class ModeGivenPath:
-    """Climbs the continuous parameters' density, with the path held."""
+    """Finds the mode of the continuous parameters, with the path held."""
 
     def __init__(self, reading: ChainModel) -> None:
         self.reading, model = reading, reading.model
         self.rvs = [rv for rv in reading.parameters if rv.dtype.startswith("float")]
         self.start, values = model.initial_point(0), [model.rvs_to_values[rv] for rv in self.rvs]
-        logp = sum(reading.sampled_factors.terms[x].sum() for x in reading.scored)
-        self.objective = evaluator(model.value_vars, [logp, *pt.grad(logp, values)])
-        self.flat = DictToArrayBijection.map({x.name: self.start[x.name] for x in values})
-        self.scales = scales_of(reading, self.rvs, self.start)
-
-    def _point(self, path: np.ndarray, x: np.ndarray) -> Point:
-        moved = RaveledVars(self.flat.data + self.scales * x, self.flat.point_map_info)
-        return DictToArrayBijection.rmap(moved, self.start) | {self.reading.chain.name: path}
-
-    def _density(self, path: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, *slopes = self.objective(*self.reading.space.bind(self._point(path, x)).values())
-        gradient = np.concatenate([slope.ravel() for slope in slopes])
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return _IMPOSSIBLE, np.zeros_like(x)
-        return float(value), gradient * self.scales
+        logp = pt.sum([reading.sampled_factors.terms[x].sum() for x in reading.scored])
+        self.density = BlockDensity(logp, values, self.start).compile()
+        self.scales = scales_of(reading, self.rvs)
 
     def __call__(self, path: np.ndarray) -> tuple[Draw, float]:
         """Return the mode, and the log density there."""
+        point, layout = self.start | {self.reading.chain.name: path}, self.density.coordinates
+        density = self.density.given(point)
         with np.errstate(all="ignore"):
-            best = ascend(partial(self._density, path), 0 * self.scales)
-            return self.reading.space.draw(self._point(path, best)), self._density(path, best)[0]
+            mode = density.mode(layout.flatten(point), np.diag(self.scales))
+            return self.reading.space.draw(point | layout.split(mode)), density.finite(mode)[0]
 
 
 def start_values(

@@ -8,6 +8,7 @@ is a random draw and therefore differs between chains.
 import itertools
 
 import numpy as np
+from scipy.cluster.vq import kmeans2
 from scipy.optimize import linear_sum_assignment
 
 from pymc_hsmm.graph.chain_model import ChainModel
@@ -23,9 +24,10 @@ from pymc_hsmm.screening.autocorrelation import matching_rate, within_stay_corre
 from pymc_hsmm.screening.ordering import state_order
 from pymc_hsmm.symbolic.expressions import stored_value
 
-ROUNDS = 12
-RESTARTS = 4
-FINAL_ROUNDS, FINAL_ALPHA = 4, 4.0
+ROUNDS = 12  # of stochastic EM, from each start
+RESTARTS = 4  # by level; one more start is by spread
+FINAL_ROUNDS = 4  # draws of the path that is returned
+FINAL_ALPHA = 4.0  # their stays are negative binomial with this shape
 
 
 def neutral_tables(reading: ChainModel) -> Tables:
@@ -79,11 +81,10 @@ def _initial_clusters(rng: np.random.Generator, z: np.ndarray, n: int, even: boo
     if even:  # equal shares along the main axis
         main = z @ np.linalg.eigh(z.T @ z)[1][:, -1]
         return np.argsort(np.argsort(main, kind="stable")) * n // len(z)
-    centres = [z[rng.integers(len(z))]]
-    for _ in range(n - 1):  # k-means++
-        distance = np.min([((z - c) ** 2).sum(axis=1) for c in centres], axis=0) + 1e-12
-        centres.append(z[rng.choice(len(z), p=distance / distance.sum())])
-    return np.argmin([((z - c) ** 2).sum(axis=1) for c in centres], axis=0)
+    if len(z) <= n:
+        return np.arange(len(z))
+    spread = z + 1e-6 * rng.standard_normal(z.shape)  # k-means++ needs distinct points
+    return kmeans2(spread, n, iter=1, minit="++", seed=rng)[1].astype(int)
 
 
 def _cluster(rng: np.random.Generator, z: np.ndarray, free: Tables) -> tuple[np.ndarray, float]:

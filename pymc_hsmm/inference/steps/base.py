@@ -6,23 +6,26 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm._compat import ChainSetup
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.model_logp import Point
 from pymc_hsmm.graph.watch import DataWatch
+from pymc_hsmm.inference.pymc_internals import (
+    BlockedStep,
+    ChainSetup,
+    Stats,
+    get_random_generator,
+    get_value_vars_from_user_vars,
+)
+from pymc_hsmm.inference.steps.divergences import SharesDivergences
 from pymc_hsmm.inference.tuning.ladder import Heat
 from pymc_hsmm.interrupts import uninterrupted
 
-Stats = list[dict[str, Any]]
 
-
-class ChainStep(ChainSetup, BlockedStep):
+class ChainStep(SharesDivergences, ChainSetup, BlockedStep):
     """A step that reads the model around one chain.
 
     It follows `pm.set_data`: values reach its functions by themselves, and it reads the model
@@ -71,7 +74,8 @@ class ChainStep(ChainSetup, BlockedStep):
     def step(self, point: Point) -> tuple[Point, Stats]:
         if self.watch.changed(self.rests_on):
             self._build(self.read())
-        return self.update(point)
+        point, stats = self.update(point)
+        return point, self.shared_stats(stats)
 
     def begin_chain(self) -> None:
         self.tune = True

@@ -6,23 +6,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.step_methods.compound import StepMethodState
-from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.graph.conjugacy import refusal, verify_conditional
 from pymc_hsmm.graph.model_logp import Draw, Point
 from pymc_hsmm.graph.stay_regression import MAX_BLOCK, STEP, blocks_of, design_of, prior_of
+from pymc_hsmm.inference.density import Coordinates
 from pymc_hsmm.inference.moves.pooling import pool_of
+from pymc_hsmm.inference.pymc_internals import Stats, StepMethodState, dataclass_state
 from pymc_hsmm.inference.starts.warm_path import any_path, neutral_tables, placeholder_path
-from pymc_hsmm.inference.steps.base import ChainStep, Stats
+from pymc_hsmm.inference.steps.base import ChainStep
+from pymc_hsmm.inference.tuning.step_size import adapted
 from pymc_hsmm.kernels import newton
 from pymc_hsmm.kernels.regression import Local, Predictor, Regression
 from pymc_hsmm.kernels.stays import find_stays
 from pymc_hsmm.symbolic.expressions import value_ancestors
 
-ACCEPTANCE = 0.6  # that the shorter strides are tuned to
+TARGET_ACCEPT = 0.6  # of the shorter moves
 STAYS_PER_SWEEP = 150  # that a block scores, once for each pair of moves
 
 
@@ -30,7 +31,7 @@ STAYS_PER_SWEEP = 150  # that a block scores, once for each pair of moves
 class DurationStepState(StepMethodState):
     tune: bool
     iteration: int
-    stride: np.ndarray
+    step_size: np.ndarray
 
 
 class DurationStep(ChainStep):
@@ -71,6 +72,7 @@ class DurationStep(ChainStep):
         priors = [prior_of(reading, rv) for rv in self.rvs]
         design = self.design = design_of(reading, self.rvs)
         own = design.start[: len(self.rvs)]
+        self.coordinates = Coordinates.of(design.values, reading.space.typical_point)
         self.n_own = sum(x.size for x in own)
         self.blocks = blocks_of(design, self.n_own, reading.lengths)
         size = np.diff(self.blocks.ends).max()
@@ -82,7 +84,7 @@ class DurationStep(ChainStep):
             for rows, start in zip(priors, own, strict=True)
         ]
         self.prior = self.function([pt.concatenate(tables, axis=1)])
-        self.stride = np.full(self.blocks.ends.size - 1, 0.5)
+        self.step_size = np.full(self.blocks.ends.size - 1, 0.5)
         self.sequence = np.repeat(np.arange(reading.lengths.size), reading.lengths)
         self.placeholder = placeholder_path(reading)
         ages = reading.lengths.max() + 1 if design.predictors[2:] else 0
@@ -100,16 +102,14 @@ class DurationStep(ChainStep):
         return value_ancestors([*reading.parts.params, *self.layout_of_path()])
 
     def _theta(self, point: Point) -> np.ndarray:
-        return np.concatenate([np.ravel(point[x.name]) for x in self.design.values])
+        """Return the step's own coefficients, and after them any others that the stays read."""
+        return self.coordinates.flatten(point)
 
     def _with(self, point: Point, theta: np.ndarray) -> Point:
-        point, begin = dict(point), 0
-        for name, start in zip(self.var_names, self.design.start, strict=False):
-            point[name] = theta[begin : begin + start.size].reshape(start.shape)
-            begin += start.size
-        return point
+        pieces = self.coordinates.split(theta)
+        return point | {name: pieces[name] for name in self.var_names}
 
-    def _run(self, point: Point, theta: np.ndarray, strides: np.ndarray) -> np.ndarray:
+    def _run(self, point: Point, theta: np.ndarray, step_sizes: np.ndarray) -> np.ndarray:
         """Move `theta` in place, and return the kernel's report."""
         reading, [prior] = self.reading, self.prior(point)
         stays = find_stays(self.path(point), reading.lengths, np.array(reading.parts.censoring))
@@ -124,16 +124,26 @@ class DurationStep(ChainStep):
             stays = np.ascontiguousarray(stays[:, np.argsort(-stays[2], kind="stable")])
         with np.errstate(over="ignore"):
             u = np.concatenate([[1.0], theta, np.exp(theta)])
-        n_moves, n_blocks = strides.shape
+        n_moves, n_blocks = step_sizes.shape
         noise = newton.Randomness(
             self.rng.standard_normal((n_moves, self.n_own)),
-            self.rng.standard_exponential(strides.shape),
+            self.rng.standard_exponential(step_sizes.shape),
         )
         report = np.zeros((1 + n_moves, n_blocks))
         model = Regression(rate, shape, np.require(prior, float, ["C", "W"]))
         sequences, climb = self.sequence[stays[0]], self.tune and n_moves > 0
         newton.update(
-            model, shift, self.blocks, u, stays, sequences, strides, noise, climb, self.work, report
+            model,
+            shift,
+            self.blocks,
+            u,
+            stays,
+            sequences,
+            step_sizes,
+            noise,
+            climb,
+            self.work,
+            report,
         )
         theta[:] = u[1 : 1 + theta.size]
         return report
@@ -156,7 +166,7 @@ class DurationStep(ChainStep):
 
     def begin_chain(self) -> None:
         self.tune, self.iteration = True, 0
-        self.stride = np.full(self.stride.shape, 0.5)
+        self.step_size = np.full(self.step_size.shape, 0.5)
 
     def _n_pairs(self, point: Point) -> int:
         """Return how many long and short moves to make, which may depend on the path alone.
@@ -167,7 +177,7 @@ class DurationStep(ChainStep):
         path = self.path(point)
         n_stays = 1 + np.count_nonzero(path[1:] != path[:-1])
         most = 3 if self.design.predictors[2:] else 4
-        return int(np.clip(round(STAYS_PER_SWEEP * self.stride.size / n_stays), 2, most))
+        return int(np.clip(round(STAYS_PER_SWEEP * self.step_size.size / n_stays), 2, most))
 
     def update(self, point: Point) -> tuple[Point, Stats]:
         self.iteration += 1
@@ -175,13 +185,14 @@ class DurationStep(ChainStep):
             # Fitting this meaningless path would erase the user's `initvals`.
             return point, [{"duration_acceptance": np.nan, "diverging": False}]
         theta = self._theta(point)
-        strides = np.array([np.ones(self.stride.size), self.stride] * self._n_pairs(point))
-        chances = self._run(point, theta, strides)[1:]
+        step_sizes = np.array([np.ones(self.step_size.size), self.step_size] * self._n_pairs(point))
+        chances = self._run(point, theta, step_sizes)[1:]
         if self.pool is not None:
             self.pool.move(theta[: self.n_own], self.prior(point)[0], self.rng)
         if self.tune:
-            error = (chances[1::2].mean(axis=0) - ACCEPTANCE) / np.sqrt(self.iteration + 3)
-            self.stride = np.clip(self.stride * np.exp(2 * error), 1e-3, 1.0)
+            acceptance = chances[1::2].mean(axis=0)
+            found = adapted(self.step_size, acceptance, TARGET_ACCEPT, self.iteration, rate=2.0)
+            self.step_size = np.clip(found, 1e-3, 1.0)
         return self._with(point, theta), [
             {"duration_acceptance": chances.mean(), "diverging": False}
         ]

@@ -6,8 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.step_methods.compound import StepMethodState
-from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
@@ -20,14 +18,15 @@ from pymc_hsmm.graph.conjugacy import (
 )
 from pymc_hsmm.graph.model_logp import Draw, Point
 from pymc_hsmm.inference.moves.normal_update import Cells, automatic_rate
+from pymc_hsmm.inference.pymc_internals import Stats, StepMethodState, dataclass_state
 from pymc_hsmm.inference.starts.warm_path import placeholder_path
-from pymc_hsmm.inference.steps.base import ChainStep, Stats
+from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.imputation import Imputer
 from pymc_hsmm.screening.autocorrelation import within_stay_correlation
 from pymc_hsmm.symbolic.expressions import made_by, value_ancestors
 
 ESTIMATE_EVERY = 10  # tuning iterations between looks at the autocorrelation
-MEMORY = 10  # the rate averages about this many looks, and so forgets the start
+LOOKS_KEPT = 10  # the rate averages about this many looks, and so forgets the start
 
 
 @dataclass_state
@@ -158,7 +157,7 @@ class EmissionStep(ChainStep):
                 )
                 psi = max(psi, within_stay_correlation(series, path, self.reading.lengths))
         rate = automatic_rate(psi, path, self.cells)
-        self.rate += (rate - self.rate) / min(1 + self.iteration // ESTIMATE_EVERY, MEMORY)
+        self.rate += (rate - self.rate) / min(1 + self.iteration // ESTIMATE_EVERY, LOOKS_KEPT)
 
     def update(self, point: Point) -> tuple[Point, Stats]:
         path = self.path(point)

@@ -7,9 +7,6 @@ from time import thread_time
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import Competence, StepMethodState
-from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
@@ -18,14 +15,21 @@ from pymc_hsmm.errors import FitWarning, UnsupportedModelError
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.evaluate import COMPILED, FIRST_REACH, TableFunction, impossible_steps
 from pymc_hsmm.graph.model_logp import Point
+from pymc_hsmm.inference.pymc_internals import (
+    STEP_METHODS,
+    Competence,
+    Stats,
+    StepMethodState,
+    dataclass_state,
+)
 from pymc_hsmm.inference.starts.warm_path import neutral_tables, placeholder_path, warm_path
-from pymc_hsmm.inference.steps.base import ChainStep, Stats
+from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.imputation import Imputer
 from pymc_hsmm.kernels.dispatch import draw_path
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.symbolic.expressions import value_ancestors
 
-LONG = 6000  # entries of the emission table
+COMPILE_FROM = 6000  # entries of the emission table
 SLOW_SECONDS = 1.0  # per draw: 4 chains of 2,000 then take over two hours of processor time
 SLOW_HOURS = 1.5  # for a whole run, where its length is known
 SLOW_RUN = 3  # draws in a row: a single slow one may be compilation or garbage collection
@@ -94,7 +98,7 @@ class StateStep(ChainStep):
     def prepare(self) -> set[Variable]:
         reading, parts = self.reading, self.reading.parts
         # Compiling takes seconds, and saves a tenth of a draw on a long series.
-        long = reading.n_steps * reading.n_states > LONG
+        long = reading.n_steps * reading.n_states > COMPILE_FROM
         pays = long if self.compiled is None else self.compiled
         options = self.compile_kwargs or (COMPILED if pays else {})
         self.tables = TableFunction(reading, options)
@@ -107,12 +111,6 @@ class StateStep(ChainStep):
             if rv not in reading.missing
         ]
         return value_ancestors([*reading.evidence.layout, parts.lengths, parts.P, parts.init])
-
-    def compile_tables(self) -> None:
-        """Compile whatever the size, as suits families with special functions."""
-        if not self.compiled:
-            self.compiled = True
-            self.tables = TableFunction(self.reading, self.compile_kwargs or COMPILED)
 
     def _make_start_possible(self, point: Point) -> None:
         """PyMC refuses to start at logp -inf, and a default path knows nothing of the data."""

@@ -7,26 +7,23 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm._compat import begin_chain
 from pymc_hsmm.graph.model_logp import Point
-from pymc_hsmm.inference.steps.base import ChainStep, Stats
+from pymc_hsmm.inference.pymc_internals import BlockedStep, CompoundStep, Stats, begin_chain
+from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.state import StateStep
-from pymc_hsmm.inference.tuning.ladder import FIRST_RUNGS, Bridge, Heat, respaced
+from pymc_hsmm.inference.tuning.ladder import FIRST_RUNGS, Bridge, Heat, Stages, respaced
 from pymc_hsmm.kernels.dispatch import draw_path
 from pymc_hsmm.kernels.entry.paths import PathDraw
 from pymc_hsmm.kernels.tables import Tables
 
-# Shares of the tuning iterations, after which each stage ends.
-SETTLED, ANNEALED, RESPACED = 0.1, 0.35, (0.45, 0.6, 0.8)
 _WIDE = Heat(dispersion=0.3)  # where Poisson stays begin, until the data have said how wide
 _NEW, _CLIMBING, _FALLING = range(3)
 
 
-class Sweep(NamedTuple):
+class RungSteps(NamedTuple):
     """The steps of one rung, before and after the draw of its path."""
 
     before: list[BlockedStep]
@@ -38,7 +35,7 @@ class Sweep(NamedTuple):
 
 
 @dataclass
-class _Progress:
+class Progress:
     """`points` and `legs` belong to the replicas and move with them. The rest is by rung."""
 
     bridge: Bridge
@@ -49,6 +46,15 @@ class _Progress:
     swaps: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # tried, and accepted
     stays: np.ndarray = field(default_factory=lambda: np.zeros(1))  # summed over iterations
     round_trips: int = 0
+
+
+class TemperedStepState(NamedTuple):
+    """`steps` holds the state of the path's step, of the cold ones, and of each rung's."""
+
+    tune: bool
+    rng: np.random.Generator
+    progress: Progress
+    steps: list[Any]
 
 
 def _run(steps: Sequence[BlockedStep], point: Point, stats: dict[str, Any]) -> Point:
@@ -78,8 +84,8 @@ class TemperedStep(ChainStep):
         self,
         vars: Sequence[TensorVariable],
         states: StateStep,
-        cold: Sweep,
-        hot: Sweep,
+        cold: RungSteps,
+        hot: RungSteps,
         widen: bool,
         n_tune: int,
         **kwargs: Any,
@@ -100,9 +106,9 @@ class TemperedStep(ChainStep):
     def _generator(self) -> np.random.Generator:
         return np.random.default_rng(self.rng.integers(2**63))
 
-    def _copied(self, sweep: Sweep) -> Sweep:
+    def _copied(self, sweep: RungSteps) -> RungSteps:
         """The copies share compiled functions, but not what they learn."""
-        copies = Sweep(*([copy.copy(step) for step in steps] for steps in sweep))
+        copies = RungSteps(*([copy.copy(step) for step in steps] for steps in sweep))
         for step in copies.steps:
             step.rng = self._generator()
         return copies
@@ -112,28 +118,29 @@ class TemperedStep(ChainStep):
         own = CompoundStep([self.states, *self.cold.steps, *self.hot.steps])
         begin_chain(own, self._generator(), max(self.n_tune, 1), 1)
         weak = Bridge.weakening(self.reading.n_steps)
-        self.progress = _Progress(Bridge(_WIDE) if self.widen else weak)
+        self.progress = Progress(Bridge(_WIDE) if self.widen else weak)
         self.rungs = [self._copied(self.hot)]
 
-    def _all_steps(self) -> list[BlockedStep]:
+    def inner_steps(self) -> list[BlockedStep]:
         return [self.states, *self.cold.steps, *(x for rung in self.rungs for x in rung.steps)]
 
     def stop_tuning(self) -> None:
         self.tune = False
-        for step in self._all_steps():
+        for step in self.inner_steps():
             step.stop_tuning()
 
     @property
-    def sampling_state(self) -> Any:
-        own = copy.deepcopy((self.tune, self.rng, self.progress))
-        return own, [step.sampling_state for step in self._all_steps()]
+    def sampling_state(self) -> TemperedStepState:
+        rng, progress = copy.deepcopy((self.rng, self.progress))
+        of_steps = [step.sampling_state for step in self.inner_steps()]
+        return TemperedStepState(self.tune, rng, progress, of_steps)
 
     @sampling_state.setter
-    def sampling_state(self, state: Any) -> None:
-        own, of_steps = state
-        self.rungs = [self._copied(self.hot) for _ in own[2].places]
-        self.tune, self.rng, self.progress = copy.deepcopy(own)
-        for step, its in zip(self._all_steps(), of_steps, strict=True):
+    def sampling_state(self, state: TemperedStepState) -> None:
+        self.rungs = [self._copied(self.hot) for _ in state.progress.places]
+        self.tune = state.tune
+        self.rng, self.progress = copy.deepcopy((state.rng, state.progress))
+        for step, its in zip(self.inner_steps(), state.steps, strict=True):
             step.sampling_state = its
 
     def _draw(self, point: Point, heat: Heat, known: dict[int, Tables] | None = None) -> PathDraw:
@@ -171,24 +178,20 @@ class TemperedStep(ChainStep):
 
     def _adapt(self) -> float:
         """Go through the stages of tuning. Return the place of the lowest rung."""
-        progress, first = self.progress, self.states.warm_start
-        settled, annealed, *respacings = (
-            first + int(share * max(self.n_tune - first, 0))
-            for share in (SETTLED, ANNEALED, *RESPACED)
-        )
+        progress, stages = self.progress, Stages.between(self.states.warm_start, self.n_tune)
         i = progress.iteration
-        if progress.places.size == 1 and (i >= settled or not self.tune):
+        if progress.places.size == 1 and (i >= stages.settled or not self.tune):
             if self.widen:
                 progress.bridge = self._bridge_for(progress.points[0])
             self._lay_out(np.linspace(0, 1, FIRST_RUNGS))
-        elif self.tune and i in respacings and progress.swaps[0].all():
+        elif self.tune and i in stages.respacings and progress.swaps[0].all():
             rejections = 1 - progress.swaps[1] / progress.swaps[0]
             stays = progress.stays if self.widen else None
             self._lay_out(respaced(progress.places, rejections, stays))
-        elif i in (annealed, self.n_tune):
+        elif i in (stages.annealed, self.n_tune):
             progress.swaps[:], progress.stays[:], progress.round_trips = 0, 0, 0
             progress.legs = [_NEW] * progress.places.size
-        return self.tune * float(np.clip((annealed - i) / max(annealed - settled, 1), 0, 1))
+        return stages.lowest_place(i) if self.tune else 0.0
 
     def exchange(self, heats: list[Heat]) -> list[PathDraw]:
         """Propose swaps to alternate pairs, and draw each replica's path on the rung it gets."""
@@ -213,7 +216,7 @@ class TemperedStep(ChainStep):
             legs[0], legs[-1] = _CLIMBING, _NEW if legs[-1] == _NEW else _FALLING
         return drawn
 
-    def _sweeps(self, heats: list[Heat]) -> list[Sweep]:
+    def _sweeps(self, heats: list[Heat]) -> list[RungSteps]:
         for rung, heat in zip(self.rungs, heats, strict=True):
             for step in rung.steps:
                 step.heat = heat

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.step_methods.compound import StepMethodState
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
@@ -17,8 +16,9 @@ from pymc_hsmm.graph.conjugacy import (
     verify_conditional,
 )
 from pymc_hsmm.graph.model_logp import Draw, Point
+from pymc_hsmm.inference.pymc_internals import Stats, StepMethodState
 from pymc_hsmm.inference.starts.warm_path import any_path, neutral_tables
-from pymc_hsmm.inference.steps.base import ChainStep, Stats
+from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.symbolic.expressions import value_ancestors
 

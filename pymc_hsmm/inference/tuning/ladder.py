@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-FIRST_RUNGS, MAX_RUNGS = 8, 15
-MORE_STAYS = 1.12
+FIRST_RUNGS = 8
+MAX_RUNGS = 15
+MORE_STAYS = 1.12  # a ladder ends at the rung that has this many times the stays of the lowest
 REJECTION = 0.5  # between neighbours; round trips are most frequent near a half
-_WEAKEST, _LEAST_STEPS = 0.05, 100  # the hottest rung keeps this share of the steps, or as many
+_WEAKEST = 0.05  # the hottest rung keeps at least this share of the evidence
+_LEAST_STEPS = 100  # and at least the evidence of this many steps
 
 
 class Heat(NamedTuple):
@@ -34,6 +36,29 @@ class Bridge(NamedTuple):
         """Equal distances change the variance of a stay, or of a parameter, by equal factors."""
         spread = np.expm1(place * np.log1p(self.hottest.dispersion * self.stay))
         return Heat(float(spread / self.stay), float(self.hottest.power**place))
+
+
+class Stages(NamedTuple):
+    """The tuning iterations at which the ladder changes.
+
+    One replica runs alone until it has `settled`. All rungs are then laid out at the top, and cool
+    until they are `annealed`. After that they are spaced anew at each of the `respacings`.
+    """
+
+    settled: int
+    annealed: int
+    respacings: list[int]
+
+    @classmethod
+    def between(cls, first: int, last: int) -> "Stages":
+        shares = 0.1, 0.35, 0.45, 0.6, 0.8
+        settled, annealed, *others = (first + int(x * max(last - first, 0)) for x in shares)
+        return cls(settled, annealed, others)
+
+    def lowest_place(self, iteration: int) -> float:
+        """Return the place of the lowest rung, which falls from 1 to 0 during the annealing."""
+        left = (self.annealed - iteration) / max(self.annealed - self.settled, 1)
+        return float(np.clip(left, 0, 1))
 
 
 def respaced(places: np.ndarray, rejections: np.ndarray, stays: np.ndarray | None) -> np.ndarray:

@@ -1,82 +1,66 @@
-"""The scale that a ready-made model gives a variable, so that no sampler depends on the units."""
+"""A first scale for each parameter, read from the graph, so that no sampler depends on units."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from pymc.logprob.transforms import CircularTransform
-from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialDiagAdaptState
-from pymc.step_methods.state import dataclass_state
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.families.vonmises import wrapped
 from pymc_hsmm.graph.chain_model import ChainModel
-from pymc_hsmm.graph.model_logp import Point
+from pymc_hsmm.inference.density import Coordinates
+from pymc_hsmm.symbolic.expressions import Interpreter
 
-_FORGETTING = 4  # the share of the first n moves in the estimate grows as this power of n
-
-
-def scales_of(reading: ChainModel, rvs: Sequence[TensorVariable], point: Point) -> np.ndarray:
-    """Return a scale for each number that a sampler holds of these variables, in their order."""
-    model, pieces = reading.model, []
-    for rv in rvs:
-        scale = getattr(rv.tag, "scale", 1.0) if model.rvs_to_transforms[rv] is None else 1.0
-        pieces.append(np.broadcast_to(scale, point[model.rvs_to_values[rv].name].shape).ravel())
-    return np.concatenate(pieces)
+OCTAVES = 128  # a prior's width is sought within this many doublings of 1, either way
 
 
-def climbing_scales(reading: ChainModel, rvs: Sequence[TensorVariable], point: Point) -> np.ndarray:
-    """The mode of a hierarchy's spread is 0, so only what the data see directly gets a scale."""
-    model = reading.model
-    direct = [set(reading.children(rv)) <= {*model.observed_RVs, *reading.missing} for rv in rvs]
-    sizes = [point[model.rvs_to_values[rv].name].size for rv in rvs]
-    return scales_of(reading, rvs, point) * np.repeat(direct, sizes)
+def coordinates_of(reading: ChainModel, rvs: Sequence[TensorVariable]) -> Coordinates:
+    """Lay out the numbers that a sampler holds of these variables, in their order."""
+    values = [reading.model.rvs_to_values[rv] for rv in rvs]
+    return Coordinates.of(values, reading.space.typical_point)
 
 
-@dataclass_state
-class _MetricState(QuadPotentialDiagAdaptState):
-    _last: np.ndarray
+def is_angle(reading: ChainModel, rv: TensorVariable) -> bool:
+    return isinstance(reading.model.rvs_to_transforms[rv], CircularTransform)
 
 
-class _Metric(QuadPotentialDiagAdapt):
-    """Takes each variance as the geometric mean of |change of value / change of gradient|.
+def _prior_width(reading: ChainModel, rv: TensorVariable) -> np.ndarray:
+    """Return how far each element can move before its prior falls by a half in log density.
 
-    For a Normal that is right after one move, however short. PyMC's estimate needs a chain that
-    already crosses the posterior, which a quiet state's narrow one prevents for thousands of draws.
+    For a Normal that is its standard deviation. The other variables keep their typical values.
     """
-
-    directions: np.ndarray
-    _last = np.zeros(0)
-    _state_class = _MetricState
-
-    def update(self, sample: np.ndarray, grad: np.ndarray, tune: bool) -> None:
-        if not tune:
-            return
-        if self._n_samples:
-            moved = sample - self._last[0]
-            with np.errstate(all="ignore"):
-                moved = np.where(self.directions, wrapped(moved), moved)
-                error = np.log(np.abs(moved / (grad - self._last[1])) / self._var)
-            weight = _FORGETTING / (self._n_samples + 3 * _FORGETTING)
-            self._var[:] *= np.exp(weight * np.where(np.isfinite(error), error, 0))
-            self._stds[:] = np.sqrt(self._var)
-            self._inv_stds[:] = 1 / self._stds
-        self._last = np.array([sample, grad])
-        self._n_samples += 1
+    space, value = reading.space, reading.model.rvs_to_values[rv]
+    prior = Interpreter([reading.sampled_factors.terms[rv]])
+    point = space.bind(space.typical_point)
+    [top] = prior(point)
+    by_element = np.shape(top) == point[value].shape
+    exponent = np.zeros(point[value].shape)
+    with np.errstate(all="ignore"):
+        for change in OCTAVES / 2 ** np.arange(1, 12):  # bisection
+            [found] = prior(point | {value: (point[value] + 2**exponent).astype(value.dtype)})
+            fall = top - found if by_element else np.sum(top - found)
+            exponent += np.where(np.abs(fall) < 0.5, change, -change)
+    # A start outside the prior's support says nothing of its width.
+    return np.where(np.isfinite(top).all(), 2**exponent, np.inf)
 
 
-def first_metric(
-    reading: ChainModel, rvs: Sequence[TensorVariable], point: Point, tolerance: float = 1.0
-) -> dict[str, Any]:
-    """Return the options with which NUTS starts on those scales, and soon finds the true ones.
+def _scale(reading: ChainModel, rv: TensorVariable) -> np.ndarray | float:
+    """An unbounded parameter of the readings may be in their units. Any other has the scale 1."""
+    if reading.model.rvs_to_transforms[rv] is not None or rv in ancestors([reading.chain]):
+        return 1.0
+    fed = [o.values for o in reading.observations if rv in ancestors([o.seen])]
+    spreads = [np.nanstd(y, axis=0).max() for y in fed if y.ndim and not np.isnan(y).all(0).any()]
+    return np.minimum(_prior_width(reading, rv), max([1.0, *spreads]))
 
-    There are none if all are within a factor `tolerance` of 1, and no variable is a direction.
-    """
-    model, scales = reading.model, scales_of(reading, rvs, point)
-    starts = [point[model.rvs_to_values[rv].name].ravel() for rv in rvs]
-    circular = [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in rvs]
-    if np.maximum(scales, 1 / scales).max() <= tolerance and not any(circular):
-        return {}
-    metric = _Metric(scales.size, np.concatenate(starts), scales**2, 10)
-    metric.directions = np.repeat(circular, [x.size for x in starts])
-    return {"potential": metric}
+
+def scales_of(reading: ChainModel, rvs: Sequence[TensorVariable]) -> np.ndarray:
+    """Return a scale for each coordinate of these variables."""
+    layout = coordinates_of(reading, rvs)
+    pairs = zip(layout.names, layout.shapes, rvs, strict=True)
+    return layout.flatten({x: np.broadcast_to(_scale(reading, rv), n) for x, n, rv in pairs})
+
+
+def may_climb(reading: ChainModel, rvs: Sequence[TensorVariable]) -> np.ndarray:
+    """Tell which coordinates the data see directly. The mode of a hierarchy's spread is at 0."""
+    data = {*reading.model.observed_RVs, *reading.missing}
+    return coordinates_of(reading, rvs).repeat([set(reading.children(rv)) <= data for rv in rvs])

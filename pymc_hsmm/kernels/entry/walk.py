@@ -40,29 +40,6 @@ def walk(tables: Tables, seed: int) -> np.ndarray:
 
 
 @compiled
-def autoregress(
-    mean: np.ndarray,
-    sd: np.ndarray,
-    rho: np.ndarray,
-    noise: np.ndarray,
-    given: np.ndarray,
-    opens: np.ndarray,
-) -> np.ndarray:
-    """Fill the NaN entries of `given` forwards. All are (time, column), but `opens` (time,)."""
-    shape = given.shape
-    if not (mean.shape == sd.shape == rho.shape == noise.shape == shape and opens.size == shape[0]):
-        raise ValueError("The parameters of an autoregression must have the shape of its values.")
-    y = given.copy()
-    for t, k in np.ndindex(shape):
-        if math.isnan(y[t, k]):
-            pull = 0.0 if t == 0 or opens[t] else rho[t, k]
-            y[t, k] = mean[t, k] + sd[t, k] * math.sqrt(1.0 - pull**2) * noise[t, k]
-            if pull != 0.0:
-                y[t, k] += pull * (y[t - 1, k] - mean[t, k])
-    return y
-
-
-@compiled
 def baseline(y: np.ndarray, opens: np.ndarray, window: np.ndarray) -> np.ndarray:
     """Return the mean of the earlier values of each (time, column) one in its sequence.
 
@@ -84,7 +61,7 @@ def baseline(y: np.ndarray, opens: np.ndarray, window: np.ndarray) -> np.ndarray
 
 
 @compiled
-def autoregress_further(
+def autoregress(
     mean: np.ndarray,
     scale: np.ndarray,
     shocks: np.ndarray,
@@ -94,7 +71,7 @@ def autoregress_further(
     opens: np.ndarray,
     window: np.ndarray,
 ) -> np.ndarray:
-    """Like `autoregress` at any order, by the recursion of Durbin and Levinson.
+    """Fill the NaN of `given` (time, column) forwards, by the recursion of Durbin and Levinson.
 
     `partial` holds the partial correlations as (lag, time, column), and `before` the means
     against which the lagged values are set. The first value given after a gap starts a new memory.

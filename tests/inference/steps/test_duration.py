@@ -9,7 +9,6 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import pymc_hsmm as hsmm
-from pymc_hsmm.inference.rules import choose_steps
 from pymc_hsmm.posterior.parameters import diagnostics
 
 STAYS = [4, 2, 9, 3, 1, 6, 14, 2, 5, 3]
@@ -135,7 +134,7 @@ def test_what_is_no_regression_is_refused_and_takes_nuts(rate, message):
         hsmm.SemiMarkovChain("states", SWAP, hsmm.ZeroTruncatedPoisson.dist(rate()), observed=PATH)
     with pytest.raises(hsmm.UnsupportedModelError, match=message):
         hsmm.DurationStep([model["b"]], model=model)
-    assert [type(step) for step in choose_steps(model)] == [pm.NUTS]
+    assert [isinstance(step, pm.NUTS) for step in hsmm.plan(model).steps] == [True]
 
 
 @pytest.mark.parametrize(
@@ -152,11 +151,11 @@ def test_what_is_no_regression_is_refused_and_takes_nuts(rate, message):
 def test_ready_made_models_take_it(options):
     data = pd.DataFrame({"y": X**2 + PATH, "x": X, "site": np.arange(len(X)) // 20})
     model = hsmm.build_model(data.assign(label=[0] + [None] * (len(X) - 1)), "y", **options)
-    [step] = [x for x in choose_steps(model) if isinstance(x, hsmm.DurationStep)]
+    [step] = [x for x in hsmm.plan(model).steps if isinstance(x, hsmm.DurationStep)]
     assert step.rvs == [rv for rv in model.free_RVs if rv.name.startswith(("beta", "alpha"))]
     assert (step.pool is not None) == ("group" in options)
     for name, kind in [("nuts", pm.NUTS), ("metropolis", pm.Metropolis)][
         : "priors" in options and 2
     ]:
-        chosen = choose_steps(model, duration_step=name)[1]
+        chosen = hsmm.plan(model, duration_step=name).steps[1]
         assert isinstance(getattr(chosen, "methods", [chosen])[0], kind)

@@ -10,9 +10,6 @@ from scipy.special import softmax
 import pymc_hsmm as hsmm
 from lakes import QUIET
 from oracles import Reference, assert_frequencies, zero_truncated
-from pymc_hsmm.graph.chain_model import ChainModel
-from pymc_hsmm.inference.rules import choose_steps
-from pymc_hsmm.inference.temper import tempered
 from pymc_hsmm.inference.tuning.ladder import MAX_RUNGS, Heat, respaced
 
 Y = np.array([0.1, -0.6, 1.9, 2.4, 1.1, 0.2])
@@ -37,8 +34,7 @@ def reference(beta, alpha, power=1.0):
 )
 def test_a_swap_and_the_path_after_it(durations, hot, alphas):
     model = built(durations)
-    reading = ChainModel(model)
-    step = tempered([reading], choose_steps(model, readings=[reading]), 0)
+    [step] = hsmm.plan(model, temper=True, tune=0).steps
     step.rng, progress = np.random.default_rng(0), step.progress
     betas = np.array([[0.9, 0.7], [2.0, -1.0]])
     points = [model.initial_point(0) | {"beta": beta[:, None]} for beta in betas]

@@ -18,7 +18,6 @@ from scipy.special import logsumexp
 import pymc_hsmm as hsmm
 from odd.models import generate
 from pymc_hsmm._compat import with_groups
-from pymc_hsmm.inference.rules import choose_steps
 
 AS_WRITTEN = Mode("py", RewriteDatabaseQuery(include=["minimum_compile"]))
 
@@ -161,7 +160,7 @@ def _check_nuts(truth, step):
 def _check_duration(truth, step):
     first, other = truth.likely(), truth.random_point()
     points = first, first | {x.name: other[x.name] for x in step.vars}
-    no_moves = np.zeros((0, step.stride.size))
+    no_moves = np.zeros((0, step.step_size.size))
     found = [step._run(point, step._theta(point), no_moves).sum() for point in points]
     np.testing.assert_allclose(np.diff(found), np.diff(list(map(truth.logp, points))), atol=1e-5)
     assert np.isfinite(truth.logp(step.step(first)[0]))
@@ -179,7 +178,7 @@ def _check_path(truth, step):
 
 
 def steps(truth):
-    for step in choose_steps(truth.model, 1.0, truth.update):
+    for step in hsmm.plan(truth.model, subsample=1.0, duration_step=truth.update).steps:
         step.rng = np.random.default_rng(0)
         if isinstance(step, hsmm.StateStep):
             _check_path(truth, step)

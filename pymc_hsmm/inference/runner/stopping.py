@@ -1,0 +1,72 @@
+"""When the chains stop: after a number of draws, or once they have converged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_hsmm.inference.plan import Plan
+from pymc_hsmm.inference.runner.run import Run
+from pymc_hsmm.posterior.convergence import MAX_R_HAT, MIN_ESS, Convergence
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.relabel import aligned_after_sampling
+from pymc_hsmm.symbolic.expressions import peek
+
+FIRST_LOOK = 800  # draws of all chains together
+CREEPING = 0.05  # effective draws per draw, at the first look
+RETUNE = 500  # further tuning iterations, for chains that creep
+OTHER_LABELS = 1.3  # an R-hat from which chains may only have numbered the states differently
+
+
+def watched_names(plan: Plan) -> list[str]:
+    """Name the variables that must converge: those which are not as long as the series."""
+    readings = plan.readings
+    own = {x.name for x in plan.model.unobserved_RVs}
+    variables = [x for x in readings[0].model.unobserved_RVs if x.name in own]
+    short = [x for x in variables if not any(r.reads_path(x) for r in readings)]
+    limit = max(readings[0].n_steps, 50)
+    return [x.name for x, value in zip(short, peek(short), strict=True) if value.size < limit]
+
+
+@dataclass
+class Schedule:
+    """Chains run until each has `n_draws`. Then `look` stops them, or raises that number."""
+
+    n_draws: int
+    may_tune_longer: bool
+
+    @classmethod
+    def first(cls, plan: Plan) -> "Schedule":
+        arguments = plan.options.arguments
+        if not plan.options.auto:
+            return cls(arguments["draws"], False)
+        n_draws = min(max(FIRST_LOOK // arguments["chains"], 100), arguments["max_draws"])
+        return cls(n_draws, plan.may_tune_longer)
+
+    def look(self, run: Run, watched: list[str]) -> tuple[str | None, Convergence]:
+        """Return "converged", "ceiling", or None if the chains go on; and what was found."""
+        ceiling = run.lengths.draws
+        found = _judged(run, watched, thoroughly=self.n_draws == ceiling)
+        if found.reached:
+            return "converged", found
+        if self.n_draws == ceiling:
+            return "ceiling", found
+        if self.may_tune_longer and found.ess < CREEPING * FIRST_LOOK:
+            done = len(run.traces[0])  # the draws so far now count as tuning
+            run.lengths = run.lengths._replace(tune=done + RETUNE, retuned_at=done)
+        else:  # both shortfalls shrink as 1 / length
+            shortfall = max((found.r_hat - 1) / (MAX_R_HAT - 1), MIN_ESS / max(found.ess, 1))
+            longer = self.n_draws * np.clip(shortfall, 1.2, 1.6)
+            self.n_draws = min(25 * int(np.ceil(longer / 25)), ceiling)
+        self.may_tune_longer = False
+        return None, found
+
+
+def _judged(run: Run, watched: list[str], thoroughly: bool) -> Convergence:
+    """Aligning the labels takes a while, so it is done only where it could change the answer."""
+    reading, *others = run.plan.readings
+    found = Convergence.of_arrays(run.arrays(watched), reading)
+    doubtful = found.reached or found.r_hat > OTHER_LABELS or run.plan.options.temper
+    if others or found.has_nan or not (doubtful or thoroughly):
+        return found
+    idata = aligned_after_sampling(run.draws(), reading)[0]
+    return Convergence.of(Fit(idata, reading.model, reading))
