@@ -7,24 +7,26 @@ import pandas as pd
 import pymc as pm
 from scipy import stats
 
-from pymc_hsmm._compat import Draws, group, group_names
+from pymc_hsmm._compat import Draws
 from pymc_hsmm.diagnostics.held_out import covariates
 from pymc_hsmm.diagnostics.prior_influence import prior_influence
 from pymc_hsmm.diagnostics.regime_check import regimes
 from pymc_hsmm.diagnostics.residuals import Quantiles, normal_scores
+from pymc_hsmm.diagnostics.sampler_checks import convergence, divergences
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.model_logp import Draw
 from pymc_hsmm.graph.observations import Observation
 from pymc_hsmm.kernels.negbinomial import COMPLETE, RIGHT_CENSORED
-from pymc_hsmm.posterior.convergence import MAX_R_HAT, MIN_DRAWS, MIN_ESS, Convergence
-from pymc_hsmm.posterior.fit import DOUBTS, Fit
-from pymc_hsmm.posterior.parameters import scalars
+from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
 from pymc_hsmm.posterior.verdict import FAILED, NOT_JUDGED, Verdict, listed
 from pymc_hsmm.screening.autocorrelation import matching_rate, within_stay_correlation
 
-DISAGREEING = 1.05  # an R-hat from which more draws may not be the remedy
+CHECKS = (
+    "convergence", "stay_spread", "autocorrelation", "distinct_states", "enough_stays",
+    "divergences", "priors", "regimes", "covariates",
+)  # fmt: skip
 SPREAD_LEVEL = 0.005  # of the median p-value over draws; twice that is a valid p-value
 MAX_CORRELATION = 0.1
 EMPTY_SHARE, EMPTY_STEPS = 0.002, 12  # an empty state is below both
@@ -34,46 +36,6 @@ MAX_PRIOR_SHIFT = 1.0  # posterior standard deviations
 MAX_PRIOR_SHARE = 0.8  # of the posterior precision
 
 Sample = list[tuple[Draw, np.ndarray]]
-
-
-def _has_poisson_stays(fit: Fit) -> bool:
-    parts = fit.reading.parts
-    return bool(fit.reading.peek([parts.law.is_poisson(parts.params)])[0])
-
-
-def _convergence(fit: Fit) -> Verdict:
-    if fit.is_approximate:
-        doubts = group(fit.idata).attrs.get(DOUBTS, "")
-        text = f"This fit is approximate: its draws are Normal around one mode. {doubts}"
-        return Verdict(not doubts, text.strip(), 'Sample with method="gibbs".')
-    found = Convergence.of(fit)
-    remedy = "Draw more. If that does not help, mend any other failed check, or try fewer states."
-    if found.fault:
-        stuck = "Start it elsewhere with `initvals`, and look for a bound or a NaN in its density."
-        return Verdict(False, found.fault, remedy if fit.n_draws < MIN_DRAWS else stuck)
-    if not found.r_hat_of:
-        return Verdict(None if fit.reading.parameters else True, "No parameter varies.")
-    figures = f"R-hat reaches {found.r_hat:.3f} ({found.r_hat_of}), and the smallest effective "
-    figures += f"sample size is {found.ess:.0f} ({found.ess_of})."
-    if (trips := fit.round_trips) is not None:
-        figures += f" The tempered chains made {listed(list(map(str, trips)))} round trips."
-    if found.reached:
-        return Verdict(True, f"The chains agree: {figures}", remedy)
-    if found.r_hat <= DISAGREEING:
-        needed = f"At most {MAX_R_HAT} and at least {MIN_ESS} are needed."
-        return Verdict(False, f"The chains are too short: {figures} {needed}", remedy)
-    if trips is None:
-        remedy = (
-            "Draw more. If that does not help, the chains sit in different modes: sample with "
-            "temper=True, mend any other failed check, or try fewer states."
-        )
-    role = scalars(fit, derived=True)[0]["role"][found.r_hat_of]
-    if role == "coefficients" and _has_poisson_stays(fit):
-        remedy = (
-            "Poisson stays are too narrow for most real series, and then each chain finds "
-            'other coefficients. Try durations="negbinomial", or keep them and '
-        ) + ("sample with temper=True." if trips is None else "draw more.")
-    return Verdict(False, f"The chains disagree: {figures}", remedy)
 
 
 def _spread(fit: Fit, law: DurationLaw, sample: Sample, rng: np.random.Generator) -> Verdict:
@@ -238,22 +200,6 @@ def _priors(fit: Fit) -> Verdict:
     )
 
 
-def _divergences(idata: Draws) -> Verdict:
-    remedy = (
-        "Raise `target_accept`, as to 0.95. If that does not help, look for a hard bound in a "
-        "Potential, or a scale that the data leave open, and give it a smooth or firmer prior."
-    )
-    known = "sample_stats" in group_names(idata)
-    flags = group(idata, "sample_stats").get("diverging") if known else None
-    if flags is None:
-        return Verdict(True, "The fit records no step that could diverge.", remedy)
-    diverged = flags.any([dim for dim in flags.dims if dim not in ("chain", "draw")])
-    if n := int(diverged.sum()):
-        text = f"The sampler diverged in {n:,} of {diverged.size:,} draws, so it may have missed "
-        return Verdict(False, text + "a part of the posterior.", remedy)
-    return Verdict(True, "The sampler had no divergence.", remedy)
-
-
 def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -> pd.DataFrame:
     """Judge whether a fit can be trusted.
 
@@ -287,20 +233,21 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
     >>> list(verdicts.columns)
     ['passed', 'verdict', 'remedy', 'status']
     """
-    fit, rng = Fit.of(idata, model), np.random.default_rng(0)
-    law = DurationLaw(fit)
-    sample = [(values, fit.path(values)) for values in fit.draws(max_draws)]
-    verdicts = {
-        "convergence": _convergence(fit),
-        "stay_spread": _spread(fit, law, sample, rng),
-        "autocorrelation": _autocorrelation(fit, sample, rng),
-        "distinct_states": _distinct(fit, sample),
-        "enough_stays": _enough_stays(fit, law, sample),
-        "divergences": _divergences(fit.idata),
-        "priors": _priors(fit),
-        "regimes": fit.judged(regimes),
-        "covariates": fit.judged(covariates),
-    }
+    fit = Fit.of(idata, model)
+    verdicts = dict.fromkeys(CHECKS, Verdict(None, "Draws that are NaN allow no verdict."))
+    verdicts |= {"convergence": convergence(fit), "divergences": divergences(fit.idata)}
+    if all(np.isfinite(draws).all() for draws in fit.arrays.values()):
+        law, rng = DurationLaw(fit), np.random.default_rng(0)
+        sample = [(values, fit.path(values)) for values in fit.draws(max_draws)]
+        verdicts |= {
+            "stay_spread": _spread(fit, law, sample, rng),
+            "autocorrelation": _autocorrelation(fit, sample, rng),
+            "distinct_states": _distinct(fit, sample),
+            "enough_stays": _enough_stays(fit, law, sample),
+            "priors": _priors(fit),
+            "regimes": fit.judged(regimes),
+            "covariates": fit.judged(covariates),
+        }
     rows = [
         (x.status != FAILED, x.text, x.remedy if x.status == FAILED else "", x.status)
         for x in verdicts.values()
@@ -315,6 +262,6 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
 def failed(idata: Draws, fit: Fit | None) -> list[str]:
     """Return each failed verdict with its remedy. Without a `fit`, only divergences are judged."""
     if fit is None:
-        verdict = _divergences(idata)
+        verdict = divergences(idata)
         return [f"{verdict.text} {verdict.remedy}"] if verdict.status == FAILED else []
     return [f"{x.verdict} {x.remedy}" for x in check(fit).itertuples() if x.status == FAILED]

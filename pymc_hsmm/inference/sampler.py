@@ -19,10 +19,9 @@ from pymc_hsmm.inference.starts.chain_starts import marginal_starts
 from pymc_hsmm.inference.starts.labelling import guiding_path
 from pymc_hsmm.inference.steps.divergences import DIVERGING
 from pymc_hsmm.posterior.convergence import MAX_R_HAT, MIN_ESS, Convergence
+from pymc_hsmm.posterior.fit import STOPPED
 from pymc_hsmm.spec.options import DRAWS
 from pymc_hsmm.storage.checkpoint import Checkpoint
-
-STOPPED = "stopped"  # the posterior's attribute: "converged", "ceiling" or "interrupted"
 
 
 def was_interrupted(idata: Draws) -> bool:

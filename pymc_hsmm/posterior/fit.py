@@ -34,6 +34,7 @@ from pymc_hsmm.symbolic.expressions import made_by
 
 # Attributes of a posterior that was not sampled: how it was made, and what speaks against it.
 APPROXIMATION, DOUBTS = "approximation", "approximation_doubts"
+STOPPED = "stopped"  # the attribute that says why: "converged", "ceiling" or "interrupted"
 THIN = "Thin the fit first, as with idata.isel(draw=slice(None, None, 10))."
 
 

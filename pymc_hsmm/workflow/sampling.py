@@ -19,10 +19,10 @@ from pymc_hsmm.inference.plan import Plan, plan_for, read_request
 from pymc_hsmm.inference.request import Request
 from pymc_hsmm.inference.runner.chains import repeatable_arithmetic
 from pymc_hsmm.inference.runner.resuming import seed_for
-from pymc_hsmm.inference.sampler import STOPPED, draw
+from pymc_hsmm.inference.sampler import draw
 from pymc_hsmm.inference.starts.labelling import decide_the_labels
 from pymc_hsmm.interrupts import sigterm_as_ctrl_c
-from pymc_hsmm.posterior.fit import DOUBTS, Fit
+from pymc_hsmm.posterior.fit import DOUBTS, STOPPED, Fit
 from pymc_hsmm.posterior.link import attach
 from pymc_hsmm.posterior.relabel import aligned_after_sampling
 from pymc_hsmm.predict.decoding import with_paths

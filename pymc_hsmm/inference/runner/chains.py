@@ -25,6 +25,7 @@ from pymc_hsmm.inference.pymc_internals import (
     flatten_steps,
 )
 from pymc_hsmm.inference.runner.plain_state import Decoder, Encoder, NotPlainError
+from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.inference.steps.tempering import TemperedStep
 from pymc_hsmm.interrupts import uninterrupted
@@ -33,7 +34,7 @@ STRETCH = 25  # iterations at most
 STRETCH_SECONDS = 1.0  # a stretch also ends with the first iteration that passes this
 
 Iteration = tuple[Point, Stats]
-_LIBRARIES = ("pymc", "pymc_hsmm", "pytensor")  # whose steps declare all their state
+_LIBRARIES = ("pymc", "pymc_hsmm", "pytensor")  # whose classes are not the user's
 _WITHOUT_STATE = ("builtins", "logging", "numba", "pandas", "scipy", "xarray")  # as helpers
 
 
@@ -83,6 +84,15 @@ def _plain_attributes(
             yield from _plain_attributes(value, seen, (*path, name))
 
 
+def _undeclared_state(step: BlockedStep) -> dict[tuple[str, ...], Any]:
+    if _is_foreign(step):
+        return dict(_plain_attributes(step, set()))
+    if isinstance(step, ChainStep):
+        return {}
+    # PyMC's own leave out a counter or two, such as the `divergences` of NUTS.
+    return {(name,): x for name, x in vars(step).items() if isinstance(x, int)}
+
+
 def _declared_state(step: BlockedStep) -> Any:
     try:
         return step.sampling_state
@@ -111,9 +121,8 @@ class Sweep:
         """Return the state of the steps as plain data."""
         states = []
         for method in self.methods:
-            foreign = self.may_pause and _is_foreign(method)
-            attributes = dict(_plain_attributes(method, set())) if foreign else {}
-            states.append((_declared_state(method), attributes))
+            undeclared = _undeclared_state(method) if self.may_pause else {}
+            states.append((_declared_state(method), undeclared))
         return Encoder(self.classes, strict)(states)
 
     def load(self, state: Any) -> None:

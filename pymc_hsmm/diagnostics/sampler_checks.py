@@ -1,0 +1,69 @@
+"""The verdicts on the sampler: whether it has converged, and whether it has diverged."""
+
+from pymc_hsmm._compat import Draws, group, group_names
+from pymc_hsmm.posterior.convergence import MAX_R_HAT, MIN_DRAWS, MIN_ESS, Convergence
+from pymc_hsmm.posterior.fit import DOUBTS, STOPPED, Fit
+from pymc_hsmm.posterior.parameters import scalars
+from pymc_hsmm.posterior.verdict import Verdict, listed
+
+# A run of a fixed length that has not converged fails only if it misses one of these too.
+DISAGREEING = 1.05  # an R-hat
+FAR_TOO_FEW = 100  # an effective sample size
+
+
+def _has_poisson_stays(fit: Fit) -> bool:
+    parts = fit.reading.parts
+    return bool(fit.reading.peek([parts.law.is_poisson(parts.params)])[0])
+
+
+def convergence(fit: Fit) -> Verdict:
+    if fit.is_approximate:
+        doubts = group(fit.idata).attrs.get(DOUBTS, "")
+        text = f"This fit is approximate: its draws are Normal around one mode. {doubts}"
+        return Verdict(not doubts, text.strip(), 'Sample with method="gibbs".')
+    found = Convergence.of(fit)
+    remedy = "Draw more. If that does not help, mend any other failed check, or try fewer states."
+    if found.fault:
+        stuck = "Start it elsewhere with `initvals`, and look for a bound or a NaN in its density."
+        return Verdict(False, found.fault, remedy if fit.n_draws < MIN_DRAWS else stuck)
+    if not found.r_hat_of:
+        return Verdict(None if fit.reading.parameters else True, "No parameter varies.")
+    figures = f"R-hat reaches {found.r_hat:.3f} ({found.r_hat_of}), and the smallest effective "
+    figures += f"sample size is {found.ess:.0f} ({found.ess_of})."
+    if (trips := fit.round_trips) is not None:
+        figures += f" The tempered chains made {listed(list(map(str, trips)))} round trips."
+    if found.reached:
+        return Verdict(True, f"The chains agree: {figures}", remedy)
+    if found.r_hat <= DISAGREEING:
+        figures += f" To have converged, they need at most {MAX_R_HAT} and at least {MIN_ESS}."
+        if found.ess < FAR_TOO_FEW or group(fit.idata).attrs.get(STOPPED) == "ceiling":
+            return Verdict(False, f"The chains are too short: {figures}", remedy)
+        return Verdict(None, f"The chains do not disagree, but more draws would tell: {figures}")
+    if trips is None:
+        remedy = (
+            "Draw more. If that does not help, the chains sit in different modes: sample with "
+            "temper=True, mend any other failed check, or try fewer states."
+        )
+    role = scalars(fit, derived=True)[0]["role"][found.r_hat_of]
+    if role == "coefficients" and _has_poisson_stays(fit):
+        remedy = (
+            "Poisson stays are too narrow for most real series, and then each chain finds "
+            'other coefficients. Try durations="negbinomial", or keep them and '
+        ) + ("sample with temper=True." if trips is None else "draw more.")
+    return Verdict(False, f"The chains disagree: {figures}", remedy)
+
+
+def divergences(idata: Draws) -> Verdict:
+    remedy = (
+        "Raise `target_accept`, as to 0.95. If that does not help, look for a hard bound in a "
+        "Potential, or a scale that the data leave open, and give it a smooth or firmer prior."
+    )
+    known = "sample_stats" in group_names(idata)
+    flags = group(idata, "sample_stats").get("diverging") if known else None
+    if flags is None:
+        return Verdict(True, "The fit records no step that could diverge.", remedy)
+    diverged = flags.any([dim for dim in flags.dims if dim not in ("chain", "draw")])
+    if n := int(diverged.sum()):
+        text = f"The sampler diverged in {n:,} of {diverged.size:,} draws, so it may have missed "
+        return Verdict(False, text + "a part of the posterior.", remedy)
+    return Verdict(True, "The sampler had no divergence.", remedy)
