@@ -144,8 +144,6 @@ def test_overwrite_destroys_nothing_until_the_new_fit_is_whole(start):
 
 
 EACH = shlex.split("fit sites.csv --each site --y y --states 2 --chains 1 --draws 300 --seed 1")
-    ["fit", "sites.csv", "--each", "site", "--y", "y", "--states", "2", "--chains", "1", "--tune", "50", "--draws", "300", "--seed", "1"]
-)
 
 
 def statuses():

@@ -27,7 +27,7 @@ def at_truth(simulated, draws=50, **options):
     rng, variables = np.random.default_rng(0), {}
     for name, value in truth.items():
         noise = 1 + 1e-8 * rng.normal(size=(2, draws, *value.shape))
-        jittered = value + noise - 1 if name == "beta" else value * noise  # its zeros must move too
+        jittered = value + noise - 1 if name in ("mu", "beta") else value * noise  # zeros move too
         variables[name] = (("chain", "draw", *model.named_vars_to_dims[name]), jittered)
     coords = {dim: list(labels) for dim, labels in model.coords.items() if dim != "time"}
     return with_groups(None, posterior=xr.Dataset(variables, coords)), model
