@@ -87,8 +87,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the observed column(s), unless --emission names them",
     )
-    add("--out", default="results", help="the folder to write (results)")
-    add("--overwrite", action="store_true", help="replace earlier results in that folder")
+    add("--out", default="results", help="the folder to write (results); a stopped fit resumes")
+    add("--overwrite", action="store_true", help="replace earlier results, once the new are whole")
     add("--each", metavar="COLUMN", help="fit every site of this column apart, into its own folder")
     add("--scheduler", metavar="ADDRESS", help="with --each: the Dask scheduler that runs the fits")
     add = parser.add_argument_group("the model").add_argument

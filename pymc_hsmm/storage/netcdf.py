@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
@@ -34,18 +35,15 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def write_draws(path: Path, idata: Draws) -> None:
-    """Write every group."""
-    groups = {name: _storable(group(idata, name)) for name in group_names(idata)}
-    encoding = {
-        f"/{name}": {
-            key: {"zlib": True}
-            for key, x in dataset.items()
-            if x.dtype.kind in "fiu" and x.size > 1000
-        }
-        for name, dataset in groups.items()
-    }
-    buffer = io.BytesIO()  # HDF5 crashes the process if one of its own writes fails
-    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    """Write every group. The file is made in memory, since HDF5 crashes if a write of its fails."""
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        for name in group_names(idata):
+            dataset = _storable(group(idata, name))
+            large = [key for key, x in dataset.items() if x.dtype.kind in "fiu" and x.size > 1000]
+            # On a worker of Dask, `to_netcdf` would ask the cluster to lock the buffer.
+            store = xr.backends.H5NetCDFStore(file, group=name, mode="w")
+            dataset.dump_to_store(store, encoding={key: {"zlib": True} for key in large})
     path.write_bytes(buffer.getbuffer())
 
 
