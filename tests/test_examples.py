@@ -43,7 +43,7 @@ def code_of(path):
     ids=lambda path: path.name,
 )
 @pytest.mark.slow
-def test_example_runs(path, monkeypatch, request):
+def test_example_runs(path, monkeypatch, request, tmp_path):
     if "PYMC_HSMM_DATA" in "".join(code_of(path)):
         request.getfixturevalue("data_folder")
     sample, simulate, nuts = pm.sample, hsmm.simulate_lake, pm.NUTS.__init__
@@ -65,6 +65,7 @@ def test_example_runs(path, monkeypatch, request):
 
     shallow = {"max_treedepth": 2, "early_max_treedepth": 2}
     monkeypatch.setenv("PYMC_HSMM_QUICK", "1")
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pm, "sample", lambda **options: sample(**options | small))
     monkeypatch.setattr(Options, "of", lambda **options: settle(**briefly(options)))
     monkeypatch.setattr(

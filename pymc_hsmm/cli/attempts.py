@@ -10,11 +10,12 @@ import itertools
 import json
 import shutil
 from collections.abc import Iterator, Mapping
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pymc_hsmm.interrupts import uninterrupted
-from pymc_hsmm.storage.checkpoint import RECORDS, first_difference
+from pymc_hsmm.storage.checkpoint import FORMAT, RECORDS, first_difference
 from pymc_hsmm.storage.folders import (
     DERIVED,
     SETTINGS,
@@ -42,7 +43,8 @@ def identity_of(
     """List what decides a fit apart from its seed, each under the name that a refusal gives it."""
     named = {"states": counts, **settings["model"], **settings["sample"], **settings["read"]}
     identity = {f"the setting {name!r}": value for name, value in named.items()}
-    return identity | {"the data": f"#{digest(data)}"}
+    identity |= {"the data": f"#{digest(data)}", "the format of checkpoints": FORMAT}
+    return identity | {f"the version of {x}": version(x) for x in ("pymc", "pymc-hsmm")}
 
 
 @contextlib.contextmanager

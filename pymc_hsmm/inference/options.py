@@ -1,10 +1,13 @@
 """The arguments of `sample` and `plan`, checked once and given their defaults."""
 
+import inspect
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
+
+import pymc as pm
 
 from pymc_hsmm.inference.pymc_internals import STEP_METHODS
 from pymc_hsmm.inference.steps.emission import require_rate
@@ -101,11 +104,16 @@ class Options:
     @property
     def for_pymc_alone(self) -> str | None:
         """Name an argument that `pm.sample` can honour and our runner cannot, if there is one."""
+        return self.sets_up_nuts or min(self.arguments.keys() - _RUNNER_ARGUMENTS, default=None)
+
+    @property
+    def sets_up_nuts(self) -> str | None:
+        """Name an argument that needs `pm.sample` to make the marginal route's NUTS, if any."""
         if self.nuts_sampler != "pymc":
             return "nuts_sampler"
-        if self.method == "marginal" and "init" in self.arguments and not self.auto:
-            return "init"
-        return min(self.arguments.keys() - _RUNNER_ARGUMENTS, default=None)
+        own = {*inspect.signature(pm.sample).parameters, *_RUNNER_ARGUMENTS}
+        own -= {"nuts_sampler_kwargs", "backend"} | (set() if self.auto else {"init"})
+        return min(self.arguments.keys() - own, default=None) if self.method == "marginal" else None
 
 
 def _take_step_options(arguments: dict[str, Any]) -> dict[str, dict[str, Any]]:

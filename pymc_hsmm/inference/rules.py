@@ -206,6 +206,8 @@ def _against_leapfrog(draft: Draft, rvs: Variables) -> str | None:
     for rv, child in fed:
         if child not in readings:
             return f"`{rv.name}` feeds `{child.name}`, which is not a reading of the states"
+    if short := [rv.name for rv in rvs if rv.dtype != "float64"]:
+        return f"`{short[0]}` is not float64"
     if not fed or not size:
         return "no reading depends on these variables"
     if size > MAX_DENSE:
@@ -274,9 +276,9 @@ def nuts_without_the_path(draft: Draft) -> Answers:
     if not rvs or not all(rv.dtype.startswith("float") for rv in rvs):
         return
     reason = "With the states summed out, the posterior is smooth."
-    if options.for_pymc_alone in ("nuts_sampler", "init"):
+    if options.sets_up_nuts:
         step = "NUTS" if options.nuts_sampler == "pymc" else options.nuts_sampler
-        reason += f" `{options.for_pymc_alone}` leaves it to `pm.sample` to set up the sampler."
+        reason += f" `{options.sets_up_nuts}` leaves it to `pm.sample` to set up the sampler."
         yield Block(names_of(rvs), step, reason, Stage.LAST, None)
     elif _has_gradient(draft.model, draft.model.logp(), rvs):
         yield Block(names_of(rvs), "NUTS", reason, Stage.LAST, make)

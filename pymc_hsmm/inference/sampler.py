@@ -145,7 +145,9 @@ def _by_pymc(plan: Plan, names: Sequence[str], initvals: Any) -> Draws:
         arguments["step"] = plan.steps
     else:
         arguments |= options.step_options
-    if options.nuts_sampler != "pymc":
+    if options.nuts_sampler == "pymc":
+        arguments.setdefault("init", "adapt_diag")  # a jitter of 1 could undo the start
+    else:
         # nutpie takes its start from the model, and under PyMC 5 from nowhere else.
         model, arguments["initvals"] = marginalize(plan.readings[0].model), initvals and initvals[0]
     everything = {x.name for x in model.unobserved_RVs} == {*names} and not plan.steps

@@ -8,10 +8,8 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from pymc_hsmm.families import FAMILIES
 from pymc_hsmm.models.assembly import model_of
-from pymc_hsmm.models.choice import chosen
-from pymc_hsmm.models.description import Description
+from pymc_hsmm.models.choice import described
 from pymc_hsmm.spec import options
 from pymc_hsmm.spec.settings import Limits, Settings
 
@@ -181,4 +179,4 @@ def build_model(
         left_censored=bool(left_censored),
         right_censored=bool(right_censored),
     )
-    return model_of(Description.of(data, chosen(data, settings), FAMILIES))
+    return model_of(described(data, settings))

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -125,11 +126,14 @@ def _choice(description: Description, columns: list[Hashable]) -> str:
     return _among_the_best(far)[0]
 
 
-def chosen(data: pd.DataFrame, settings: Settings) -> Settings:
-    """Put a family in the place of each "auto". Columns under one name get one between them."""
+def described(data: pd.DataFrame, settings: Settings) -> Description:
+    """Read the frame, and put a family in the place of each "auto".
+
+    Columns under one name get one family between them.
+    """
     open_ = [column for column in settings.y if settings.family(column) == AUTO]
     if not open_ or not isinstance(data, pd.DataFrame):
-        return settings
+        return Description.of(data, settings, FAMILIES)
     families = {column: settings.family(column) for column in settings.y}
     spelled = {column: find_column(column, data.columns) for column in open_}
     labels = {c: found for c in open_ if (found := _of_labels(data[spelled[c]]))}
@@ -137,11 +141,16 @@ def chosen(data: pd.DataFrame, settings: Settings) -> Settings:
     families |= labels | dict.fromkeys(continuous, "normal")
     apart = isinstance(settings.emission, Mapping) or len({*families.values()}) > 1
 
-    def settled() -> Settings:
-        return replace(settings, emission=families if apart else families[settings.y[0]])
+    def emission() -> Any:
+        return dict(families) if apart else families[settings.y[0]]
 
-    draft = Description.of(data, settled(), FAMILIES)
+    draft = Description.of(data, replace(settings, emission=emission()), FAMILIES)
     for columns in [[c] for c in continuous] if apart else [continuous] * bool(continuous):
         families |= dict.fromkeys(columns, _choice(draft, [spelled[c] for c in columns]))
     _log.info('emission="auto" chose %s.', ", ".join(f"{families[c]} for {c!r}" for c in open_))
-    return settled()
+    # Every noise takes the readings as the Normal does, so the frame need not be read again.
+    settled = replace(draft.settings, emission=emission())
+    names = [settled.family(x.columns[0]) for x in draft.responses]
+    pairs = zip(draft.responses, names, strict=True)
+    responses = tuple(replace(x, label=name, family=FAMILIES[name]) for x, name in pairs)
+    return replace(draft, settings=settled, responses=responses)

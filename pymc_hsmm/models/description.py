@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_hsmm.columns.dtypes import plain_values
 from pymc_hsmm.columns.names import find_column, has_column, state_number
 from pymc_hsmm.errors import warn
+from pymc_hsmm.families.base import Family
 from pymc_hsmm.models.responses import Mean, Response, means_of, responses_of
 from pymc_hsmm.spec.design import Design, lagged_design
 from pymc_hsmm.spec.formula import Formula
@@ -18,9 +19,6 @@ from pymc_hsmm.spec.level import standardized_level
 from pymc_hsmm.spec.settings import ROLES, Settings
 from pymc_hsmm.timeaxis.clock import Clock, Lengths, regular_times
 from pymc_hsmm.timeaxis.time_labels import is_time
-
-if TYPE_CHECKING:
-    from pymc_hsmm.families.base import Family
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +46,7 @@ class Description:
 
     @classmethod
     def of(
-        cls, data: pd.DataFrame, settings: Settings, families: Mapping[str, "Family"]
+        cls, data: pd.DataFrame, settings: Settings, families: Mapping[str, Family]
     ) -> "Description":
         """Read the frame to be fitted."""
         if not isinstance(data, pd.DataFrame):

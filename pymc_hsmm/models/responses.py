@@ -2,16 +2,14 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_hsmm.columns.dtypes import as_numbers, plain_values
+from pymc_hsmm.families.base import Family
 from pymc_hsmm.spec.settings import Settings
-
-if TYPE_CHECKING:
-    from pymc_hsmm.families.base import Family
 
 
 def safe_name(column: Hashable) -> str:
@@ -35,7 +33,7 @@ class Response:
     prefix: str
     columns: tuple[Hashable, ...]
     label: str
-    family: "Family"
+    family: Family
     levels: tuple[Any, ...]
     lower: np.ndarray
     upper: np.ndarray
@@ -105,7 +103,7 @@ def _levels(frame: pd.DataFrame, columns: tuple[Hashable, ...]) -> tuple[Any, ..
 
 
 def responses_of(
-    frame: pd.DataFrame, settings: Settings, families: Mapping[str, "Family"]
+    frame: pd.DataFrame, settings: Settings, families: Mapping[str, Family]
 ) -> list[Response]:
     """Share the columns out: one variable `y` for a single family, or else one for each column."""
     by_column = isinstance(settings.emission, Mapping)

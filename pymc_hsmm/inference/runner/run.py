@@ -28,7 +28,7 @@ from pymc_hsmm.inference.runner.chains import Lengths, Sweep, advance_in_worker
 from pymc_hsmm.inference.starts.support import require_inside_support
 from pymc_hsmm.workers import WorkerDiedError, Workers, can_start_workers
 
-MAX_DEATHS = 2  # of one chain's workers, before the chain is given up
+MAX_DEATHS = 2  # of one chain's workers in a row, before the chain is given up
 _NOT_STARTED = (
     "The workers could not start. Where they are not forked they import the main script again, "
     'which therefore needs `if __name__ == "__main__":` around its work. Or set cores=1.'
@@ -126,6 +126,7 @@ class Run:
         if isinstance(outcome, BaseException):
             raise outcome
         chain, iterations = outcome
+        self.deaths[c] = 0
         self._keep_workers_busy([*self.chains[:c], chain, *self.chains[c + 1 :]], until)
         for point, stats in iterations:
             self._record(c, point, stats)

@@ -166,6 +166,13 @@ def test_what_only_pm_sample_can_run_is_left_to_it(tmp_path):
         hsmm.sample(marginal, step=pm.DEMetropolis(model=marginal), checkpoint=tmp_path, **how)
 
 
+@pytest.mark.slow
+def test_the_marginal_route_takes_the_options_of_nuts_by_their_own_names():
+    how = SHORT | {"method": "marginal", "max_treedepth": 1, "check": False}
+    assert "`max_treedepth` leaves it" in " ".join(str(hsmm.plan(means_only(), **how)).split())
+    assert hsmm.sample(means_only(), **how).sample_stats["tree_depth"].max() == 1
+
+
 @pytest.mark.parametrize("how", [{}, AUTO, {"method": "marginal"}], ids=str)
 def test_a_start_outside_the_support_is_refused(how):
     with pytest.raises(ValueError, match="`sigma2` outside the support"):
