@@ -22,6 +22,7 @@ import cloudpickle
 import loky
 import psutil
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 _worker: dict[str, Any] = {}  # in a worker: what it shares with its parent
 
@@ -49,6 +50,7 @@ def _start(parent_id: int, scratch: Path, inherited: tuple[Any] | None) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the parent decides what these mean
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_end_with, args=(parent_id, scratch), daemon=True).start()
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed worker would leak
     (scratch / "started").touch()
     _worker["scratch"] = scratch
     if inherited is None:

@@ -41,8 +41,9 @@ def identity_of(
     settings: Mapping[str, Any], counts: list[int], data: str | bytes
 ) -> dict[str, Any]:
     """List what decides a fit apart from its seed, each under the name that a refusal gives it."""
-    named = {"states": counts, **settings["model"], **settings["sample"], **settings["read"]}
-    identity = {f"the setting {name!r}": value for name, value in named.items()}
+    named = {**settings["model"], **settings["sample"], **settings["read"]}
+    identity: dict[str, Any] = {"--states": counts if len(counts) > 1 else counts[0]}
+    identity |= {f"the setting {name!r}": value for name, value in named.items()}
     identity |= {"the data": f"#{digest(data)}", "the format of checkpoints": FORMAT}
     return identity | {f"the version of {x}": version(x) for x in ("pymc", "pymc-hsmm")}
 
@@ -92,8 +93,8 @@ class Attempt(NamedTuple):
             causes += [cause] * cls(folder, target, seed).has_progress
         if causes and not overwrite:
             raise ValueError(
-                f"{among} holds the checkpoint of another fit: {causes[-1]}. Repeat that fit's "
-                "command to finish it, choose another --out, or add --overwrite."
+                f"{among} holds the checkpoint of another fit: {causes[-1]}. To finish that one, "
+                "restore its flags and its data. Or choose another --out, or add --overwrite."
             )
         folder = next(x for n in itertools.count(1) if not (x := among / f"run-{n}").exists())
         folder.mkdir(parents=True)

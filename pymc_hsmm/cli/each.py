@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import sys
 from argparse import Namespace
 from collections import deque
@@ -22,6 +23,7 @@ from pymc_hsmm.storage.folders import UNFINISHED, has_content
 from pymc_hsmm.workers import WorkerDiedError, Workers
 
 TABLE = "sites.csv"
+_REFITTED = "refitted"  # marks the sites that an unfinished run with --overwrite has done already
 _WORDS = {0: "done", INTERRUPTED: "interrupted"}
 
 Results = Generator[tuple[str, Outcome | BaseException], None, None]  # by label, as they finish
@@ -56,6 +58,7 @@ def _in_workers(sites: dict[str, Site], cores: int) -> Results:
                 workers.submit(label := queue.popleft(), _fit, sites[label])
             label, result = workers.next_finished()
             if isinstance(result, WorkerDiedError) and label not in retried:
+                print(f"{label}: its worker died, so another takes it on.", file=sys.stderr)
                 retried.add(label)
                 queue.appendleft(label)
             else:
@@ -115,7 +118,10 @@ def _waiting(
     for label, site in sites.items():
         row = rows[label]
         target, own = among.parent / row["folder"], among / f"site-{row['folder']}"
-        earlier = "unfinished" if arguments.overwrite else site.earlier(target)
+        earlier = site.earlier(target)
+        refitted = earlier == "done" and (among / _REFITTED / row["folder"]).exists()
+        if arguments.overwrite and not refitted:
+            earlier = "unfinished"
         if earlier == "done":
             row["status"] = "done"
         elif earlier == "other":
@@ -167,7 +173,13 @@ def fit_each(arguments: Namespace, settings: dict[str, Any]) -> int:
             _write_table(out, rows)
             with contextlib.closing(_results(waiting, arguments)) as results:
                 for label, result in results:
-                    _take_in(rows[label], label, waiting[label], result)
+                    _take_in(row := rows[label], label, waiting[label], result)
+                    if arguments.overwrite and row["status"] == "done":
+                        (among / _REFITTED / row["folder"]).mkdir(parents=True, exist_ok=True)
+            shutil.rmtree(among / _REFITTED, ignore_errors=True)
+        except KeyboardInterrupt:
+            print("Interrupted. The same command carries on with the rest.", file=sys.stderr)
+            return INTERRUPTED
         finally:
             for attempt in filter(None, (site.attempt for site in waiting.values())):
                 attempt.tidy()

@@ -48,7 +48,10 @@ def _compare(
         if len(candidates)
         else "the smallest MPSRF"
     )
-    say(table.to_string(float_format="{:.2f}".format) + f"\n\nReporting {n} states: {rule}.")
+    if len(done) < len(table):
+        rule += ", of the fits that finished"
+    shown = table.replace({"error": {"KeyboardInterrupt: ": "interrupted"}})
+    say(shown.to_string(float_format="{:.2f}".format) + f"\n\nReporting {n} states: {rule}.")
     return n, *fits[n], table
 
 
@@ -118,6 +121,8 @@ def fit_into(
         if isinstance(error, OSError | KeyboardInterrupt):  # the last table may be cut short
             for name in DERIVED:
                 (folder / name).unlink(missing_ok=True)
-        warnings.warn(f"The draws are saved, but the report is not: {error!r}", stacklevel=1)
-        return INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1
+        stopped = isinstance(error, KeyboardInterrupt)
+        cause = "it was interrupted." if stopped else repr(error)
+        warnings.warn(f"The draws are saved, but the report is not: {cause}", stacklevel=1)
+        return INTERRUPTED if stopped else 1
     return INTERRUPTED if interrupted else 0

@@ -112,7 +112,7 @@ class Plan:
         who = "One chain" if options.chains == 1 else f"Each of {options.chains} chains"
         parts.append(f"{who} tunes for {self.tune:,} iterations, and then {length}.")
         if self.may_tune_longer:
-            parts.append("Chains that creep are tuned for longer.")
+            parts.append("Chains that mix slowly are tuned for longer.")
         if options.temper:
             parts.append("Each also runs a ladder of easier models, and swaps with them.")
         return " ".join([*parts, "An iteration takes these steps in turn."])

@@ -31,6 +31,7 @@ from pymc.step_methods.compound import (
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialDiagAdaptState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import (
+    RandomGeneratorState,
     drop_warning_stat,
     get_random_generator,
     get_state_from_generator,
@@ -50,6 +51,7 @@ __all__ = [
     "CallbackDraw",
     "Competence",
     "CompoundStep",
+    "RandomGeneratorState",
     "StepMethodState",
     "dataclass_state",
     "flatten_steps",

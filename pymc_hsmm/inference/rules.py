@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import NormalRV
 
 from pymc_hsmm.distributions.chain import parts_of
 from pymc_hsmm.errors import UnsupportedModelError
@@ -35,7 +36,7 @@ from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.inference.steps.transition import TransitionStep
 from pymc_hsmm.inference.tuning.metrics import nuts_metric
 from pymc_hsmm.inference.tuning.scales import is_angle, scales_of
-from pymc_hsmm.symbolic.expressions import value_ancestors
+from pymc_hsmm.symbolic.expressions import made_by, value_ancestors
 
 MAX_DENSE = 48  # numbers; beyond that, measuring their curvature costs more than it gives
 
@@ -159,6 +160,11 @@ def normal_emissions(draft: Draft) -> Answers:
         return Block(names_of(rvs), "EmissionStep", reason, stage, make, subsamples=rate != 1)
 
     def test(reading: ChainModel, rv: TensorVariable) -> None:
+        for o in reading.observations:  # no other prior would help, so this is the cause to give
+            if o.seen in reading.children(rv) and not made_by(o.seen, NormalRV):
+                raise UnsupportedModelError(
+                    f"EmissionStep is not used, since `{o.name}` is not a plain `pm.Normal`."
+                )
         normal_terms(reading, [rv])
 
     for reading in draft.readings:
@@ -260,8 +266,8 @@ def ridge(draft: Draft) -> Answers:
         return
     # An angle would wind round.
     if rvs := [x for x in reading.parameters if x.dtype == "float64" and not is_angle(reading, x)]:
-        reason = "If tuning finds a ridge along which the sweeps creep, it moves along that with "
-        reason += "the states summed out. Otherwise it does nothing."
+        reason = "If tuning shows that one combination of these mixes far more slowly than the "
+        reason += "rest, it moves that with the states summed out. Otherwise it does nothing."
         yield Block(names_of(rvs), "RidgeStep", reason, Stage.BEFORE_THE_PATH, make)
 
 

@@ -12,7 +12,7 @@ from pymc_hsmm.inference.laplace import N_STARTS, laplace
 from pymc_hsmm.inference.marginalize import marginalize
 from pymc_hsmm.inference.plan import Plan
 from pymc_hsmm.inference.pymc_internals import flatten_steps, is_population_step, kept_no_draws
-from pymc_hsmm.inference.runner.resuming import Keeper, described, identity_of
+from pymc_hsmm.inference.runner.resuming import Keeper, described
 from pymc_hsmm.inference.runner.run import Run
 from pymc_hsmm.inference.runner.stopping import Schedule, watched_names
 from pymc_hsmm.inference.starts.chain_starts import marginal_starts
@@ -20,6 +20,7 @@ from pymc_hsmm.inference.starts.labelling import guiding_path
 from pymc_hsmm.inference.steps.divergences import DIVERGING
 from pymc_hsmm.posterior.convergence import MAX_R_HAT, MIN_ESS, Convergence
 from pymc_hsmm.posterior.fit import STOPPED
+from pymc_hsmm.posterior.verdict import listed
 from pymc_hsmm.spec.options import DRAWS
 from pymc_hsmm.storage.checkpoint import Checkpoint
 
@@ -53,7 +54,7 @@ def draw(plan: Plan, names: Sequence[str], checkpoint: Checkpoint | None = None)
     watched = watched_names(plan) if options.auto else []
     parameters = {rv.name for rv in reading.parameters if options.auto}  # to align the labels
     run = Run(plan, [*names, *parameters], initvals, resumable=checkpoint is not None)
-    keeper = Keeper(checkpoint, run, identity_of(run, seed_as_given)) if checkpoint else None
+    keeper = Keeper(checkpoint, run, seed_as_given) if checkpoint else None
     watched = [name for name in watched if name in run.traces[0].varnames]
     return _with_one_flag(_to_the_end(run, watched, keeper))
 
@@ -86,7 +87,7 @@ def _to_the_end(run: Run, watched: list[str], keeper: Keeper | None) -> Draws:
         with contextlib.ExitStack() as stack:
             stack.callback(run.close)
             if keeper:
-                stack.callback(keeper.save, schedule)
+                stack.callback(keeper.close, schedule)
             bar = stack.enter_context(run.progress_bar())
             while stopped is None:
                 until = run.lengths.tune + schedule.n_draws
@@ -120,15 +121,17 @@ def _say_why(
 ) -> None:
     if stopped == "ceiling":
         needed = f", where at most {MAX_R_HAT} and at least {MIN_ESS} are needed"
+        anew = " (which starts anew)" if keeper else ""
         warn(
             f"The fit has not converged at the ceiling of {run.lengths.draws:,} draws a chain: "
-            f"{found}{'' if found.fault else needed}. See the other checks, raise `max_draws`, or "
-            "if the chains sit in different modes try temper=True."
+            f"{found}{'' if found.fault else needed}. See the other checks, raise `max_draws`"
+            f"{anew}, or if the chains sit in different modes try temper=True."
         )
     elif stopped == "interrupted":
         sizes, text = idata["posterior"].sizes, "Sampling was interrupted"
         if run.lost:
-            text = f"The workers of chain {run.lost[0]} kept dying, as they do for lack of memory"
+            which = listed([f"chain {c}" for c in sorted(run.lost)])
+            text = f"The workers of {which} kept dying, as they do for lack of memory"
         elif run.plan.options.auto:
             text += " before it had converged"
         text += f"; {sizes['draw']:,} draws a chain are kept"

@@ -11,6 +11,7 @@ def in_flags(message: Any) -> str:
     text = " ".join(str(message).split())
     text = text.replace("`dayfirst` to true or false", "--dayfirst or --no-dayfirst")
     text = text.replace("`folder`", "--out").replace("`overwrite=True`", "--overwrite")
+    text = text.replace("Raise `target_accept`, as to 0.95. If that does not help, look", "Look")
     text = text.replace("with `priors`", "with --prior")
     flags = "|".join(
         [

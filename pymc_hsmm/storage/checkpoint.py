@@ -118,7 +118,9 @@ class Checkpoint:
         whole = {self._path(number) for number in range(self.n_records)}
         if damaged := [path for path in self.folder.glob(RECORDS) if path not in whole]:
             start = "the record before it" if whole else "the beginning"
-            warn(f"{self._path(self.n_records)} is damaged, so sampling goes on from {start}.")
+            path = self._path(self.n_records)
+            fault = "is damaged" if path.exists() else "is missing"
+            warn(f"{path} {fault}, so sampling goes on from {start}.")
         for path in damaged:
             path.unlink()
 

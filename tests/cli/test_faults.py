@@ -85,7 +85,7 @@ def until(condition, process):
 def ending(process):
     """Return the exit status and the last line."""
     said = process.communicate(timeout=600)[0]
-    assert "Traceback" not in said, said
+    assert "Traceback" not in said and "leaked" not in said, said
     return process.returncode, said.splitlines()[-1]
 
 
@@ -158,6 +158,20 @@ def test_a_killed_worker_costs_no_site(start):
     assert ending(process)[0] == 0
     assert statuses() == ["done"] * 3
     assert sorted(os.listdir("out")) == ["a", "b", "c", "sites.csv"]
+
+
+def test_an_interrupted_overwrite_of_sites_does_not_refit_those_that_it_has_done(start, capsys):
+    assert main([*EACH, "--cores", "1", "--out", "out"]) == 0
+    again = [*EACH, "--cores", "1", "--out", "out", "--overwrite", "--draws", "200"]
+    process = start(*again)
+    until(lambda: Path("out/unfinished-fit/site-b/run-1/checkpoint").exists(), process)
+    process.terminate()
+    assert ending(process) == (130, "Interrupted. The same command carries on with the rest.")
+    assert hsmm.load_results("out/b").idata.posterior.sizes["draw"] == 300
+    assert main(again) == 0
+    assert "1 done already, 2 to fit" in capsys.readouterr().out
+    assert [hsmm.load_results(f"out/{x}").idata.posterior.sizes["draw"] for x in "abc"] == [200] * 3
+    assert not Path("out/unfinished-fit").exists()
 
 
 def test_a_killed_worker_of_dask_costs_no_site(start):

@@ -54,7 +54,7 @@ def with_a_count(mu, sigma2, states, y):
 @pytest.mark.parametrize(
     ("readings", "options", "variable", "step", "cause"),
     [
-        (twins.student, {}, "mu", "LeapfrogStep", "EmissionStep cannot update `mu`"),
+        (twins.student, {}, "mu", "LeapfrogStep", "`y` is not a plain `pm.Normal`"),
         (twins.student, {"target_accept": 0.9}, "nu", "NUTS", "`target_accept` is an option"),
         (twins.normal, {"duration_step": "metropolis"}, "beta", "Metropolis", '="metropolis"'),
         (pooled_means, {}, "own", "NUTS", "LeapfrogStep is not used, since `mu` feeds `own`"),

@@ -68,6 +68,10 @@ def _is_foreign(thing: object) -> bool:
     return type(thing).__module__.partition(".")[0] not in _LIBRARIES
 
 
+def _is_ours(step: BlockedStep) -> bool:
+    return isinstance(step, ChainStep) and not _is_foreign(step)
+
+
 def _plain_attributes(
     owner: object, seen: set[int], path: tuple[str, ...] = ()
 ) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -85,12 +89,12 @@ def _plain_attributes(
 
 
 def _undeclared_state(step: BlockedStep) -> dict[tuple[str, ...], Any]:
+    if _is_ours(step):
+        return {}
     if _is_foreign(step):
         return dict(_plain_attributes(step, set()))
-    if isinstance(step, ChainStep):
-        return {}
     # PyMC's own leave out a counter or two, such as the `divergences` of NUTS.
-    return {(name,): x for name, x in vars(step).items() if isinstance(x, int)}
+    return {(name,): x for name, x in vars(step).items() if isinstance(x, int | float)}
 
 
 def _declared_state(step: BlockedStep) -> Any:
@@ -124,6 +128,14 @@ class Sweep:
             undeclared = _undeclared_state(method) if self.may_pause else {}
             states.append((_declared_state(method), undeclared))
         return Encoder(self.classes, strict)(states)
+
+    def settings(self) -> list[Any]:
+        """Return all that each step holds before its first iteration, but for its generators."""
+        encode = Encoder({}, generators=False)
+        return [
+            encode(x.settings() if _is_ours(x) else [_declared_state(x), _undeclared_state(x)])
+            for x in self.methods
+        ]
 
     def load(self, state: Any) -> None:
         states = Decoder(self.classes)(state)

@@ -11,7 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.inference.pymc_internals import get_state_from_generator, random_generator_from_state
+from pymc_hsmm.inference.pymc_internals import (
+    RandomGeneratorState,
+    get_state_from_generator,
+    random_generator_from_state,
+)
 
 _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 
@@ -35,11 +39,14 @@ def _field_names(value: Any) -> list[str] | None:
 class Encoder:
     """Makes plain copies, and adds the classes that it meets to `classes`.
 
-    Unless it is `strict`, it wraps what has no plain form in an `Opaque`.
+    Unless it is `strict`, it wraps what has no plain form in an `Opaque`. Without `generators`,
+    it leaves their states out.
     """
 
-    def __init__(self, classes: dict[str, type], strict: bool = True) -> None:
-        self.classes, self.strict = classes, strict
+    def __init__(
+        self, classes: dict[str, type], strict: bool = True, generators: bool = True
+    ) -> None:
+        self.classes, self.strict, self.keeps_generators = classes, strict, generators
         self.generators: list[np.random.Generator] = []  # two names may hold the same one
 
     def __call__(self, value: Any) -> Any:
@@ -49,6 +56,9 @@ class Encoder:
             return value
         if type(value) is np.ndarray and value.dtype != object:
             return value.copy(order="K")
+        is_random = isinstance(value, np.random.Generator | RandomGeneratorState)
+        if is_random and not self.keeps_generators:
+            return None
         if isinstance(value, np.random.Generator):
             self.generators += [] if value in self.generators else [value]
             state = self(tuple(get_state_from_generator(value)))
@@ -84,7 +94,8 @@ class Decoder:
             return plain["scalar"][()]
         if "generator" in plain:
             if plain["generator"] not in self.generators:
-                self.generators[plain["generator"]] = _generator(*self(plain["state"]))
+                state = RandomGeneratorState(*self(plain["state"]))
+                self.generators[plain["generator"]] = random_generator_from_state(state)
             return self.generators[plain["generator"]]
         if "class" in plain and plain["class"] not in self.classes:
             raise ValueError(
@@ -107,12 +118,3 @@ class Decoder:
         for name in _field_names(instance) or ():
             object.__setattr__(instance, name, self(fields[name]))
         return instance
-
-
-class _GeneratorState(NamedTuple):
-    bit_generator_state: dict[str, Any]
-    seed_seq_state: dict[str, Any]
-
-
-def _generator(bits: dict[str, Any], seeds: dict[str, Any]) -> np.random.Generator:
-    return random_generator_from_state(_GeneratorState(bits, seeds))

@@ -64,7 +64,7 @@ def _definition(x: Variable, named: set[Variable]) -> str:
     return described(sorted(parts))
 
 
-def identity_of(run: Run, random_seed: Any) -> dict[str, Any]:
+def _identity_of(run: Run, random_seed: Any) -> dict[str, Any]:
     """List all that decides the draws, each under the name that a refusal would give it."""
     options, model = run.plan.options, run.plan.readings[0].model
     named, identity = set(model.named_vars.values()), dict[str, Any]()
@@ -81,6 +81,10 @@ def identity_of(run: Run, random_seed: Any) -> dict[str, Any]:
     identity |= {f"`{name}`": described(x) for name, x in settings.items()}
     identity[_SEED] = random_seed
     identity["the steps"] = [f"{', '.join(x.variables)}: {x.step}" for x in run.plan.blocks]
+    if "step" in options.arguments:
+        pairs = enumerate(zip(run.sweep.methods, run.sweep.settings(), strict=True), 1)
+        for i, (step, own) in pairs:
+            identity[f"the settings of step {i}, {type(step).__name__}"] = described(own)
     identity["the stored variables"] = sorted(run.traces[0].varnames)
     return identity | {"the version of PyMC": pm.__version__}
 
@@ -95,16 +99,23 @@ def _log_densities(model: pm.Model, point: Point) -> dict[str, float]:
 class Keeper:
     """Adds the iterations since its last record, with the state of every chain, to a checkpoint."""
 
-    def __init__(self, checkpoint: Checkpoint, run: Run, identity: Mapping[str, Any]) -> None:
-        self.checkpoint, self.run, self.identity = checkpoint, run, identity
+    def __init__(self, checkpoint: Checkpoint, run: Run, seed: Any) -> None:
+        """`seed` is the `random_seed` as it was `described` before anything was drawn."""
+        self.checkpoint, self.run = checkpoint, run
         self.saved, self.due = [0] * len(run.chains), time.monotonic() + SAVE_EVERY
         try:
-            run.sweep.state(strict=True)
+            self.fresh = run.sweep.state(strict=True)
         except NotPlainError as error:
             raise ValueError(
                 f"The `sampling_state` of a step holds a {error}, which a checkpoint cannot store. "
                 "It takes numbers, arrays, generators, and containers and dataclasses of those."
             ) from None
+        self.identity = _identity_of(run, seed)
+
+    def close(self, schedule: Schedule) -> None:
+        """Save, and leave the steps as they were given, so that they can resume the run."""
+        self.save(schedule)
+        self.run.sweep.load(self.fresh)
 
     def resume(self, schedule: Schedule) -> Schedule:
         """Put the stored chains into the run. Return their schedule, or for a new run this one."""

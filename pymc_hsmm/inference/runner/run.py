@@ -1,5 +1,6 @@
 """The one runner: chains advance by stretches, here or in workers, until they are long enough."""
 
+import logging
 import os
 import time
 from collections import Counter
@@ -29,6 +30,7 @@ from pymc_hsmm.inference.starts.support import require_inside_support
 from pymc_hsmm.workers import WorkerDiedError, Workers, can_start_workers
 
 MAX_DEATHS = 2  # of one chain's workers in a row, before the chain is given up
+_log = logging.getLogger("pymc")
 _NOT_STARTED = (
     "The workers could not start. Where they are not forked they import the main script again, "
     'which therefore needs `if __name__ == "__main__":` around its work. Or set cores=1.'
@@ -120,6 +122,7 @@ class Run:
         c, outcome = self.workers.next_finished()
         if isinstance(outcome, WorkerDiedError):  # another worker does the stretch again
             self.deaths[c] += 1
+            _log.warning("The worker of chain %d died, as they do for lack of memory.", c)
             if self.lost and not self.workers.have_started:
                 raise RuntimeError(_NOT_STARTED)
             return True

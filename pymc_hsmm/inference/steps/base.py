@@ -80,6 +80,10 @@ class ChainStep(SharesDivergences, ChainSetup, BlockedStep):
     def begin_chain(self) -> None:
         self.tune = True
 
+    def settings(self) -> dict[str, Any]:
+        """Return the arguments, beyond the variables, that decide the step's draws."""
+        return {}
+
     def seed(self) -> int:
         """Draw a seed for a kernel."""
         return int(self.rng.random() * 2**32)

@@ -142,6 +142,9 @@ class EmissionStep(ChainStep):
             values.append(1 / value if role == "precision" else value)
         return values
 
+    def settings(self) -> dict[str, Any]:
+        return {"subsample": self.subsample}
+
     def begin_chain(self) -> None:
         self.tune, self.iteration = True, 0
         self.rate = 1.0 if self.subsample == "auto" else float(self.subsample)

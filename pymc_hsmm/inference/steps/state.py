@@ -136,6 +136,9 @@ class StateStep(ChainStep):
     def reach(self, value: int) -> None:
         self.tables.reach = min(value, self.tables.longest)
 
+    def settings(self) -> dict[str, Any]:
+        return {"warm_start": self.warm_start}
+
     def begin_chain(self) -> None:
         self.tune, self.iteration, self.holding, self.reach = True, 0, True, FIRST_REACH
         self.last_call: float | None = None

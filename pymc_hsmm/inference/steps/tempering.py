@@ -103,6 +103,10 @@ class TemperedStep(ChainStep):
     def prepare(self) -> set[Variable]:
         return set()
 
+    def settings(self) -> dict[str, Any]:
+        own = [x.settings() for x in (self.states, *self.cold.steps) if isinstance(x, ChainStep)]
+        return {"tune": self.n_tune, "steps": own}
+
     def _generator(self) -> np.random.Generator:
         return np.random.default_rng(self.rng.integers(2**63))
 

@@ -104,7 +104,7 @@ def test_a_damaged_record_falls_back_to_the_one_before(damage, tmp_path):
         at = zipfile.ZipFile(path).infolist()[-1].header_offset + 100
         path.write_bytes(content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :])
     counter = cut_after(0)
-    with pytest.warns(hsmm.FitWarning, match=f"{path.name} is damaged"):
+    with pytest.warns(hsmm.FitWarning, match=f"{path.name} is (damaged|missing)"):
         resumed = hsmm.sample(means_only(), checkpoint=tmp_path, callback=counter, **SHORT)
     assert len(counter.calls) == 6 + 6 + 2
     assert_same_draws(resumed, whole)
@@ -124,6 +124,33 @@ def test_another_run_is_refused_by_name_and_costs_nothing(tmp_path):
         with pytest.raises(ValueError, match=f"belongs to another run.*{name}"):
             hsmm.sample(model, checkpoint=tmp_path, **SHORT | how)
     assert before == {path: path.read_bytes() for path in tmp_path.glob("record-*")}
+
+
+def test_given_steps_resume_as_the_same_objects_or_as_new_ones_but_not_with_other_settings(
+    tmp_path,
+):
+    def steps(subsample=0.5, scaling=1.0):
+        with model:
+            emission = hsmm.EmissionStep([model["mu"]], subsample)
+            return [
+                hsmm.StateStep([model["states"]]),
+                emission,
+                pm.Metropolis([z], scaling=scaling),
+            ]
+
+    with means_only() as model:
+        z = pm.Normal("z")
+    used = steps()
+    for given in (used, used, steps()):
+        cut_short(model, tmp_path, 20, step=given)
+    for given, name in [
+        (steps(subsample=1), "2, EmissionStep"),
+        (steps(scaling=2), "3, Metropolis"),
+    ]:
+        with pytest.raises(ValueError, match=f"settings of step {name}"):
+            hsmm.sample(model, step=given, checkpoint=tmp_path, **SHORT)
+    resumed = hsmm.sample(model, step=used, checkpoint=tmp_path, **SHORT)
+    assert_same_draws(resumed, hsmm.sample(model, step=steps(), **SHORT))
 
 
 def test_a_changed_logp_function_is_refused(tmp_path):
