@@ -63,7 +63,7 @@ class BlockDensity:
     """A log density as a function of some value variables, which the point's others condition.
 
     `point` gives their shapes. With `compile_kwargs` the expression gets PyTensor's stabilising
-    rewrites, and is compiled.
+    rewrites, and is compiled. `value_alone` adds a second, quicker function without the `gradient`.
     """
 
     def __init__(
@@ -72,6 +72,8 @@ class BlockDensity:
         values: Sequence[TensorVariable],
         point: Point,
         compile_kwargs: Mapping[str, Any] | None = None,
+        gradient: bool = True,
+        value_alone: bool = False,
     ) -> None:
         self.coordinates, self.compile_kwargs = Coordinates.of(values, point), compile_kwargs
         self.flat = pt.vector("flat__", shape=(sum(self.coordinates.sizes),))
@@ -84,26 +86,21 @@ class BlockDensity:
         if compile_kwargs:
             self.logp = rewrite_pregrad(self.logp)
         self.others = [x for x in explicit_graph_inputs([self.logp]) if x is not self.flat]
-        self._both: Callable[..., list[np.ndarray]] | None = None
-        self._value: Callable[..., list[np.ndarray]] | None = None
+        slope = [pt.grad(self.logp, self.flat, disconnected_inputs="ignore")] if gradient else []
+        self._outputs = [[self.logp, *slope]] + [[self.logp]] * (gradient and value_alone)
+        self._functions: list[Callable[..., list[np.ndarray]]] = []
 
-    def _function(self, outputs: list[TensorVariable]) -> Callable[..., list[np.ndarray]]:
-        return evaluator([self.flat, *self.others], outputs, self.compile_kwargs)
-
-    def compile(self, gradient: bool = True, value_alone: bool = False) -> "BlockDensity":
-        """Build the function of the value and gradient, and that of the value alone, as asked."""
-        if gradient:
-            slope = pt.grad(self.logp, self.flat, disconnected_inputs="ignore")
-            self._both = self._function([self.logp, slope])
-        if value_alone:
-            self._value = self._function([self.logp])
-        return self
+    def compile(self) -> None:
+        """Build the functions now, and not when they are first needed."""
+        if not self._functions:
+            inputs = [self.flat, *self.others]
+            self._functions = [evaluator(inputs, x, self.compile_kwargs) for x in self._outputs]
 
     def given(self, point: Mapping[str, Any]) -> "Density":
         """Hold the other inputs of the expression at their values in a point."""
+        self.compile()
         others = [np.asarray(point[x.name], x.dtype) for x in self.others]
-        with_gradient: Any = self._both
-        alone: Any = self._value or self._both
+        with_gradient, alone = self._functions[0], self._functions[-1]
 
         def both(x: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = with_gradient(x, *others)

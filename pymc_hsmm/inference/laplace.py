@@ -40,8 +40,8 @@ class _Posterior:
             x: t.sum() for x, t in zip(factors, marginal.logp(factors, sum=False), strict=True)
         }
         of_data = pt.sum([term for x, term in terms.items() if x not in marginal.free_RVs])
-        whole = BlockDensity(pt.sum(list(terms.values())), values, point).compile()
-        likelihood = BlockDensity(of_data, values, point).compile(gradient=False, value_alone=True)
+        whole = BlockDensity(pt.sum(list(terms.values())), values, point)
+        likelihood = BlockDensity(of_data, values, point, gradient=False)
         self.density, self.likelihood = Density(whole.given({}).finite), likelihood.given({}).value
         self.coordinates = whole.coordinates
         self.names = self.coordinates.repeat([rv.name for rv in marginal.free_RVs])

@@ -218,16 +218,22 @@ def _against_leapfrog(draft: Draft, rvs: Variables) -> str | None:
         return "no reading depends on these variables"
     if size > MAX_DENSE:
         return f"these are {size:,} numbers, and it takes {MAX_DENSE} at most"
-    return None if _has_gradient(model, logp_of_block(reading, rvs), rvs) else "it needs a gradient"
+    return None
 
 
 def other_emissions(draft: Draft) -> Answers:
     def make(_: StepFactory) -> Step:
-        return LeapfrogStep(rvs, **_keywords(draft, draft.readings[0]))
+        step.density.compile()
+        return step
 
     if not (rvs := _continuous(draft, of_the_chain=False)):
         return
-    if cause := _against_leapfrog(draft, rvs):
+    if not (cause := _against_leapfrog(draft, rvs)):
+        try:
+            step = LeapfrogStep(rvs, **_keywords(draft, draft.readings[0]))
+        except (NotImplementedError, NullTypeGradError):
+            cause = "it needs a gradient"
+    if cause:
         yield Refusal(names_of(rvs), f"LeapfrogStep is not used, since {cause}.")
         return
     reason = "These few parameters feed the readings directly, so given the path a short "

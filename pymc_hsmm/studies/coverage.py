@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import stats
 
 from pymc_hsmm._compat import Seed
-from pymc_hsmm.inference.moves.normal_update import Cells, automatic_rate
+from pymc_hsmm.inference.moves.normal_update import Cells
+from pymc_hsmm.inference.tuning.subsample_rate import automatic_rate
 from pymc_hsmm.limits import MAX_SIMULATED, MAX_STATES, require_at_most, require_run_within_limits
 from pymc_hsmm.screening.autocorrelation import variance_inflation, within_stay_correlation
 from pymc_hsmm.studies.many import Runner, run_many, seeds_for

@@ -5,6 +5,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import wrap_py
 
 import pymc_hsmm as hsmm
 import twins
@@ -47,6 +48,11 @@ def pooled_means(mu, sigma2, states, y):
     twins.student(own[np.arange(60) // 20, states], sigma2[states], slice(None), y)
 
 
+def without_a_gradient(mu, sigma2, states, y):
+    same = wrap_py([pt.dvector], [pt.dvector])(lambda x: x)
+    twins.student(same(mu), sigma2, states, y)
+
+
 def with_a_count(mu, sigma2, states, y):
     twins.normal(mu + pm.Poisson("count", 2), sigma2, states, y)
 
@@ -58,6 +64,13 @@ def with_a_count(mu, sigma2, states, y):
         (twins.student, {"target_accept": 0.9}, "nu", "NUTS", "`target_accept` is an option"),
         (twins.normal, {"duration_step": "metropolis"}, "beta", "Metropolis", '="metropolis"'),
         (pooled_means, {}, "own", "NUTS", "LeapfrogStep is not used, since `mu` feeds `own`"),
+        (
+            without_a_gradient,
+            {},
+            "mu",
+            "Metropolis",
+            "LeapfrogStep is not used, since it needs a grad",
+        ),
         (with_a_count, {}, "count", "Metropolis", "PyMC's choice"),
     ],
 )

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from pymc_hsmm.kernels.sums import subset_sums
-from pymc_hsmm.screening.autocorrelation import matching_rate
 
 
 class Cells:
@@ -98,10 +97,3 @@ def gamma_below(rng: np.random.Generator, shape: float, limit: float) -> float:
         share = (1 - rng.random()) ** (1 / (shape - limit))
         if -rng.standard_exponential() < limit * (np.log(share) + 1 - share):
             return limit * share
-
-
-def automatic_rate(psi: float, path: np.ndarray, cells: Cells) -> float:
-    """Return the rate of `subsample="auto"`, which keeps about ten observations per cell."""
-    stay = path.size / (1 + np.count_nonzero(path[1:] != path[:-1]))
-    rate = max(matching_rate(psi, stay), 10 * cells.mean.size / max(cells.step.size, 1))
-    return 1.0 if rate > 0.97 else rate  # noise in the estimate should not cost exactness

@@ -21,7 +21,7 @@ class ModeGivenPath:
         self.rvs = [rv for rv in reading.parameters if rv.dtype.startswith("float")]
         self.start, values = model.initial_point(0), [model.rvs_to_values[rv] for rv in self.rvs]
         logp = pt.sum([reading.sampled_factors.terms[x].sum() for x in reading.scored])
-        self.density = BlockDensity(logp, values, self.start).compile()
+        self.density = BlockDensity(logp, values, self.start)
         self.scales = scales_of(reading, self.rvs)
 
     def __call__(self, path: np.ndarray) -> tuple[Draw, float]:

@@ -17,11 +17,12 @@ from pymc_hsmm.graph.conjugacy import (
     verify_conditional,
 )
 from pymc_hsmm.graph.model_logp import Draw, Point
-from pymc_hsmm.inference.moves.normal_update import Cells, automatic_rate
+from pymc_hsmm.inference.moves.normal_update import Cells
 from pymc_hsmm.inference.pymc_internals import Stats, StepMethodState, dataclass_state
 from pymc_hsmm.inference.starts.warm_path import placeholder_path
 from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.imputation import Imputer
+from pymc_hsmm.inference.tuning.subsample_rate import automatic_rate
 from pymc_hsmm.screening.autocorrelation import within_stay_correlation
 from pymc_hsmm.symbolic.expressions import made_by, value_ancestors
 

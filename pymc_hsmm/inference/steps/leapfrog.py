@@ -67,8 +67,8 @@ class LeapfrogStep(ChainStep):
         self.climbing_scales = self.scales * may_climb(reading, self.rvs)
         self.persistences = find_persistences(reading, self.rvs, self.scales)
         options, point = self.compile_kwargs or COMPILED, reading.space.typical_point
-        self.density = BlockDensity(logp, self.vars, point, options)
-        self.density.compile(value_alone=bool(self.persistences) and reading.n_steps > LONG_SERIES)
+        many_values = bool(self.persistences) and reading.n_steps > LONG_SERIES
+        self.density = BlockDensity(logp, self.vars, point, options, value_alone=many_values)
         transformed = [self.model.rvs_to_transforms[rv] is not None for rv in self.rvs]
         self.transformed = self.density.coordinates.repeat(transformed)
         # On the log or logit scale, or on a circle, no posterior is much wider than 3.

@@ -61,8 +61,7 @@ class RidgeStep(ChainStep):
             reading = self.reading
             own = [f for f in reading.scored if f not in (reading.chain, *reading.dependents)]
             logp = pt.sum([reading.sampled_factors.terms[factor].sum() for factor in own])
-            self.prior = BlockDensity(logp, self.vars, point)
-            self.prior.compile(gradient=False, value_alone=True)
+            self.prior = BlockDensity(logp, self.vars, point, gradient=False)
         if not (prior := self.prior.given(point).value(x)) > -np.inf:
             return -np.inf
         moved = point | self.coordinates.split(x)

@@ -3,6 +3,7 @@
 In `tests/support`, `python -m odd.trials FIRST LAST` prints a line for each of those seeds.
 """
 
+import copy
 import itertools
 import sys
 import warnings
@@ -18,6 +19,8 @@ from scipy.special import logsumexp
 import pymc_hsmm as hsmm
 from odd.models import generate
 from pymc_hsmm._compat import with_groups
+from pymc_hsmm.inference.steps.leapfrog import LeapfrogStep
+from pymc_hsmm.inference.steps.ridge import RidgeStep
 
 AS_WRITTEN = Mode("py", RewriteDatabaseQuery(include=["minimum_compile"]))
 
@@ -157,6 +160,27 @@ def _check_nuts(truth, step):
     assert set(step.step(first)[0]) == set(first)
 
 
+def _check_leapfrog(truth, step):
+    first, other = truth.likely(), truth.random_point()
+    points = first, first | {x.name: other[x.name] for x in step.vars}
+    density = step.density.given(first | {"power__": 1.0})
+    found = [density.value(step.density.coordinates.flatten(point)) for point in points]
+    np.testing.assert_allclose(np.diff(found), np.diff(list(map(truth.logp, points))), atol=1e-5)
+    assert np.isfinite(truth.logp(step.step(first)[0]))
+
+
+def _check_ridge(truth, step):
+    """Its density is the sum over all paths, up to a constant."""
+    moved = copy.copy(truth)
+    moved.point = truth.random_point()
+    vars(moved).pop("joint", None)
+    found = [
+        step._marginal_logp(x.point, step.coordinates.flatten(x.point)) for x in (truth, moved)
+    ]
+    expected = [logsumexp(x.joint) for x in (truth, moved)]
+    np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=1e-5)
+
+
 def _check_duration(truth, step):
     first, other = truth.likely(), truth.random_point()
     points = first, first | {x.name: other[x.name] for x in step.vars}
@@ -186,6 +210,10 @@ def steps(truth):
             _check_nuts(truth, step)
         elif isinstance(step, hsmm.DurationStep):
             _check_duration(truth, step)
+        elif isinstance(step, LeapfrogStep):
+            _check_leapfrog(truth, step)
+        elif isinstance(step, RidgeStep):
+            _check_ridge(truth, step)
         else:
             _check_conjugate(truth, step)
 
