@@ -82,6 +82,7 @@ def test_it_says_why_a_faster_step_was_refused(readings, options, variable, step
     assert cause in " ".join(str(plan).split())
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("options", [{}, {"duration_step": "metropolis", "subsample": 0.3}])
 def test_sample_gives_the_draws_of_its_plan_under_pm_sample(options):
     model = by_hand()
@@ -93,6 +94,7 @@ def test_sample_gives_the_draws_of_its_plan_under_pm_sample(options):
         np.testing.assert_array_equal(ours.posterior[name], theirs.posterior[name])
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("options", [{}, {"nuts": {"max_treedepth": 2, "early_max_treedepth": 2}}])
 def test_its_steps_report_one_flag_that_any_of_them_can_raise(options):
     model = by_hand(twins.student)

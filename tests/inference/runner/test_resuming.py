@@ -46,7 +46,7 @@ def cut_short(model, folder, n, **how):
         hsmm.sample(model, checkpoint=folder, callback=cut_after(n), **SHORT | how)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("readings", "how"),
     [
@@ -110,6 +110,7 @@ def test_a_damaged_record_falls_back_to_the_one_before(damage, tmp_path):
     assert_same_draws(resumed, whole)
 
 
+@pytest.mark.slow
 def test_another_run_is_refused_by_name_and_costs_nothing(tmp_path):
     cut_short(by_hand(), tmp_path, 10)
     before = {path: path.read_bytes() for path in tmp_path.glob("record-*")}
@@ -126,6 +127,7 @@ def test_another_run_is_refused_by_name_and_costs_nothing(tmp_path):
     assert before == {path: path.read_bytes() for path in tmp_path.glob("record-*")}
 
 
+@pytest.mark.slow
 def test_given_steps_resume_as_the_same_objects_or_as_new_ones_but_not_with_other_settings(
     tmp_path,
 ):

@@ -118,6 +118,7 @@ def test_a_signal_keeps_the_draws_and_leaves_the_handlers_as_they_were(number):
         assert signal.signal(signal.SIGINT, before) == signal.default_int_handler
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_no_draw(tmp_path):
     def die_once(calls):
         if calls == 40 and not (tmp_path / "died").exists():
@@ -134,6 +135,7 @@ def test_a_killed_worker_costs_no_draw(tmp_path):
     assert not multiprocessing.active_children()
 
 
+@pytest.mark.slow
 def test_a_chain_that_kills_every_worker_costs_no_other_chain():
     class Deadly(OwnStep):
         def step(self, point):
@@ -157,6 +159,7 @@ def test_the_error_of_a_step_comes_back_from_its_worker():
     assert not multiprocessing.active_children()
 
 
+@pytest.mark.slow
 def test_what_only_pm_sample_can_run_is_left_to_it(tmp_path):
     marginal = hsmm.marginalize(means_only(), initvals=False)
     how = SHORT | {"chains": 4, "draws": 5, "tune": 0, "check": False}
