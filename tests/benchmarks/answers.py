@@ -1,13 +1,13 @@
 """Print how long a user waits, from a data frame to a checked fit, on one core.
 
-    python tests/benchmarks/answers.py [mendota] [laplace] [ar1] [hazard] [small] [gamma] [season]
+    python tests/benchmarks/answers.py [--seed N] [mendota laplace ar1 hazard small gamma season]
 
 Times are processor time, in passes of the yardstick, which is timed before and after each fit.
 """
 
+import argparse
 import logging
 import resource
-import sys
 import time
 import warnings
 
@@ -102,5 +102,9 @@ if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print(f"PyMC {pm.__version__}")
     tools = hmm_pass(), time_in_iterations()
-    for name in sys.argv[1:] or WORK:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("names", nargs="*", default=list(WORK))
+    parser.add_argument("--seed", type=int, default=0)
+    AUTO["random_seed"] = (arguments := parser.parse_args()).seed
+    for name in arguments.names:
         measure(name, *tools)
