@@ -90,7 +90,8 @@ class Attempt(NamedTuple):
                 continue
             if (cause := first_difference(stored, own)) is None:
                 return cls(folder, target, own["--seed"])
-            causes += [cause] * cls(folder, target, seed).has_progress
+            if cls(folder, target, seed).has_progress:
+                causes.append(cause)
         if causes and not overwrite:
             raise ValueError(
                 f"{among} holds the checkpoint of another fit: {causes[-1]}. To finish that one, "

@@ -36,7 +36,7 @@ class StepFactory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
+class StepBlock:
     """Variables that one step updates.
 
     Attributes
@@ -69,7 +69,7 @@ class Draft(NamedTuple):
     model: pm.Model
     readings: Sequence[ChainModel]
     options: Options
-    blocks: tuple[Block, ...]
+    blocks: tuple[StepBlock, ...]
 
     @property
     def left(self) -> list[TensorVariable]:
@@ -77,8 +77,10 @@ class Draft(NamedTuple):
         taken = {name for block in self.blocks for name in block.variables}
         return [rv for rv in self.model.free_RVs if rv.name not in taken]
 
-    def uses(self, step: type) -> bool:
-        return any(block.step == step.__name__ for block in self.blocks)
+
+def uses(blocks: Sequence[StepBlock], step: str) -> bool:
+    """Tell whether any block takes the step of this name."""
+    return any(block.step == step for block in blocks)
 
 
 def names_of(rvs: Sequence[TensorVariable]) -> tuple[str, ...]:

@@ -90,6 +90,11 @@ class Options:
         return self.arguments["chains"]
 
     @property
+    def cores(self) -> int:
+        """How many chains run at once."""
+        return min(_cores(self.arguments), self.chains)
+
+    @property
     def compile_kwargs(self) -> dict[str, Any]:
         return dict(self.arguments.get("compile_kwargs") or {})
 
@@ -116,6 +121,10 @@ class Options:
         return min(self.arguments.keys() - own, default=None) if self.method == "marginal" else None
 
 
+def _cores(arguments: Mapping[str, Any]) -> int:
+    return arguments.get("cores") or min(4, os.cpu_count() or 1)
+
+
 def _take_step_options(arguments: dict[str, Any]) -> dict[str, dict[str, Any]]:
     names = {getattr(step, "name", None) for step in STEP_METHODS}
     found = {name: dict(arguments.pop(name)) for name in list(arguments) if name in names}
@@ -139,7 +148,7 @@ def _with_defaults(given: Mapping[str, Any], approximate: bool) -> dict[str, Any
         raise ValueError('`max_draws` is the ceiling of draws="auto", when sampling.')
     arguments |= {name: value for name, value in given.items() if value is not None}
     if given.get("chains", CHAINS) is None:  # as PyMC reads it
-        arguments["chains"] = max(2, given.get("cores") or min(4, os.cpu_count() or 1))
+        arguments["chains"] = max(2, _cores(given))
     for name, least in [("max_draws" if auto else "draws", 1), ("tune", 0), ("chains", 1)]:
         value = arguments.get(name, least)
         if not (isinstance(value, Integral) and int(value) >= least):

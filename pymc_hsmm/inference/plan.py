@@ -13,7 +13,7 @@ from pymc_hsmm.graph.chain_graph import find_chains
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.marginal import summed_out, with_chain
 from pymc_hsmm.inference import rules
-from pymc_hsmm.inference.blocks import Block, Draft, Refusal, Stage, StepFactory
+from pymc_hsmm.inference.blocks import Draft, Refusal, Stage, StepBlock, StepFactory, uses
 from pymc_hsmm.inference.options import Options
 from pymc_hsmm.inference.pymc_internals import Step
 from pymc_hsmm.inference.steps.divergences import share_divergences
@@ -36,20 +36,17 @@ class Plan:
     summed out. `readings` are the chains of the model that has them.
     """
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[StepBlock, ...]
     tune: int
     model: pm.Model = field(compare=False)
     readings: Sequence[ChainModel] = field(compare=False)
     options: Options = field(compare=False)
 
-    def uses(self, step: str) -> bool:
-        return any(block.step == step for block in self.blocks)
-
     @property
     def may_tune_longer(self) -> bool:
         """Whether chains that creep go back to tuning, so that `RidgeStep` can find the cause."""
         chosen_here = "tune" not in self.options.arguments
-        return chosen_here and self.tune == QUICK_TUNE and self.uses("RidgeStep")
+        return chosen_here and self.tune == QUICK_TUNE and uses(self.blocks, "RidgeStep")
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -60,7 +57,7 @@ class Plan:
         hold = QUICK_HOLD if options.temper or _tunes_quickly(self.blocks) else HOLD
         # Special functions are slow unless compiled. A brief run is not worth compiling for.
         compile_tables = None
-        if options.temper or self.uses("LeapfrogStep"):
+        if options.temper or uses(self.blocks, "LeapfrogStep"):
             compile_tables = True
         elif options.auto:
             compile_tables = False
@@ -118,11 +115,11 @@ class Plan:
         return " ".join([*parts, "An iteration takes these steps in turn."])
 
 
-def _tunes_quickly(blocks: Sequence[Block]) -> bool:
+def _tunes_quickly(blocks: Sequence[StepBlock]) -> bool:
     return all(x.step in _QUICK_STEPS and Stage.GIVEN < x.stage < Stage.LAST for x in blocks)
 
 
-def _tune(blocks: Sequence[Block], options: Options) -> int:
+def _tune(blocks: Sequence[StepBlock], options: Options) -> int:
     if "tune" in options.arguments:
         return options.arguments["tune"]
     if options.method != "gibbs":
@@ -130,7 +127,7 @@ def _tune(blocks: Sequence[Block], options: Options) -> int:
     return QUICK_TUNE if _tunes_quickly(blocks) and not options.temper else TUNE
 
 
-def _apply(chosen: Sequence[rules.Rule], draft: Draft) -> tuple[Block, ...]:
+def _apply(chosen: Sequence[rules.Rule], draft: Draft) -> tuple[StepBlock, ...]:
     """Ask the rules in turn. A block inherits the refusals that its variables have met."""
     refusals: list[Refusal] = []
     for rule in chosen:
@@ -155,14 +152,13 @@ def plan_for(model: pm.Model, options: Options, marginal: pm.Model | None = None
     own_steps = "step" in options.arguments
     chosen = rules.OWN_STEPS if own_steps else by_method[options.method]
     blocks = _apply(chosen, Draft(target, readings, options, ()))
-    result = Plan(blocks, _tune(blocks, options), target, readings, options)
-    if options.subsample not in ("auto", 1) and not own_steps and not result.uses("EmissionStep"):
+    if options.subsample not in ("auto", 1) and not own_steps and not uses(blocks, "EmissionStep"):
         raise UnsupportedModelError(
             "`subsample` needs Normal emissions with conjugate priors, and this model has none."
         )
     if options.temper:
         require_temperable(readings, blocks)
-    return result
+    return Plan(blocks, _tune(blocks, options), target, readings, options)
 
 
 def read_request(given: pm.Model, **arguments: Any) -> tuple[pm.Model, Options]:

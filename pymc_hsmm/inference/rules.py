@@ -1,6 +1,6 @@
 """Which step updates which variable: the rules, in the order in which they are asked.
 
-A rule looks at the graph, the options and the variables that are left. It yields a `Block` for
+A rule looks at the graph, the options and the variables that are left. It yields a `StepBlock` for
 those that it takes, and a `Refusal` for those that it might have taken. No rule changes the model,
 compiles anything, or asks how the model was made. The lists of rules are at the end.
 """
@@ -20,7 +20,7 @@ from pymc_hsmm.distributions.chain import parts_of
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.conjugacy import ADVICE, normal_terms, transition_role
-from pymc_hsmm.inference.blocks import Block, Draft, Refusal, Stage, StepFactory, names_of
+from pymc_hsmm.inference.blocks import Draft, Refusal, Stage, StepBlock, StepFactory, names_of, uses
 from pymc_hsmm.inference.pymc_internals import (
     Step,
     default_step_classes,
@@ -41,7 +41,7 @@ from pymc_hsmm.symbolic.expressions import made_by, value_ancestors
 MAX_DENSE = 48  # numbers; beyond that, measuring their curvature costs more than it gives
 
 Variables = list[TensorVariable]
-Answers = Iterator[Block | Refusal]
+Answers = Iterator[StepBlock | Refusal]
 Rule = Callable[[Draft], Answers]
 
 
@@ -85,7 +85,7 @@ def given_steps(draft: Draft) -> Answers:
     for step in listed_steps(draft.model, draft.options.arguments["step"]):
         rvs = [draft.model.values_to_rvs[value] for value in step.vars]
         name = " and ".join(dict.fromkeys(type(x).__name__ for x in flatten_steps(step)))
-        yield Block(names_of(rvs), name, "It was given in `step`.", Stage.GIVEN, _ready(step))
+        yield StepBlock(names_of(rvs), name, "It was given in `step`.", Stage.GIVEN, _ready(step))
 
 
 def paths(draft: Draft) -> Answers:
@@ -101,14 +101,14 @@ def paths(draft: Draft) -> Answers:
                 "at once, and with it the missing readings." if reading.missing else "at once."
             )
             variables = names_of([reading.chain, *reading.missing])
-            yield Block(variables, "StateStep", reason, Stage.PATH, partial(make, reading))
+            yield StepBlock(variables, "StateStep", reason, Stage.PATH, partial(make, reading))
 
 
 def _conjugate(
     left: Variables,
     relevant: Sequence[TensorVariable],
     test: Callable[[TensorVariable], object],
-    block: Callable[[Variables], Block],
+    block: Callable[[Variables], StepBlock],
 ) -> Answers:
     """Take the variables that pass a test. Only those behind `relevant` hear why they did not."""
     passed, concerned = [], set(ancestors(relevant))
@@ -126,10 +126,12 @@ def _conjugate(
 
 
 def transitions(draft: Draft) -> Answers:
-    def block(reading: ChainModel, rvs: Variables) -> Block:
+    def block(reading: ChainModel, rvs: Variables) -> StepBlock:
         step = TransitionStep(rvs, **_keywords(draft, reading))
         reason = "Given the path, the conditional distribution is a Dirichlet."
-        return Block(names_of(rvs), "TransitionStep", reason, Stage.BEFORE_THE_PATH, _ready(step))
+        return StepBlock(
+            names_of(rvs), "TransitionStep", reason, Stage.BEFORE_THE_PATH, _ready(step)
+        )
 
     for reading in draft.readings:
         parts, test = parts_of(reading.chain), partial(transition_role, reading)
@@ -152,16 +154,17 @@ def _subsample_rate(draft: Draft, reading: ChainModel, rvs: Variables) -> tuple[
 
 
 def normal_emissions(draft: Draft) -> Answers:
-    def block(reading: ChainModel, rvs: Variables) -> Block:
+    def block(reading: ChainModel, rvs: Variables) -> StepBlock:
         rate, how = _subsample_rate(draft, reading, rvs)
         step = EmissionStep(rvs, rate, **_keywords(draft, reading))
         reason = f"The readings are Normal and the priors conjugate. {how}"
         stage, make = Stage.AFTER_THE_PATH, _ready(step)
-        return Block(names_of(rvs), "EmissionStep", reason, stage, make, subsamples=rate != 1)
+        return StepBlock(names_of(rvs), "EmissionStep", reason, stage, make, subsamples=rate != 1)
 
     def test(reading: ChainModel, rv: TensorVariable) -> None:
+        children = reading.children(rv)
         for o in reading.observations:  # no other prior would help, so this is the cause to give
-            if o.seen in reading.children(rv) and not made_by(o.seen, NormalRV):
+            if o.seen in children and not made_by(o.seen, NormalRV):
                 raise UnsupportedModelError(
                     f"EmissionStep is not used, since `{o.name}` is not a plain `pm.Normal`."
                 )
@@ -187,7 +190,7 @@ def durations(draft: Draft) -> Answers:
         yield _refusal(rvs, error)
         return
     reason = "The stays follow a regression on these, which takes Newton proposals."
-    yield Block(names_of(rvs), "DurationStep", reason, Stage.BEFORE_THE_PATH, _ready(step))
+    yield StepBlock(names_of(rvs), "DurationStep", reason, Stage.BEFORE_THE_PATH, _ready(step))
 
 
 def papers_metropolis(draft: Draft) -> Answers:
@@ -199,16 +202,16 @@ def papers_metropolis(draft: Draft) -> Answers:
     rvs = _continuous(draft, of_the_chain=True)
     if rvs and draft.options.duration_step == "metropolis":
         reason = "This is the paper's update, and it was asked for."
-        yield Block(names_of(rvs), "Metropolis", reason, Stage.BEFORE_THE_PATH, make)
+        yield StepBlock(names_of(rvs), "Metropolis", reason, Stage.BEFORE_THE_PATH, make)
 
 
 def _against_leapfrog(draft: Draft, rvs: Variables) -> str | None:
+    if cause := _nuts_is_needed(draft):
+        return cause
     reading, model = draft.readings[0], draft.model
     size = sum(reading.space.typical_point[model.rvs_to_values[rv].name].size for rv in rvs)
     readings = {x for o in reading.observations for x in (o.seen, o.unseen)}
     fed = [(rv, child) for rv in rvs for child in reading.children(rv)]
-    if cause := _nuts_is_needed(draft):
-        return cause
     for rv, child in fed:
         if child not in readings:
             return f"`{rv.name}` feeds `{child.name}`, which is not a reading of the states"
@@ -238,7 +241,7 @@ def other_emissions(draft: Draft) -> Answers:
         return
     reason = "These few parameters feed the readings directly, so given the path a short "
     reason += "Hamiltonian trajectory crosses their posterior."
-    yield Block(names_of(rvs), "LeapfrogStep", reason, Stage.AFTER_THE_PATH, make)
+    yield StepBlock(names_of(rvs), "LeapfrogStep", reason, Stage.AFTER_THE_PATH, make)
 
 
 def nuts_given_the_path(draft: Draft) -> Answers:
@@ -251,7 +254,7 @@ def nuts_given_the_path(draft: Draft) -> Answers:
             continue
         if _has_gradient(draft.model, logp_of_block(reading, rvs), rvs):
             reason = "It suits any continuous variables with a gradient."
-            yield Block(names_of(rvs), "NUTS", reason, stage, partial(make, rvs))
+            yield StepBlock(names_of(rvs), "NUTS", reason, stage, partial(make, rvs))
         else:
             yield Refusal(names_of(rvs), "NUTS is not used, since it needs a gradient.")
 
@@ -263,7 +266,9 @@ def ridge(draft: Draft) -> Answers:
         return RidgeStep(rvs, factory.paths[0], **_keywords(draft, reading))
 
     reading = draft.readings[0]
-    if not (draft.uses(LeapfrogStep) and draft.uses(StateStep)) or reading.n_states == 1:
+    if not all(uses(draft.blocks, x) for x in ("LeapfrogStep", "StateStep")):
+        return
+    if reading.n_states == 1:
         return
     # It sees all the data, and the emission table lacks the Jacobians of latent variables.
     if any(block.subsamples for block in draft.blocks):
@@ -274,7 +279,7 @@ def ridge(draft: Draft) -> Answers:
     if rvs := [x for x in reading.parameters if x.dtype == "float64" and not is_angle(reading, x)]:
         reason = "If tuning shows that one combination of these mixes far more slowly than the "
         reason += "rest, it moves that with the states summed out. Otherwise it does nothing."
-        yield Block(names_of(rvs), "RidgeStep", reason, Stage.BEFORE_THE_PATH, make)
+        yield StepBlock(names_of(rvs), "RidgeStep", reason, Stage.BEFORE_THE_PATH, make)
 
 
 def nuts_without_the_path(draft: Draft) -> Answers:
@@ -291,9 +296,9 @@ def nuts_without_the_path(draft: Draft) -> Answers:
     if options.sets_up_nuts:
         step = "NUTS" if options.nuts_sampler == "pymc" else options.nuts_sampler
         reason += f" `{options.sets_up_nuts}` leaves it to `pm.sample` to set up the sampler."
-        yield Block(names_of(rvs), step, reason, Stage.LAST, None)
+        yield StepBlock(names_of(rvs), step, reason, Stage.LAST, None)
     elif _has_gradient(draft.model, draft.model.logp(), rvs):
-        yield Block(names_of(rvs), "NUTS", reason, Stage.LAST, make)
+        yield StepBlock(names_of(rvs), "NUTS", reason, Stage.LAST, make)
     else:
         yield Refusal(names_of(rvs), "NUTS is not used for all at once, since it needs a gradient.")
 
@@ -304,7 +309,7 @@ def laplace(draft: Draft) -> Answers:
     if not draft.left:
         raise UnsupportedModelError('method="laplace" needs a parameter that is not fixed.')
     reason = "The draws are Normal around the best mode. No chain is run."
-    yield Block(names_of(draft.left), "Laplace approximation", reason, Stage.LAST, None)
+    yield StepBlock(names_of(draft.left), "Laplace approximation", reason, Stage.LAST, None)
 
 
 def pymcs_choice(draft: Draft) -> Answers:
@@ -318,7 +323,9 @@ def pymcs_choice(draft: Draft) -> Answers:
     for kind, values in default_step_classes(model, taken).items() if left else ():
         rvs = [model.values_to_rvs[x] for x in values]
         reason = "No other step takes these, and this is PyMC's choice."
-        yield Block(names_of(rvs), kind.__name__, reason, Stage.LAST, partial(make, kind, values))
+        yield StepBlock(
+            names_of(rvs), kind.__name__, reason, Stage.LAST, partial(make, kind, values)
+        )
 
 
 GIBBS: list[Rule] = [

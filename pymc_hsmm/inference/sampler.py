@@ -12,7 +12,7 @@ from pymc_hsmm.inference.laplace import N_STARTS, laplace
 from pymc_hsmm.inference.marginalize import marginalize
 from pymc_hsmm.inference.plan import Plan
 from pymc_hsmm.inference.pymc_internals import flatten_steps, is_population_step, kept_no_draws
-from pymc_hsmm.inference.runner.resuming import Keeper, described
+from pymc_hsmm.inference.runner.resuming import Keeper, fingerprint
 from pymc_hsmm.inference.runner.run import Run
 from pymc_hsmm.inference.runner.stopping import Schedule, watched_names
 from pymc_hsmm.inference.starts.chain_starts import marginal_starts
@@ -43,7 +43,7 @@ def draw(plan: Plan, names: Sequence[str], checkpoint: Checkpoint | None = None)
     if obstacle and (options.auto or checkpoint):
         asked = 'draws="auto"' if options.auto else "`checkpoint`"
         raise ValueError(f"{obstacle} does not go with {asked}, since only `pm.sample` can run it.")
-    seed_as_given = described(seed)  # a generator changes as it is used
+    seed_as_given = fingerprint(seed)  # a generator changes as it is used
     if options.method == "gibbs":
         _brief_the_path_steps(plan)
     elif options.nuts_sampler == "pymc" or initvals is not None:
@@ -51,11 +51,10 @@ def draw(plan: Plan, names: Sequence[str], checkpoint: Checkpoint | None = None)
     if obstacle:
         return _with_one_flag(_by_pymc(plan, names, initvals))
 
-    watched = watched_names(plan) if options.auto else []
     parameters = {rv.name for rv in reading.parameters if options.auto}  # to align the labels
     run = Run(plan, [*names, *parameters], initvals, resumable=checkpoint is not None)
     keeper = Keeper(checkpoint, run, seed_as_given) if checkpoint else None
-    watched = [name for name in watched if name in run.traces[0].varnames]
+    watched = watched_names(run) if options.auto else []
     return _with_one_flag(_to_the_end(run, watched, keeper))
 
 

@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.chain_model import ChainModel
-from pymc_hsmm.inference.blocks import Block, Stage
+from pymc_hsmm.inference.blocks import Stage, StepBlock
 from pymc_hsmm.inference.pymc_internals import CompoundStep, Step, flatten_steps
 from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.duration import DurationStep
@@ -21,7 +21,7 @@ from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED
 from pymc_hsmm.symbolic.expressions import value_ancestors
 
 
-def require_temperable(readings: Sequence[ChainModel], blocks: Sequence[Block]) -> None:
+def require_temperable(readings: Sequence[ChainModel], blocks: Sequence[StepBlock]) -> None:
     """Raise unless every rung can take a step for each variable."""
     reading = readings[0]
     left_to_pymc = {name for x in blocks if x.stage == Stage.LAST for name in x.variables}

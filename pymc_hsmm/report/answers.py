@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.errors import warn
-from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.fit import STOPPED, Fit
 from pymc_hsmm.posterior.sequences import sequence_names
 from pymc_hsmm.report.drivers import effect_sentences, plain_term
 from pymc_hsmm.report.present_stay import PROB, Present
@@ -42,7 +42,7 @@ def _provisional(fit: Fit, settings: dict[str, Any]) -> str:
         return "this is a first, approximate look"
     if settings.get("interrupted"):
         return "the computation was interrupted"
-    if fit.idata["posterior"].attrs.get("stopped") == "ceiling":
+    if fit.idata["posterior"].attrs.get(STOPPED) == "ceiling":
         return "the computation stopped before it had settled"
     return ""
 

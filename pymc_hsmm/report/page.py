@@ -17,7 +17,7 @@ import pandas as pd
 import pymc_hsmm as hsmm
 from pymc_hsmm.errors import warn
 from pymc_hsmm.kernels.stays import BOTH_CENSORED
-from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.fit import STOPPED, Fit
 from pymc_hsmm.posterior.observed_columns import columns_of
 from pymc_hsmm.posterior.sequences import with_labels
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
@@ -212,7 +212,7 @@ def write_report(
     template = files("pymc_hsmm.report").joinpath("report.html").read_text(encoding="utf-8")
     page = environment.from_string(template).render(
         fit=fit,
-        stopped=fit.idata["posterior"].attrs.get("stopped"),
+        stopped=fit.idata["posterior"].attrs.get(STOPPED),
         settings=settings,
         settings_text=json.dumps(
             {k: v for k, v in settings.items() if k != "notes"}, indent=2, ensure_ascii=False

@@ -32,7 +32,7 @@ def seed_for(checkpoint: Checkpoint) -> int:
     return stored if isinstance(stored, int) else secrets.randbits(63)
 
 
-def described(value: Any) -> Any:
+def fingerprint(value: Any) -> Any:
     """Return a setting as JSON: as it is if it is short, and else as a digest."""
     if isinstance(value, np.generic):
         return value.item()
@@ -41,9 +41,9 @@ def described(value: Any) -> Any:
     if isinstance(value, np.random.Generator):
         value = list(get_state_from_generator(value))
     if isinstance(value, Mapping):
-        text = repr(sorted((str(key), repr(described(x))) for key, x in value.items()))
+        text = repr(sorted((str(key), repr(fingerprint(x))) for key, x in value.items()))
     elif isinstance(value, Sequence):
-        text = repr(list(map(described, value)))
+        text = repr(list(map(fingerprint, value)))
     elif (array := np.asarray(value)).dtype != object:
         text = f"{array.dtype} {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
     else:
@@ -60,8 +60,8 @@ def _definition(x: Variable, named: set[Variable]) -> str:
         elif y.owner is not None:
             parts.append(type(getattr(y.owner.op, "scalar_op", y.owner.op)).__name__)
         elif (value := stored_value(y)) is not None:
-            parts.append(described(np.asarray(value)))
-    return described(sorted(parts))
+            parts.append(fingerprint(np.asarray(value)))
+    return fingerprint(sorted(parts))
 
 
 def _identity_of(run: Run, random_seed: Any) -> dict[str, Any]:
@@ -78,13 +78,13 @@ def _identity_of(run: Run, random_seed: Any) -> dict[str, Any]:
     settings["tune"] = run.plan.tune
     for own in options.step_options.values():
         settings |= own
-    identity |= {f"`{name}`": described(x) for name, x in settings.items()}
+    identity |= {f"`{name}`": fingerprint(x) for name, x in settings.items()}
     identity[_SEED] = random_seed
     identity["the steps"] = [f"{', '.join(x.variables)}: {x.step}" for x in run.plan.blocks]
     if "step" in options.arguments:
         pairs = enumerate(zip(run.sweep.methods, run.sweep.settings(), strict=True), 1)
         for i, (step, own) in pairs:
-            identity[f"the settings of step {i}, {type(step).__name__}"] = described(own)
+            identity[f"the settings of step {i}, {type(step).__name__}"] = fingerprint(own)
     identity["the stored variables"] = sorted(run.traces[0].varnames)
     return identity | {"the version of PyMC": pm.__version__}
 
@@ -100,7 +100,7 @@ class Keeper:
     """Adds the iterations since its last record, with the state of every chain, to a checkpoint."""
 
     def __init__(self, checkpoint: Checkpoint, run: Run, seed: Any) -> None:
-        """`seed` is the `random_seed` as it was `described` before anything was drawn."""
+        """`seed` is the `fingerprint` of `random_seed` from before anything was drawn."""
         self.checkpoint, self.run = checkpoint, run
         self.saved, self.due = [0] * len(run.chains), time.monotonic() + SAVE_EVERY
         try:

@@ -1,7 +1,6 @@
 """The one runner: chains advance by stretches, here or in workers, until they are long enough."""
 
 import logging
-import os
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -50,8 +49,7 @@ class Run:
         rngs = get_random_generator(self.arguments.get("random_seed")).spawn(n_chains)
         points = first_points(plan.model, initvals, rngs)
         require_inside_support(plan.readings[0], points)
-        cores = min(self.arguments.get("cores") or min(4, os.cpu_count() or 1), n_chains)
-        self.cores = cores if can_start_workers() else 1
+        self.cores = plan.options.cores if can_start_workers() else 1
         self.sweep = Sweep(steps, may_pause=resumable or plan.options.auto or self.cores > 1)
         self.chains = self.sweep.new_chains(points, rngs)
         self.traces = new_traces(plan.model, names, points, plan.options.compile_kwargs)

@@ -17,11 +17,10 @@ RETUNE = 500  # further tuning iterations, for chains that creep
 OTHER_LABELS = 1.3  # an R-hat from which chains may only have numbered the states differently
 
 
-def watched_names(plan: Plan) -> list[str]:
-    """Name the variables that must converge: those which are not as long as the series."""
-    readings = plan.readings
-    own = {x.name for x in plan.model.unobserved_RVs}
-    variables = [x for x in readings[0].model.unobserved_RVs if x.name in own]
+def watched_names(run: Run) -> list[str]:
+    """Name the recorded variables that must converge: those not as long as the series."""
+    readings, recorded = run.plan.readings, run.traces[0].varnames
+    variables = [x for x in readings[0].model.unobserved_RVs if x.name in recorded]
     short = [x for x in variables if not any(r.reads_path(x) for r in readings)]
     limit = max(readings[0].n_steps, 50)
     return [x.name for x, value in zip(short, peek(short), strict=True) if value.size < limit]
