@@ -16,6 +16,7 @@ from .inference.marginalize import marginalize as marginalize
 from .inference.plan import plan as plan
 from .inference.steps.duration import DurationStep as DurationStep
 from .inference.steps.emission import EmissionStep as EmissionStep
+from .inference.steps.marginal import MarginalStep as MarginalStep
 from .inference.steps.state import StateStep as StateStep
 from .inference.steps.transition import TransitionStep as TransitionStep
 from .models.build import build_model as build_model

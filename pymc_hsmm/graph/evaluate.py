@@ -1,33 +1,28 @@
 """From parameter values to the kernels' arrays."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import find_rng_nodes
-from pytensor.compile.mode import get_default_mode
-from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.link.basic import PerformLinker  # Numba's is a subclass
 
-from pymc_hsmm._compat import QUICK
 from pymc_hsmm.distributions.jump_matrix import require_probabilities
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.kernels.entry.backward import TABLE_TOO_SHORT
 from pymc_hsmm.kernels.entry.paths import PathDraw
 from pymc_hsmm.kernels.entry.smoothing import Expectations
 from pymc_hsmm.kernels.tables import NO_ENTRY, Tables, as_tables, with_entry
+from pymc_hsmm.symbolic.assembler import like, raw
+from pymc_hsmm.symbolic.differentiable import Differentiable
+from pymc_hsmm.symbolic.evaluators import evaluator
 from pymc_hsmm.symbolic.expressions import stored_value, substitute
-from pymc_hsmm.symbolic.program import Program, is_plain
 
 Values = Mapping[str, Any]
 Result = TypeVar("Result", PathDraw, Expectations)
 FIRST_REACH = 64
-COMPILED = {"mode": None}
 
 
 class Function:
@@ -35,11 +30,17 @@ class Function:
 
     For a sampler the values are a point, with transformed names such as `sigma2_log__`, and
     `sampler` holds its `compile_kwargs`. Otherwise they are a posterior draw. It runs as a
-    `Program`, unless those ask for a back end or an operation needs one.
+    `Program`, unless those ask for a back end or an operation needs one. One that is `taped` takes
+    a moment to prepare and is then far quicker; `trim` is as in `Differentiable`.
     """
 
     def __init__(
-        self, reading: ChainModel, outputs: Any, sampler: Mapping[str, Any] | None = None
+        self,
+        reading: ChainModel,
+        outputs: Any,
+        sampler: Mapping[str, Any] | None = None,
+        taped: bool = False,
+        trim: Callable[[list[Any]], list[Any]] = list,
     ) -> None:
         outputs = [pt.as_tensor(x) for x in outputs]
         if sampler is not None:
@@ -49,33 +50,14 @@ class Function:
             for x in ancestors(outputs)
             if x.owner is None and x.name and hasattr(x, "dtype") and stored_value(x) is None
         ]
-        self.function = evaluator(self.inputs, outputs, sampler)
+        self.function: Callable[..., list[np.ndarray]]
+        if taped:
+            self.function = Differentiable(self.inputs, outputs, 0, sampler, trim=trim)
+        else:
+            self.function = evaluator(self.inputs, outputs, sampler)
 
     def __call__(self, values: Values) -> list[np.ndarray]:
         return self.function(*[np.asarray(values[x.name], x.dtype) for x in self.inputs])
-
-
-def _run(program: Program, inputs: Sequence[Variable], *arrays: np.ndarray) -> list[np.ndarray]:
-    return program(dict(zip(inputs, arrays, strict=True)))
-
-
-def evaluator(
-    inputs: Sequence[Variable],
-    outputs: Sequence[Variable],
-    options: Mapping[str, Any] | None = None,
-) -> Callable[..., list[np.ndarray]]:
-    """Return a function of the inputs' arrays, which must have their types already.
-
-    With `COMPILED` as the `options` it takes PyTensor's default back end, unless that is Python.
-    """
-    linker = get_default_mode().linker
-    slow = type(linker) is PerformLinker or not getattr(linker, "c_thunks", True)
-    if (not options or (options == COMPILED and slow)) and is_plain(outputs):
-        return partial(_run, Program(outputs), inputs)
-    options = {"on_unused_input": "ignore", **(options or ({"mode": QUICK} if slow else COMPILED))}
-    function = compile_function(list(inputs), list(outputs), **options)
-    function.trust_input = True
-    return function
 
 
 class RandomFunction:
@@ -103,14 +85,14 @@ class TableFunction:
         reading: ChainModel,
         sampler: Mapping[str, Any] | None = None,
         censored: int | None = None,
+        taped: bool = False,
     ) -> None:
-        self.name, self.longest = reading.chain.name, int(reading.lengths.max())
+        self.reading, self.longest = reading, int(reading.lengths.max())
         self.reach = min(FIRST_REACH, self.longest)
         tables = reading.parts.tables(reading.emission, pt.lscalar("reach__"), censored)
         self.has_entry = (entry := reading.evidence.entry) is not None
-        self._function = Function(
-            reading, [*tables, entry if self.has_entry else NO_ENTRY], sampler
-        )
+        outputs = [*tables, entry if self.has_entry else NO_ENTRY]
+        self._function = Function(reading, outputs, sampler, taped, steady_rows)
 
     def apart(self, values: Values, reach: int | None = None) -> tuple[Tables, np.ndarray]:
         """Return the tables without the gains of a stay's first step, and those gains."""
@@ -136,32 +118,46 @@ class TableFunction:
             self.reach = min(2 * self.reach, self.longest)
 
     def explain(self, tables: Tables) -> ValueError:
-        """Return the error that says why no path is possible."""
-        if not self.has_entry:
-            jumps, init = np.exp(tables.log_jump), np.exp(tables.log_init)
-            require_probabilities(jumps, init, absorbing(tables))
-        broken = {
-            "the log density of the observations": ~(tables.emission < np.inf),
-            "the rate of `duration_dist`": np.isnan(tables.log_mu),
-            "`hazard_shift`": np.isnan(tables.shift),
-            "the logp of `duration_dist`": np.isnan(tables.log_pmf).any(axis=-1).T,
-        }
-        for what, wrong in broken.items():
-            if wrong.any():
-                step, state = np.argwhere(wrong.T)[0]
-                return ValueError(f"At step {step}, in state {state}, {what} is NaN or invalid.")
-        if np.isnan(tables.log_alpha).any():
-            return ValueError("The `alpha` of `duration_dist` is NaN or negative.")
-        if (step := impossible_steps(tables)).size:
-            return ValueError(
-                f"The observation at step {step[0]} is impossible in every state that "
-                f"`{self.name}` can take there. Check the value, or set it to NaN; if the "
-                "likelihood's support depends on a parameter, give that an `initval`."
-            )
+        return explain(self.reading, tables)
+
+
+def explain(reading: ChainModel, tables: Tables) -> ValueError:
+    """Return the error that says why no path is possible."""
+    if reading.evidence.entry is None:
+        jumps, init = np.exp(tables.log_jump), np.exp(tables.log_init)
+        require_probabilities(jumps, init, absorbing(tables))
+    broken = {
+        "the log density of the observations": ~(tables.emission < np.inf),
+        "the rate of `duration_dist`": np.isnan(tables.log_mu),
+        "`hazard_shift`": np.isnan(tables.shift),
+        "the logp of `duration_dist`": np.isnan(tables.log_pmf).any(axis=-1).T,
+    }
+    for what, wrong in broken.items():
+        if wrong.any():
+            step, state = np.argwhere(wrong.T)[0]
+            return ValueError(f"At step {step}, in state {state}, {what} is NaN or invalid.")
+    if np.isnan(tables.log_alpha).any():
+        return ValueError("The `alpha` of `duration_dist` is NaN or negative.")
+    if (step := impossible_steps(tables)).size:
         return ValueError(
-            f"No path of `{self.name}` can explain the data: the zeros of `P`, the known states, "
-            "the support of `duration_dist` and that of the likelihood contradict each other."
+            f"The observation at step {step[0]} is impossible in every state that "
+            f"`{reading.chain.name}` can take there. Check the value, or set it to NaN; if the "
+            "likelihood's support depends on a parameter, give that an `initval`."
         )
+    return ValueError(
+        f"No path of `{reading.chain.name}` can explain the data: the zeros of `P`, the known states, "
+        "the support of `duration_dist` and that of the likelihood contradict each other."
+    )
+
+
+def steady_rows(results: Sequence[Any]) -> list[Any]:
+    """Of a tape's tables, keep one row of the rates or the shifts, if all are the same cells."""
+    results = list(results)
+    for i in map(Tables._fields.index, ("log_mu", "shift")):
+        rows = raw(results[i])
+        if (rows == rows[:, :1]).all():
+            results[i] = like(results[i], rows[:, :1])
+    return results
 
 
 def absorbing(tables: Tables) -> np.ndarray:

@@ -6,9 +6,17 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.initial_point import make_initial_point_expression
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.symbolic.expressions import Interpreter, peek, substitute, value_ancestors
+from pymc_hsmm.symbolic.expressions import (
+    Interpreter,
+    Typical,
+    is_random,
+    peek,
+    substitute,
+    value_ancestors,
+)
 
 Draw = dict[str, Any]  # free variables on their natural scale, by name
 Point = dict[str, Any]  # as a sampler holds them, under names such as `sigma2_log__`
@@ -23,6 +31,7 @@ class Space:
         self.model = model
         self.rvs = list(model.free_RVs)
         self.values = [model.rvs_to_values[rv] for rv in self.rvs]
+        self._start: tuple[list[Any], Point | None] | None = None  # with the initvals it is for
 
     @cached_property
     def _backward(self) -> Interpreter:
@@ -77,6 +86,34 @@ class Space:
     def typical_point(self) -> Point:
         """The same, as a sampler holds it."""
         return self.point(self.typical)
+
+    @property
+    def fixed_start(self) -> Point | None:
+        """The model's own start, unless that is random. PyMC would compile a function for it."""
+        model, given = self.model, list(self.model.rvs_to_initial_values.values())
+        if self._start is None or any(
+            a is not b for a, b in zip(self._start[0], given, strict=True)
+        ):
+            outputs = make_initial_point_expression(
+                free_rvs=self.rvs,
+                rvs_to_transforms=model.rvs_to_transforms,
+                initval_strategies=model.rvs_to_initial_values,
+                return_transformed=True,
+            )
+            start = None
+            if not any(map(is_random, value_ancestors(outputs))):
+                value = Typical()
+                start = {
+                    x.name: np.array(value(own))
+                    for x, own in zip(self.values, outputs, strict=True)
+                }
+            self._start = given, start
+        return self._start[1]
+
+    @property
+    def initial_point(self) -> Point:
+        """The model's own start, the same at every call."""
+        return self.fixed_start or self.model.initial_point(0)
 
     def probes(self, rng: np.random.Generator) -> Iterator[Draw]:
         """Yield random draws, ever closer to the typical one, which is likelier to be possible."""

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.graph.chain_model import ChainModel
+from pymc_hsmm.graph.model_logp import Point
 from pymc_hsmm.inference.options import Options
 from pymc_hsmm.inference.pymc_internals import Step
 
@@ -26,13 +28,10 @@ class Stage(IntEnum):
 class StepFactory(NamedTuple):
     """What a block's step is made with, once the whole plan is known.
 
-    `warm_start` is as in `StateStep`. `compile_tables` overrides its choice whether to compile.
-    `paths` are the steps of the hidden chains, which are made first.
+    `warm_start` is as in `StateStep`.
     """
 
     warm_start: int
-    compile_tables: bool | None
-    paths: list[Step]
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,11 @@ class StepBlock:
     stage: Stage = field(repr=False)
     make: Callable[[StepFactory], Step] | None = field(repr=False, compare=False)
     refused: tuple[str, ...] = ()
-    subsamples: bool = field(default=False, repr=False)
+    # The share of the readings that it would use with a path, if that may be below 1.
+    rate: Callable[[Point, np.ndarray], float] | None = field(
+        default=None, repr=False, compare=False
+    )
+    replaces: tuple[str, ...] = field(default=(), repr=False)  # steps of earlier rules
 
 
 class Refusal(NamedTuple):

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.tensor import TensorVariable
 from scipy.optimize import minimize
 
-from pymc_hsmm.graph.evaluate import evaluator
 from pymc_hsmm.graph.model_logp import Point
+from pymc_hsmm.symbolic.differentiable import Differentiable
+from pymc_hsmm.symbolic.evaluators import COMPILED
 from pymc_hsmm.symbolic.expressions import substitute
 
 IMPOSSIBLE = -1e30  # stands for a log density of minus infinity, which L-BFGS cannot compare
@@ -54,6 +54,18 @@ class Coordinates:
             begin += size
         return pieces
 
+    def on_one_vector(
+        self, values: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
+    ) -> tuple[TensorVariable, list[TensorVariable]]:
+        """Return a symbolic vector, and expressions of the value variables in terms of it."""
+        flat = pt.vector("flat__", shape=(sum(self.sizes),))
+        pieces = self.split(flat)
+        replaced = {
+            x: pt.specify_shape(pieces[x.name], shape).astype(x.dtype)
+            for x, shape in zip(values, self.shapes, strict=True)
+        }
+        return flat, substitute(outputs, replaced)
+
     def repeat(self, by_variable: Sequence[Any]) -> np.ndarray:
         """Give each coordinate the entry of its variable."""
         return np.repeat(by_variable, self.sizes)
@@ -62,8 +74,8 @@ class Coordinates:
 class BlockDensity:
     """A log density as a function of some value variables, which the point's others condition.
 
-    `point` gives their shapes. With `compile_kwargs` the expression gets PyTensor's stabilising
-    rewrites, and is compiled. `value_alone` adds a second, quicker function without the `gradient`.
+    `point` gives their shapes. With `compile_kwargs`, or where a tape cannot hold the expression,
+    PyTensor compiles it.
     """
 
     def __init__(
@@ -72,41 +84,23 @@ class BlockDensity:
         values: Sequence[TensorVariable],
         point: Point,
         compile_kwargs: Mapping[str, Any] | None = None,
-        gradient: bool = True,
-        value_alone: bool = False,
     ) -> None:
-        self.coordinates, self.compile_kwargs = Coordinates.of(values, point), compile_kwargs
-        self.flat = pt.vector("flat__", shape=(sum(self.coordinates.sizes),))
-        pieces = self.coordinates.split(self.flat)
-        replaced = {
-            x: pt.specify_shape(pieces[x.name], shape).astype(x.dtype)
-            for x, shape in zip(values, self.coordinates.shapes, strict=True)
-        }
-        [self.logp] = substitute([logp], replaced)
-        if compile_kwargs:
-            self.logp = rewrite_pregrad(self.logp)
-        self.others = [x for x in explicit_graph_inputs([self.logp]) if x is not self.flat]
-        slope = [pt.grad(self.logp, self.flat, disconnected_inputs="ignore")] if gradient else []
-        self._outputs = [[self.logp, *slope]] + [[self.logp]] * (gradient and value_alone)
-        self._functions: list[Callable[..., list[np.ndarray]]] = []
-
-    def compile(self) -> None:
-        """Build the functions now, and not when they are first needed."""
-        if not self._functions:
-            inputs = [self.flat, *self.others]
-            self._functions = [evaluator(inputs, x, self.compile_kwargs) for x in self._outputs]
+        self.coordinates = Coordinates.of(values, point)
+        flat, outputs = self.coordinates.on_one_vector(values, [logp])
+        self.others = [x for x in explicit_graph_inputs(outputs) if x is not flat]
+        self.function = Differentiable([flat, *self.others], outputs, 1, compile_kwargs, COMPILED)
 
     def given(self, point: Mapping[str, Any]) -> "Density":
         """Hold the other inputs of the expression at their values in a point."""
-        self.compile()
-        others = [np.asarray(point[x.name], x.dtype) for x in self.others]
-        with_gradient, alone = self._functions[0], self._functions[-1]
+        function, others = self.function, [point[x.name] for x in self.others]
+
+        def value(x: np.ndarray) -> float:
+            return float(function(x, *others)[0])
 
         def both(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = with_gradient(x, *others)
-            return float(value), gradient
+            return value(x), function.pull_back([np.ones(())] * len(function.active))[0]
 
-        return Density(both, lambda x: float(alone(x, *others)[0]))
+        return Density(both, value)
 
 
 class Density:
@@ -136,25 +130,42 @@ class Density:
         rows = np.array([gradient - self(x + step)[1] for step in np.diag(steps)]) / steps[:, None]
         return (rows + rows.T) / 2
 
-    def mode(self, x: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def mode(
+        self,
+        x: np.ndarray,
+        root: np.ndarray,
+        flat: float = FLAT,
+        free: np.ndarray | None = None,
+        stop: Callable[[np.ndarray], bool] | None = None,
+    ) -> np.ndarray:
         """Return a mode, by L-BFGS in coordinates that the curvature makes round.
 
         `root` is a guess at the curvature's `inverse_root`. It is measured when progress is slow.
+        Only the coordinates that are `free` move. The search ends early where `stop` says so.
         """
+        free = np.ones(x.size, bool) if free is None else free
+        root = root * free[:, None]
 
-        def cost(z: np.ndarray, x: np.ndarray, root: np.ndarray) -> tuple[float, np.ndarray]:
+        def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self.finite(x + root @ z)
             return -value, -gradient @ root
 
-        top = self.finite(x)[0]
-        for restart in range(MAX_RESTARTS):
-            options = {"gtol": FLAT, "ftol": 0.0, "maxiter": x.size + 15, "maxcor": 30}
-            best = minimize(cost, 0 * x, (x, root), "L-BFGS-B", True, options=options)
+        def look(z: np.ndarray) -> None:
+            if stop and stop(x + root @ z):
+                raise StopIteration
+
+        top = -np.inf
+        for restart in range(MAX_RESTARTS if free.any() else 0):
+            options = {"gtol": flat, "ftol": 0.0, "maxiter": x.size + 15, "maxcor": 30}
+            start = np.zeros(root.shape[1])
+            best = minimize(cost, start, (), "L-BFGS-B", True, callback=look, options=options)
             x, gain, top = x + root @ best.x, -best.fun - top, -best.fun
-            if np.abs(best.jac).max() <= FLAT or (restart and not gain > 0.01):
+            if np.abs(best.jac).max() <= flat or not gain > flat / 3 or (stop and stop(x)):
                 break
-            found = self.curvature(x, np.linalg.norm(root, axis=1))
-            root = inverse_root(found, least=1e-3) if np.isfinite(found).all() else root
+            found = self.curvature(x, np.linalg.norm(root, axis=1) + ~free)[np.ix_(free, free)]
+            if np.isfinite(found).all():
+                root = np.zeros((x.size, len(found)))
+                root[free] = inverse_root(found, least=1e-3)
         return x
 
     def climb(self, x: np.ndarray, scales: np.ndarray) -> np.ndarray:

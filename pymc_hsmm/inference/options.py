@@ -90,6 +90,13 @@ class Options:
         return self.arguments["chains"]
 
     @property
+    def n_iterations(self) -> int:
+        """How many all chains make together. A run until convergence counts as a typical one."""
+        arguments = self.arguments
+        draws = min(arguments["max_draws"], DRAWS // 4) if self.auto else arguments["draws"]
+        return self.chains * (arguments.get("tune", 0) + draws)
+
+    @property
     def cores(self) -> int:
         """How many chains run at once."""
         return min(_cores(self.arguments), self.chains)

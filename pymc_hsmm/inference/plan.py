@@ -24,7 +24,7 @@ QUICK_TUNE = 125  # iterations, when every step goes straight to its mode
 QUICK_HOLD = 10  # of those, for which the first path is held
 HOLD = 150  # the same, when a step has to learn its scales from the draws
 _QUICK_STEPS = {
-    "StateStep", "TransitionStep", "EmissionStep", "DurationStep", "LeapfrogStep", "RidgeStep",
+    "StateStep", "TransitionStep", "EmissionStep", "DurationStep", "LeapfrogStep", "MarginalStep",
 }  # fmt: skip
 
 
@@ -42,12 +42,6 @@ class Plan:
     readings: Sequence[ChainModel] = field(compare=False)
     options: Options = field(compare=False)
 
-    @property
-    def may_tune_longer(self) -> bool:
-        """Whether chains that creep go back to tuning, so that `RidgeStep` can find the cause."""
-        chosen_here = "tune" not in self.options.arguments
-        return chosen_here and self.tune == QUICK_TUNE and uses(self.blocks, "RidgeStep")
-
     @cached_property
     def steps(self) -> list[Step]:
         """The step methods, for `pm.sample(step=)`. They are compiled when first asked for."""
@@ -55,19 +49,8 @@ class Plan:
         if options.method == "laplace":
             raise ValueError('method="laplace" runs no chains, so its plan has no steps.')
         hold = QUICK_HOLD if options.temper or _tunes_quickly(self.blocks) else HOLD
-        # Special functions are slow unless compiled. A brief run is not worth compiling for.
-        compile_tables = None
-        if options.temper or uses(self.blocks, "LeapfrogStep"):
-            compile_tables = True
-        elif options.auto:
-            compile_tables = False
-        factory = StepFactory(min(hold, self.tune // 3), compile_tables, [])
-        made = {}
-        for i, block in sorted(enumerate(self.blocks), key=lambda x: x[1].stage != Stage.PATH):
-            if block.make is not None:
-                made[i] = block.make(factory)
-                factory.paths.extend([made[i]] * (block.stage == Stage.PATH))
-        steps = [made[i] for i in sorted(made)]
+        factory = StepFactory(min(hold, self.tune // 3))
+        steps = [block.make(factory) for block in self.blocks if block.make is not None]
         if options.temper:
             return [tempered(self.readings[0], steps, self.tune, options.compile_kwargs)]
         if "step" not in options.arguments:
@@ -76,12 +59,11 @@ class Plan:
 
     @property
     def path_steps(self) -> list[Step]:
-        """The steps that the plan has made for the hidden chains."""
+        """The `StateStep`s that the plan has made."""
         if self.options.temper:
             return [self.steps[0].states]
-        return [
-            x for x, own in zip(self.steps, self.blocks, strict=False) if own.stage == Stage.PATH
-        ]
+        pairs = zip(self.steps, self.blocks, strict=False)
+        return [x for x, own in pairs if own.stage == Stage.PATH and own.step == "StateStep"]
 
     def __str__(self) -> str:
         lines = [self._overview()]
@@ -108,8 +90,6 @@ class Plan:
             length = f"draws {arguments['draws']:,} times"
         who = "One chain" if options.chains == 1 else f"Each of {options.chains} chains"
         parts.append(f"{who} tunes for {self.tune:,} iterations, and then {length}.")
-        if self.may_tune_longer:
-            parts.append("Chains that mix slowly are tuned for longer.")
         if options.temper:
             parts.append("Each also runs a ladder of easier models, and swaps with them.")
         return " ".join([*parts, "An iteration takes these steps in turn."])
@@ -137,7 +117,9 @@ def _apply(chosen: Sequence[rules.Rule], draft: Draft) -> tuple[StepBlock, ...]:
                 continue
             new = {rv.name for rv in draft.left}.intersection(answer.variables)
             met = dict.fromkeys(x.text for x in refusals if new.intersection(x.variables))
-            draft = draft._replace(blocks=(*draft.blocks, replace(answer, refused=tuple(met))))
+            kept = [x for x in draft.blocks if x.step not in answer.replaces]
+            answer = replace(answer, refused=() if answer.replaces else tuple(met))
+            draft = draft._replace(blocks=(*kept, answer))
     return tuple(sorted(draft.blocks, key=lambda block: block.stage))
 
 
@@ -172,8 +154,8 @@ def read_request(given: pm.Model, **arguments: Any) -> tuple[pm.Model, Options]:
 def plan(model: pm.Model | None = None, **options: Any) -> Plan:
     """Tell what `sample` would do with the same options, without sampling.
 
-    The plan depends on the model's graph and the options alone, so a model that was written by
-    hand gets the steps of its twin from `build_model`. Printed, it gives each block of variables,
+    The plan depends on the model's graph, its data and the options alone, so a model that was
+    written by hand gets the steps of its twin from `build_model`. Printed, it gives each block of variables,
     its step and the reason, and says why any faster step was refused.
 
     Parameters

@@ -42,8 +42,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm._compat import PYMC_6, Draws
-from pymc_hsmm.graph.evaluate import evaluator
-from pymc_hsmm.graph.model_logp import Point
+from pymc_hsmm.graph.model_logp import Point, Space
+from pymc_hsmm.symbolic.evaluators import evaluator
 
 __all__ = [
     "STEP_METHODS",
@@ -96,6 +96,11 @@ def begin_chain(step: Step, rng: np.random.Generator, tune: int, draws: int) -> 
         step.reset_tuning()
     if hasattr(step, "iter_count"):
         step.iter_count = 0
+
+
+def chain_count(rng: np.random.Generator) -> int:
+    """Return a number that rises by one from chain to chain, since PyMC spawns their generators."""
+    return sum(getattr(rng.bit_generator.seed_seq, "spawn_key", ()))
 
 
 def listed_steps(model: pm.Model, given: Step | Sequence[Step]) -> list[Step]:
@@ -195,12 +200,15 @@ class DiagonalMetric(QuadPotentialDiagAdapt):
 # Chains.
 
 
-def first_points(
-    model: pm.Model, initvals: Any, rngs: Sequence[np.random.Generator]
-) -> list[Point]:
+def first_points(space: Space, initvals: Any, rngs: Sequence[np.random.Generator]) -> list[Point]:
     """Return each chain's start. This takes from its generator what `pm.sample` takes."""
-    starts = make_initial_point_fns_per_chain(model=model, overrides=initvals, chains=len(rngs))
-    return [start(rng.integers(2**30)) for start, rng in zip(starts, rngs, strict=True)]
+    seeds = [rng.integers(2**30) for rng in rngs]
+    if initvals is None and space.fixed_start is not None:
+        return [{name: x.copy() for name, x in space.fixed_start.items()} for _ in seeds]
+    starts = make_initial_point_fns_per_chain(
+        model=space.model, overrides=initvals, chains=len(rngs)
+    )
+    return [start(seed) for start, seed in zip(starts, seeds, strict=True)]
 
 
 def worker_context(mp_ctx: Any) -> multiprocessing.context.BaseContext:

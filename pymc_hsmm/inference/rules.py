@@ -1,8 +1,8 @@
 """Which step updates which variable: the rules, in the order in which they are asked.
 
 A rule looks at the graph, the options and the variables that are left. It yields a `StepBlock` for
-those that it takes, and a `Refusal` for those that it might have taken. No rule changes the model,
-compiles anything, or asks how the model was made. The lists of rules are at the end.
+those that it takes, and a `Refusal` for those that it might have taken. No rule changes the model
+or asks how it was made, and only that of `summing_out.py` reads the data. The lists of rules are at the end.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +20,7 @@ from pymc_hsmm.distributions.chain import parts_of
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.conjugacy import ADVICE, normal_terms, transition_role
-from pymc_hsmm.inference.blocks import Draft, Refusal, Stage, StepBlock, StepFactory, names_of, uses
+from pymc_hsmm.inference.blocks import Draft, Refusal, Stage, StepBlock, StepFactory, names_of
 from pymc_hsmm.inference.pymc_internals import (
     Step,
     default_step_classes,
@@ -31,11 +31,11 @@ from pymc_hsmm.inference.steps.duration import DurationStep
 from pymc_hsmm.inference.steps.emission import EmissionStep
 from pymc_hsmm.inference.steps.leapfrog import LeapfrogStep
 from pymc_hsmm.inference.steps.nuts import NUTS, logp_of_block
-from pymc_hsmm.inference.steps.ridge import RidgeStep
 from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.inference.steps.transition import TransitionStep
+from pymc_hsmm.inference.summing_out import summed_out_instead
 from pymc_hsmm.inference.tuning.metrics import nuts_metric
-from pymc_hsmm.inference.tuning.scales import is_angle, scales_of
+from pymc_hsmm.inference.tuning.scales import scales_of
 from pymc_hsmm.symbolic.expressions import made_by, value_ancestors
 
 MAX_DENSE = 48  # numbers; beyond that, measuring their curvature costs more than it gives
@@ -62,7 +62,8 @@ def _refusal(rvs: Variables, error: Exception) -> Refusal:
 def _continuous(draft: Draft, of_the_chain: bool) -> Variables:
     """Return the continuous variables left that feed a chain, or else those that do not."""
     upstream = set(ancestors([reading.chain for reading in draft.readings]))
-    floats = [rv for rv in draft.left if rv.dtype.startswith("float")]
+    missing = {rv for reading in draft.readings for rv in reading.missing}
+    floats = [rv for rv in draft.left if rv.dtype.startswith("float") and rv not in missing]
     return [rv for rv in floats if (rv in upstream) == of_the_chain]
 
 
@@ -88,14 +89,21 @@ def given_steps(draft: Draft) -> Answers:
         yield StepBlock(names_of(rvs), name, "It was given in `step`.", Stage.GIVEN, _ready(step))
 
 
-def paths(draft: Draft) -> Answers:
-    def make(reading: ChainModel, factory: StepFactory) -> Step:
-        how = {"initial_point": draft.model.initial_point(0), "_compiled": factory.compile_tables}
-        return StateStep([reading.chain], factory.warm_start, **how, **_keywords(draft, reading))
-
+def emission_tables(draft: Draft) -> Answers:
+    """It takes nothing, but raises unless each reading depends on one step's state."""
     for reading in draft.readings:
         if reading.observed_path is None:
-            _ = reading.evidence  # this raises, unless each reading depends on one step's state
+            _ = reading.evidence
+    yield from ()
+
+
+def paths(draft: Draft) -> Answers:
+    def make(reading: ChainModel, factory: StepFactory) -> Step:
+        how = {"initial_point": reading.space.initial_point, **_keywords(draft, reading)}
+        return StateStep([reading.chain], factory.warm_start, **how)
+
+    for reading in draft.readings:
+        if reading.chain in draft.left:
             reason = "Each reading depends on its own step's state, so the whole path is drawn "
             reason += (
                 "at once, and with it the missing readings." if reading.missing else "at once."
@@ -135,7 +143,8 @@ def transitions(draft: Draft) -> Answers:
 
     for reading in draft.readings:
         parts, test = parts_of(reading.chain), partial(transition_role, reading)
-        yield from _conjugate(draft.left, [parts.P, parts.init], test, partial(block, reading))
+        left = _continuous(draft, of_the_chain=True)
+        yield from _conjugate(left, [parts.P, parts.init], test, partial(block, reading))
 
 
 def _subsample_rate(draft: Draft, reading: ChainModel, rvs: Variables) -> tuple[float | str, str]:
@@ -159,7 +168,8 @@ def normal_emissions(draft: Draft) -> Answers:
         step = EmissionStep(rvs, rate, **_keywords(draft, reading))
         reason = f"The readings are Normal and the priors conjugate. {how}"
         stage, make = Stage.AFTER_THE_PATH, _ready(step)
-        return StepBlock(names_of(rvs), "EmissionStep", reason, stage, make, subsamples=rate != 1)
+        matching = step.matching_rate if rate == "auto" else None
+        return StepBlock(names_of(rvs), "EmissionStep", reason, stage, make, rate=matching)
 
     def test(reading: ChainModel, rv: TensorVariable) -> None:
         children = reading.children(rv)
@@ -213,7 +223,7 @@ def _against_leapfrog(draft: Draft, rvs: Variables) -> str | None:
     readings = {x for o in reading.observations for x in (o.seen, o.unseen)}
     fed = [(rv, child) for rv in rvs for child in reading.children(rv)]
     for rv, child in fed:
-        if child not in readings:
+        if child not in readings and (child in rvs or child not in reading.parameters):
             return f"`{rv.name}` feeds `{child.name}`, which is not a reading of the states"
     if short := [rv.name for rv in rvs if rv.dtype != "float64"]:
         return f"`{short[0]}` is not float64"
@@ -225,10 +235,6 @@ def _against_leapfrog(draft: Draft, rvs: Variables) -> str | None:
 
 
 def other_emissions(draft: Draft) -> Answers:
-    def make(_: StepFactory) -> Step:
-        step.density.compile()
-        return step
-
     if not (rvs := _continuous(draft, of_the_chain=False)):
         return
     if not (cause := _against_leapfrog(draft, rvs)):
@@ -239,9 +245,9 @@ def other_emissions(draft: Draft) -> Answers:
     if cause:
         yield Refusal(names_of(rvs), f"LeapfrogStep is not used, since {cause}.")
         return
-    reason = "These few parameters feed the readings directly, so given the path a short "
-    reason += "Hamiltonian trajectory crosses their posterior."
-    yield StepBlock(names_of(rvs), "LeapfrogStep", reason, Stage.AFTER_THE_PATH, make)
+    reason = "These parameters are few, so given the path a short Hamiltonian trajectory crosses "
+    reason += "their posterior."
+    yield StepBlock(names_of(rvs), "LeapfrogStep", reason, Stage.AFTER_THE_PATH, _ready(step))
 
 
 def nuts_given_the_path(draft: Draft) -> Answers:
@@ -257,29 +263,6 @@ def nuts_given_the_path(draft: Draft) -> Answers:
             yield StepBlock(names_of(rvs), "NUTS", reason, stage, partial(make, rvs))
         else:
             yield Refusal(names_of(rvs), "NUTS is not used, since it needs a gradient.")
-
-
-def ridge(draft: Draft) -> Answers:
-    """It gives a second update to parameters that have a step already."""
-
-    def make(factory: StepFactory) -> Step:
-        return RidgeStep(rvs, factory.paths[0], **_keywords(draft, reading))
-
-    reading = draft.readings[0]
-    if not all(uses(draft.blocks, x) for x in ("LeapfrogStep", "StateStep")):
-        return
-    if reading.n_states == 1:
-        return
-    # It sees all the data, and the emission table lacks the Jacobians of latent variables.
-    if any(block.subsamples for block in draft.blocks):
-        return
-    if any(rv in reading.dependents for rv in reading.parameters):
-        return
-    # An angle would wind round.
-    if rvs := [x for x in reading.parameters if x.dtype == "float64" and not is_angle(reading, x)]:
-        reason = "If tuning shows that one combination of these mixes far more slowly than the "
-        reason += "rest, it moves that with the states summed out. Otherwise it does nothing."
-        yield StepBlock(names_of(rvs), "RidgeStep", reason, Stage.BEFORE_THE_PATH, make)
 
 
 def nuts_without_the_path(draft: Draft) -> Answers:
@@ -329,15 +312,16 @@ def pymcs_choice(draft: Draft) -> Answers:
 
 
 GIBBS: list[Rule] = [
-    paths,
+    emission_tables,
     transitions,
     normal_emissions,
     durations,
+    summed_out_instead,
+    paths,
     papers_metropolis,
     other_emissions,
     nuts_given_the_path,
     pymcs_choice,
-    ridge,
 ]
 MARGINAL: list[Rule] = [nuts_without_the_path, pymcs_choice]
 LAPLACE: list[Rule] = [laplace]

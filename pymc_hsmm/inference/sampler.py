@@ -21,7 +21,6 @@ from pymc_hsmm.inference.steps.divergences import DIVERGING
 from pymc_hsmm.posterior.convergence import MAX_R_HAT, MIN_ESS, Convergence
 from pymc_hsmm.posterior.fit import STOPPED
 from pymc_hsmm.posterior.verdict import listed
-from pymc_hsmm.spec.options import DRAWS
 from pymc_hsmm.storage.checkpoint import Checkpoint
 
 
@@ -61,9 +60,8 @@ def draw(plan: Plan, names: Sequence[str], checkpoint: Checkpoint | None = None)
 def _brief_the_path_steps(plan: Plan) -> None:
     """Tell each `StateStep` of the plan how long the run is, and which labels to start from."""
     arguments = plan.options.arguments
-    draws = DRAWS // 4 if plan.options.auto else arguments["draws"]
     for step in plan.path_steps:
-        step.planned = plan.options.chains * (plan.tune + draws)
+        step.planned = plan.options.n_iterations
         if arguments.get("initvals"):
             step.start = None  # each chain's own first point holds them
         elif len(plan.readings) == 1 and step.warm_start:

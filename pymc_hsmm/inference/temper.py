@@ -14,7 +14,6 @@ from pymc_hsmm.inference.pymc_internals import CompoundStep, Step, flatten_steps
 from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.duration import DurationStep
 from pymc_hsmm.inference.steps.leapfrog import LeapfrogStep
-from pymc_hsmm.inference.steps.ridge import RidgeStep
 from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.inference.steps.tempering import RungSteps, TemperedStep
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED
@@ -45,12 +44,7 @@ def tempered(
     at = [isinstance(step, StateStep) for step in flat].index(True)
     options = {"model": reading.model, "compile_kwargs": compile_kwargs, "_reading": reading}
     cold = RungSteps(flat[:at], flat[at + 1 :])
-    hot = RungSteps(
-        *(
-            [copy.copy(x) for x in own if isinstance(x, ChainStep) and not isinstance(x, RidgeStep)]
-            for own in cold
-        )
-    )
+    hot = RungSteps(*([copy.copy(x) for x in own if isinstance(x, ChainStep)] for own in cold))
 
     def left() -> list[Any]:
         return [rv for rv in reading.parameters if all(rv not in x.rvs for x in hot.steps)]

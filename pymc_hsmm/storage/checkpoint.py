@@ -18,7 +18,7 @@ from pymc_hsmm.interrupts import uninterrupted
 from pymc_hsmm.limits import memory_at_hand
 from pymc_hsmm.storage.folders import lock_of, write_whole
 
-FORMAT = 1
+FORMAT = 2
 RECORDS = "record-*.zip"
 
 Record = dict[str, Any]  # JSON, with NumPy arrays among its values

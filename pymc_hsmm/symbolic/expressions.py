@@ -86,12 +86,16 @@ class Interpreter:
             return values[x] if x in values else leaf_value(x)
 
         for node in self.nodes:
-            arrays = [value(x) for x in node.inputs]
-            if isinstance(node.op, CheckParameterValue):  # as PyMC compiles it
-                values[node.outputs[0]] = np.where(all(arrays[1:]), arrays[0], -np.inf)
-            else:
-                values.update(zip(node.outputs, perform(node, arrays), strict=True))
+            found = self.run(node, [value(x) for x in node.inputs])
+            values.update(zip(node.outputs, found, strict=True))
         return [value(x) for x in self.outputs]
+
+    @staticmethod
+    def run(node: Apply, arrays: list[Any]) -> list[Any]:
+        """Apply one node. A parameter check fails as PyMC compiles it."""
+        if isinstance(node.op, CheckParameterValue):
+            return [np.where(all(arrays[1:]), arrays[0], -np.inf)]
+        return perform(node, arrays)
 
 
 class Typical:

@@ -1,7 +1,8 @@
 """PyTensor expressions as a list of NumPy calls, ready in a few milliseconds.
 
 PyTensor takes seconds to compile a graph, and its own Python back end spends far longer on a node
-than NumPy does. Nothing is rewritten here, but equal nodes and constants are evaluated once.
+than NumPy does. Only what is numerically unsafe is rewritten here, and equal nodes and constants
+are evaluated once.
 """
 
 from collections.abc import Iterable, Mapping
@@ -14,11 +15,10 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.math import Sum
-from scipy.special import logsumexp
 
-from pymc_hsmm.symbolic.expressions import leaf_value, made_by, perform
+from pymc_hsmm.symbolic.expressions import leaf_value, perform
 from pymc_hsmm.symbolic.numpy_calls import Call, numpy_twin
+from pymc_hsmm.symbolic.stability import stabilised
 
 
 def _first_output(node: Apply, *arrays: Any) -> Any:
@@ -55,7 +55,7 @@ class Program:
         self.steps: list[tuple[Call, list[int], int]] = []
         self._known: dict[Any, int] = {}
         with np.errstate(all="ignore"):
-            self.results = self._walk(list(outputs), {})
+            self.results = self._walk(stabilised(outputs), {})
         del self._known
         needed, last_use = set(self.results), {}
         for step in reversed(self.steps):
@@ -100,10 +100,7 @@ class Program:
             given = list(map(of, node.inputs))
             if isinstance(node.op, OpFromGraph):
                 inner = dict(zip(node.op.inner_inputs, given, strict=True))
-                found = self._walk(node.op.inner_outputs, inner)
-            elif (terms := _terms_of_logsumexp(node)) is not None:
-                axis = node.inputs[0].owner.op.axis
-                found = [self._emit((logsumexp, axis), partial(logsumexp, axis=axis), [of(terms)])]
+                found = self._walk(stabilised(node.op.inner_outputs), inner)
             elif len(node.outputs) > 1:
                 both = self._emit(node, partial(_outputs, node), given)
                 found = [self._emit(i, partial(_item, i), [both]) for i in range(len(node.outputs))]
@@ -135,11 +132,3 @@ class Program:
                 for slot in done:
                     values[slot] = None
         return [np.array(values[slot]) for slot in self.results]
-
-
-def _terms_of_logsumexp(node: Apply) -> Variable | None:
-    """Recognise log(sum(exp(x))), which PyMC leaves for a compiler to make stable."""
-    if made_by(node.outputs[0], ps.Log) and made_by(node.inputs[0], Sum):
-        raised = node.inputs[0].owner.inputs[0]
-        return raised.owner.inputs[0] if made_by(raised, ps.Exp) else None
-    return None

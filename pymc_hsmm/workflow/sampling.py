@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 
 from pymc_hsmm._compat import Draws, group, group_names, with_groups
 from pymc_hsmm.diagnostics import checks
@@ -39,11 +40,15 @@ def _without(idata: Draws, names: set[str]) -> Draws:
 
 @contextlib.contextmanager
 def _few_collections() -> Iterator[None]:
-    """Graphs are many small objects. Python's collector would take a fifth of a short fit."""
+    """Graphs are many small objects. Python's collector would take a fifth of a short fit.
+
+    PyTensor's note of where each was made, which here is always our own code, would take a tenth.
+    """
     thresholds = gc.get_threshold()
     gc.set_threshold(thresholds[0] and max(thresholds[0], 100_000))
     try:
-        yield
+        with pytensor.config.change_flags(traceback__limit=0):
+            yield
     finally:
         gc.set_threshold(*thresholds)
 

@@ -1,17 +1,24 @@
 """Print how long a user waits, from a data frame to a checked fit, on one core.
 
-    python tests/benchmarks/answers.py [--seed N] [mendota laplace ar1 hazard small gamma season]
+    python tests/benchmarks/answers.py [--seeds 0 1 2] [--method laplace] [muskox elk ...]
 
-Times are processor time, in passes of the yardstick, which is timed before and after each fit.
+Each fit has a process of its own, in which PyTensor's cache is empty, as for a model that has just
+been written. A fit of another, tiny model first imports the modules and loads the kernels. Times
+are processor time, compilers included, in passes of the yardstick, which is timed before and after.
 """
 
 import argparse
+import cProfile
+import json
 import logging
-import resource
-import time
+import os
+import subprocess
+import sys
+import tempfile
 import warnings
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from hmmlearn.hmm import GaussianHMM
 
@@ -20,7 +27,20 @@ import pymc_hsmm as hsmm
 from pymc_hsmm.inference.runner.run import Run
 from run import hmm_pass
 
-AUTO = {"draws": "auto", "cores": 1, "progressbar": False, "random_seed": 0}
+
+def simulated_short():
+    truth = {"mu": [0, 3], "sigma2": [1, 1], "P": [[0, 1], [1, 0]], "alpha": 3}
+    return hsmm.simulate_lake(300, beta=[[2.5, 0, 0, 0, 0]] * 2, random_seed=0, **truth).data
+
+
+def real_short():
+    """Return 300 days of Beijing's mean PM2.5, in logs."""
+    return cases.beijing()[["y"]].resample("1D").mean().dropna()[:300].reset_index(drop=True)
+
+
+def muskox(half):
+    steps = pd.read_csv(cases.real("muskox.csv"))[["step"]]
+    return steps[1000 * half : 1000 * (half + 1)].reset_index(drop=True)
 
 
 def mendota():
@@ -28,34 +48,54 @@ def mendota():
     return hsmm.read_series(path, y="phycocyanin", covariates=cases.COVARIATES)
 
 
-def small():
-    truth = {"mu": [0, 3], "sigma2": [1, 1], "P": [[0, 1], [1, 0]], "alpha": 3}
-    return hsmm.simulate_lake(300, beta=[[2.5, 0, 0, 0, 0]] * 2, random_seed=0, **truth).data
+def cascade():
+    rows = pd.read_csv(cases.real("cascade_hourly.csv"), parse_dates=["time"])
+    rows = rows[rows["time"].dt.hour % 3 == 0].reset_index(drop=True)
+    summer = rows["lake"] + " " + rows["year"].astype(str)
+    return pd.DataFrame({"y": np.log(rows["pigment"].where(rows["pigment"] > 0)), "summer": summer})
 
 
-def short_stays():
-    data = hsmm.simulate_lake(1000, beta=[[1.3, 0, 0, 0, 0]] * 3, alpha=10, random_seed=0).data
-    shape, mean = np.array([[4, 6, 9], [1, 5, 15]])[:, data["state"]]
-    return data.assign(y=np.random.default_rng(0).gamma(shape, mean / shape))
+def gamma_by_hand(data):
+    y = data["step"].where(data["step"] > 0).to_numpy()
+    with pm.Model() as model:
+        rate = pm.math.exp(pm.Normal("beta", 3.0, 2.0, shape=3))
+        stays = hsmm.ZeroTruncatedNegativeBinomial.dist(
+            rate, pm.LogNormal("alpha", 1, 1.5, shape=3)
+        )
+        jumps, init = hsmm.JumpMatrix("P", 1.0, 3), pm.Dirichlet("init", np.ones(3))
+        states = hsmm.SemiMarkovChain("states", jumps, stays, init, shape=y.size)
+        mean, sd = (pm.LogNormal(name, 4.0, 2.0, shape=3) for name in ("mu", "sd"))
+        pm.Gamma("step", mu=mean[states], sigma=sd[states], observed=y)
+    return model
+
+
+def ready_made(**options):
+    return lambda data: hsmm.build_model(data, **options)
 
 
 LAKE = {"y": "phycocyanin", "standardize": True}
-ENTRY = LAKE | {"duration": cases.FORMULA}
-MINUTES = {"y": "y", "duration": cases.FORMULA, "durations": "poisson"}
-WORK = {  # the data, the model, and the method
-    "mendota": (mendota, ENTRY, "gibbs"),
-    "laplace": (mendota, ENTRY, "laplace"),
-    "ar1": (mendota, ENTRY | {"emission": "ar1"}, "gibbs"),
-    "hazard": (mendota, LAKE | {"hazard": cases.FORMULA}, "gibbs"),
-    "small": (small, {"y": "y", "n_states": 2}, "gibbs"),
-    "gamma": (short_stays, {"y": "y", "emission": "gamma"}, "gibbs"),
-    "season": (lambda: cases.lake(stretch=60).data, MINUTES, "gibbs"),
+GAMMA = ready_made(y="step", emission="gamma")
+ELK = {"emission": {"step": "gamma", "angle": "vonmises"}, "sequence": "elk", "n_states": 2}
+WORK = {  # the data, and the model of those
+    "small": (simulated_short, ready_made(y="y", n_states=2)),
+    "days": (real_short, ready_made(y="y", n_states=2)),
+    "muskox": (lambda: muskox(0), GAMMA),
+    "muskox2": (lambda: muskox(1), GAMMA),
+    "hand": (lambda: muskox(0), gamma_by_hand),
+    "elk": (
+        lambda: pd.read_csv(cases.real("elk.csv")),
+        ready_made(hazard="water", durations="geometric", **ELK),
+    ),
+    "mendota": (mendota, ready_made(duration=cases.FORMULA, **LAKE)),
+    "ar1": (mendota, ready_made(duration=cases.FORMULA, emission="ar1", **LAKE)),
+    "hazard": (mendota, ready_made(hazard=cases.FORMULA, **LAKE)),
+    "cascade": (cascade, ready_made(y="y", n_states=2, sequence="summer", group="summer")),
 }
 
 
 def timed(call):
-    began = time.process_time()
-    return call(), time.process_time() - began
+    began = sum(os.times()[:4])
+    return call(), sum(os.times()[:4]) - began
 
 
 def time_in_iterations():
@@ -71,40 +111,67 @@ def time_in_iterations():
     return spent
 
 
-def measure(name, yardstick, iterating):
-    load, options, method = WORK[name]
+def plain_hmm(idata):
+    """Return a call of hmmlearn's `fit`, from five starts, on the first observed column."""
+    y = next(iter(idata["observed_data"].values())).values.ravel()
+    y, n_states = y[np.isfinite(y), None], idata["posterior"]["init"].shape[-1]
+    return lambda: [GaussianHMM(n_states, n_iter=200, random_state=i).fit(y) for i in range(5)]
+
+
+def measure(name, seed, method, profile):
+    run = {"draws": "auto", "cores": 1, "progressbar": False, "method": method}
+    brief = {} if method == "laplace" else {"tune": 4, "max_draws": 8, "chains": 1}
+    hsmm.sample(hsmm.build_model(simulated_short()[:60], "y", n_states=2), **run | brief)
+    (load, build), yardstick, iterating = WORK[name], hmm_pass(), time_in_iterations()
     data = load()
-    with warnings.catch_warnings():  # fill the caches
-        warnings.simplefilter("ignore")
-        brief = {"draws": 8} if method == "laplace" else {"tune": 4, "max_draws": 8, "chains": 1}
-        rows = data[: {"laplace": 200, "season": 5000}.get(name)]
-        hsmm.sample(hsmm.build_model(rows, **options), method=method, **AUTO | brief)
-    passes, iterating[0] = [timed(yardstick)[1] for _ in range(40)], 0.0
-    idata, seconds = timed(
-        lambda: hsmm.sample(hsmm.build_model(data, **options), method=method, **AUTO)
-    )
-    unit = np.median(passes + [timed(yardstick)[1] for _ in range(40)])
-    y = data[options["y"]]
-    y = (hsmm.standardized_level(y) if options.get("standardize") else y).dropna().to_frame()
-    hmms = [GaussianHMM(options.get("n_states", 3), n_iter=200, random_state=i) for i in range(5)]
-    plain = timed(lambda: [hmm.fit(y) for hmm in hmms])[1] if name != "season" else np.nan
-    print(
-        f"{name}: {seconds / unit:,.0f} passes ({seconds:.1f} s), {iterating[0] / unit:,.0f} of "
-        f"them iterating; {idata.posterior.sizes['draw']} draws a chain, "
-        f"{idata.posterior.attrs.get('stopped')}; hmmlearn's five fits {plain / unit:,.0f}; "
-        f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB",
-        flush=True,
-    )
+
+    def passes():
+        return timed(lambda: [yardstick() for _ in range(100)])[1] / 100
+
+    def fit():
+        return hsmm.sample(build(data), random_seed=seed, **run)
+
+    profiler, before = cProfile.Profile(), passes()
+    idata, seconds = timed((lambda: profiler.runcall(fit)) if profile else fit)
+    unit = (before + passes()) / 2
+    if profile:
+        profiler.dump_stats(profile)
+    return {
+        "passes": round(seconds / unit),
+        "iterating": round(iterating[0] / unit),
+        "seconds": round(seconds, 1),
+        "draws": idata["posterior"].sizes["draw"],
+        "stopped": idata["posterior"].attrs.get("stopped"),
+        "diverged": int(idata["sample_stats"]["diverging"].sum()) if method != "laplace" else 0,
+        "hmmlearn": round(timed(plain_hmm(idata))[1] / unit),
+    }
+
+
+def in_a_new_process(name, seed):
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={empty}"}
+        command = [sys.executable, __file__, name, "--here", "--seeds", str(seed)]
+        command += ["--method", arguments.method, "--profile", arguments.profile]
+        done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE)
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    print(f"PyMC {pm.__version__}")
-    tools = hmm_pass(), time_in_iterations()
+    logging.disable(logging.WARNING)
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*", default=list(WORK))
-    parser.add_argument("--seed", type=int, default=0)
-    AUTO["random_seed"] = (arguments := parser.parse_args()).seed
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--method", default="gibbs")
+    parser.add_argument("--profile", default="", help="a file for cProfile's figures")
+    parser.add_argument("--here", action="store_true", help="measure in this process")
+    arguments = parser.parse_args()
     for name in arguments.names:
-        measure(name, *tools)
+        if arguments.here:
+            print(
+                json.dumps(measure(name, arguments.seeds[0], arguments.method, arguments.profile))
+            )
+            continue
+        rows = pd.DataFrame([in_a_new_process(name, seed) for seed in arguments.seeds])
+        print(f"{name}, PyMC {pm.__version__}: {rows['passes'].median():,.0f} passes")
+        print(rows.set_axis(arguments.seeds).to_string(), flush=True)

@@ -73,6 +73,10 @@ class Law(ABC):
         """Tell for each state, or for all, whether its stays never end."""
         return pt.constant(False)
 
+    def has_one_table(self, params: Params) -> bool:
+        """Tell whether `arrays` is small at any reach: it holds no table for each start."""
+        return True
+
     def draw_reach(self, params: Params, longest: TensorVariable) -> TensorVariable:
         """Return the `reach` of `arrays` that a draw from the prior needs."""
         return longest

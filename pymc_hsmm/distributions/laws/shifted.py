@@ -43,6 +43,9 @@ class ShiftedLaw(Law):
     def is_poisson(self, params: Params) -> TensorVariable:
         return self.base.is_poisson(params[:-1])
 
+    def has_one_table(self, params: Params) -> bool:
+        return self.base.has_one_table(params[:-1])
+
     def is_endless(self, params: Params) -> TensorVariable:
         return self.base.is_endless(params[:-1])
 

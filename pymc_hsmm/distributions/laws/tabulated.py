@@ -131,6 +131,9 @@ class TabulatedLaw(Law):
         alive = (log_pmf > -40) | (log_pmf >= log_pmf.max(axis=-1, keepdims=True))
         return pt.minimum(longest, 2 * (alive * probes).max() + 32)
 
+    def has_one_table(self, params: Params) -> bool:
+        return self.rows(params).type.broadcastable[0]
+
     def arrays(
         self,
         params: Params,

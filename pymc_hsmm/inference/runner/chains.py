@@ -49,14 +49,10 @@ class Chain(NamedTuple):
 
 
 class Lengths(NamedTuple):
-    """A chain tunes until iteration `tune`, and may then make up to `draws` draws.
-
-    If tuning was taken up again, that was at iteration `retuned_at`.
-    """
+    """A chain tunes until iteration `tune`, and may then make up to `draws` draws."""
 
     tune: int
     draws: int
-    retuned_at: int | None = None
 
 
 def repeatable_arithmetic() -> contextlib.AbstractContextManager[Any]:
@@ -173,9 +169,6 @@ class Sweep:
         point, iterate = copy.deepcopy(chain.point), uninterrupted(self.step.step)
         deadline = time.monotonic() + STRETCH_SECONDS
         for i in range(chain.done, min(chain.done + STRETCH, until)):
-            if i == lengths.retuned_at:
-                for method in self.methods:
-                    method.tune = True
             if i == lengths.tune:
                 self.step.stop_tuning()
             point, stats = iterate(point)

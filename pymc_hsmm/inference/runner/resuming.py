@@ -4,7 +4,6 @@ import hashlib
 import secrets
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_hsmm.graph.model_logp import Factors, Point, Space, agree
 from pymc_hsmm.inference.pymc_internals import append_rows, get_state_from_generator, rows_of
-from pymc_hsmm.inference.runner.chains import Chain, Lengths
+from pymc_hsmm.inference.runner.chains import Chain
 from pymc_hsmm.inference.runner.plain_state import NotPlainError
 from pymc_hsmm.inference.runner.run import Run
 from pymc_hsmm.inference.runner.stopping import Schedule
@@ -123,7 +122,7 @@ class Keeper:
         if records:
             self._require_same_run(records[0])
             last = records[-1]
-            run.lengths, schedule = Lengths(*last["lengths"]), Schedule(**last["schedule"])
+            schedule = Schedule(last["n_draws"])
             run.chains = [Chain(*chain) for chain in last["chains"]]
             run.began -= last["seconds"]
             run.make_room(run.lengths.tune + schedule.n_draws)
@@ -156,8 +155,7 @@ class Keeper:
             return
         record = {
             "seconds": run.seconds,
-            "lengths": [None if x is None else int(x) for x in run.lengths],
-            "schedule": asdict(schedule) | {"n_draws": int(schedule.n_draws)},
+            "n_draws": int(schedule.n_draws),
             "chains": run.chains,
             "rows": [rows_of(*own) for own in zip(run.traces, self.saved, done, strict=True)],
         }

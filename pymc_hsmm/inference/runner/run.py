@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from pymc_hsmm._compat import Draws
 from pymc_hsmm.errors import NoDrawsError
-from pymc_hsmm.graph.model_logp import Point
+from pymc_hsmm.graph.model_logp import Point, Space
 from pymc_hsmm.inference.plan import Plan
 from pymc_hsmm.inference.pymc_internals import (
     CallbackDraw,
@@ -47,7 +47,9 @@ class Run:
         self.plan, self.arguments = plan, plan.options.arguments
         steps, n_chains = plan.steps, plan.options.chains  # a step may give the path a start
         rngs = get_random_generator(self.arguments.get("random_seed")).spawn(n_chains)
-        points = first_points(plan.model, initvals, rngs)
+        space = plan.readings[0].space
+        space = space if space.model is plan.model else Space(plan.model)
+        points = first_points(space, initvals, rngs)
         require_inside_support(plan.readings[0], points)
         self.cores = plan.options.cores if can_start_workers() else 1
         self.sweep = Sweep(steps, may_pause=resumable or plan.options.auto or self.cores > 1)

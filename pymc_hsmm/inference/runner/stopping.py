@@ -12,8 +12,6 @@ from pymc_hsmm.posterior.relabel import aligned_after_sampling
 from pymc_hsmm.symbolic.expressions import peek
 
 FIRST_LOOK = 800  # draws of all chains together
-CREEPING = 0.05  # effective draws per draw, at the first look
-RETUNE = 500  # further tuning iterations, for chains that creep
 OTHER_LABELS = 1.3  # an R-hat from which chains may only have numbered the states differently
 
 
@@ -31,15 +29,14 @@ class Schedule:
     """Chains run until each has `n_draws`. Then `look` stops them, or raises that number."""
 
     n_draws: int
-    may_tune_longer: bool
 
     @classmethod
     def first(cls, plan: Plan) -> "Schedule":
         arguments = plan.options.arguments
         if not plan.options.auto:
-            return cls(arguments["draws"], False)
+            return cls(arguments["draws"])
         n_draws = min(max(FIRST_LOOK // arguments["chains"], 100), arguments["max_draws"])
-        return cls(n_draws, plan.may_tune_longer)
+        return cls(n_draws)
 
     def look(self, run: Run, watched: list[str]) -> tuple[str | None, Convergence]:
         """Return "converged", "ceiling", or None if the chains go on; and what was found."""
@@ -49,14 +46,10 @@ class Schedule:
             return "converged", found
         if self.n_draws == ceiling:
             return "ceiling", found
-        if self.may_tune_longer and found.ess < CREEPING * FIRST_LOOK:
-            done = len(run.traces[0])  # the draws so far now count as tuning
-            run.lengths = run.lengths._replace(tune=done + RETUNE, retuned_at=done)
-        else:  # both shortfalls shrink as 1 / length
-            shortfall = max((found.r_hat - 1) / (MAX_R_HAT - 1), MIN_ESS / max(found.ess, 1))
-            longer = self.n_draws * np.clip(shortfall, 1.2, 1.6)
-            self.n_draws = min(25 * int(np.ceil(longer / 25)), ceiling)
-        self.may_tune_longer = False
+        # Both shortfalls shrink as 1 / length. A look is cheap, and R-hat is noisy.
+        shortfall = max((found.r_hat - 1) / (MAX_R_HAT - 1), MIN_ESS / max(found.ess, 1))
+        longer = self.n_draws * np.clip(np.sqrt(shortfall), 1.1, 1.6)
+        self.n_draws = min(25 * int(np.ceil(longer / 25)), ceiling)
         return None, found
 
 

@@ -18,7 +18,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pymc_hsmm._compat import with_groups
 from pymc_hsmm.errors import warn
-from pymc_hsmm.graph.chain_model import ChainModel
+from pymc_hsmm.graph.chain_model import ChainModel, once_per_reading
 from pymc_hsmm.graph.evaluate import TableFunction
 from pymc_hsmm.inference.starts.start_values import ModeGivenPath
 from pymc_hsmm.inference.starts.warm_path import any_path, neutral_tables, preferences, warm_path
@@ -83,6 +83,7 @@ def _best_order(mode: ModeGivenPath, path: np.ndarray, n_states: int) -> tuple[n
         best = better
 
 
+@once_per_reading
 def guiding_path(reading: ChainModel) -> np.ndarray | None:
     """Return a path whose labels the chains should start from, unless the usual ones will do."""
     if reading.observed_path is not None or reading.parts.has_known or reading.n_states == 1:
@@ -93,7 +94,7 @@ def guiding_path(reading: ChainModel) -> np.ndarray | None:
     if not continuous or _treats_states_alike(fit):
         return None
     tables = TableFunction(reading, {})
-    emission = tables(reading.model.initial_point(0), 1).emission
+    emission = tables(reading.space.initial_point, 1).emission
     if preferences(emission).any():  # the priors of the emissions say which is which
         return None
     if (path := warm_path(rng, reading, neutral_tables(reading), emission)) is None:

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.evaluate import TableFunction
 from pymc_hsmm.graph.model_logp import Draw
 from pymc_hsmm.inference.density import BlockDensity
+from pymc_hsmm.inference.marginal_density import MarginalDensity
 from pymc_hsmm.inference.starts.warm_path import neutral_tables, warm_path
 from pymc_hsmm.inference.tuning.scales import scales_of
 
@@ -19,15 +21,21 @@ class ModeGivenPath:
     def __init__(self, reading: ChainModel) -> None:
         self.reading, model = reading, reading.model
         self.rvs = [rv for rv in reading.parameters if rv.dtype.startswith("float")]
-        self.start, values = model.initial_point(0), [model.rvs_to_values[rv] for rv in self.rvs]
-        logp = pt.sum([reading.sampled_factors.terms[x].sum() for x in reading.scored])
-        self.density = BlockDensity(logp, values, self.start)
-        self.scales = scales_of(reading, self.rvs)
+        self.start, self.scales = reading.space.initial_point, scales_of(reading, self.rvs)
+        self.density: BlockDensity | MarginalDensity
+        try:
+            self.density = MarginalDensity(reading, self.rvs)
+        except UnsupportedModelError:
+            logp = pt.sum([reading.sampled_factors.terms[x].sum() for x in reading.scored])
+            self.density = BlockDensity(
+                logp, [model.rvs_to_values[rv] for rv in self.rvs], self.start
+            )
 
     def __call__(self, path: np.ndarray) -> tuple[Draw, float]:
         """Return the mode, and the log density there."""
         point, layout = self.start | {self.reading.chain.name: path}, self.density.coordinates
-        density = self.density.given(point)
+        summed = isinstance(self.density, MarginalDensity)
+        density = self.density.given(point, *[path] * summed)
         with np.errstate(all="ignore"):
             mode = density.mode(layout.flatten(point), np.diag(self.scales))
             return self.reading.space.draw(point | layout.split(mode)), density.finite(mode)[0]

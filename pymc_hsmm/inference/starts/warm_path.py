@@ -11,7 +11,7 @@ import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.optimize import linear_sum_assignment
 
-from pymc_hsmm.graph.chain_model import ChainModel
+from pymc_hsmm.graph.chain_model import ChainModel, once_per_reading
 from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
 from pymc_hsmm.kernels.coarse import Bins, widest
@@ -30,6 +30,7 @@ FINAL_ROUNDS = 4  # draws of the path that is returned
 FINAL_ALPHA = 4.0  # their stays are negative binomial with this shape
 
 
+@once_per_reading
 def neutral_tables(reading: ChainModel) -> Tables:
     """Return a chain that allows the same paths as the model's, and prefers none strongly."""
     return as_tables(*reading.peek(reading.parts.neutral_tables()))
@@ -40,6 +41,7 @@ def any_path(neutral: Tables, rng: np.random.Generator) -> np.ndarray:
     return draw_path(neutral, False, int(rng.integers(2**32))).path
 
 
+@once_per_reading
 def placeholder_path(reading: ChainModel) -> np.ndarray:
     """Return the path that PyMC starts from when the user gives none."""
     if reading.observed_path is not None:
@@ -87,14 +89,20 @@ def _initial_clusters(rng: np.random.Generator, z: np.ndarray, n: int, even: boo
     return kmeans2(spread, n, iter=1, minit="++", seed=rng)[1].astype(int)
 
 
-def _cluster(rng: np.random.Generator, z: np.ndarray, free: Tables) -> tuple[np.ndarray, float]:
-    """Fit the rough model by stochastic EM. Return its emission table, and its mean stay."""
+def _cluster(
+    rng: np.random.Generator, z: np.ndarray, free: Tables, only: int | None
+) -> tuple[np.ndarray, float]:
+    """Fit the rough model by stochastic EM. Return its emission table, and its mean stay.
+
+    The best of all restarts wins. If `only` one is run, it is cut short, to stay unlike the others.
+    """
     n_states, fits = len(free.emission), []
     unrest = np.log(np.abs(z - np.nanmedian(z, axis=0)) + 1e-9)  # for states that differ in spread
-    for restart in range(RESTARTS + 1):
+    for restart in range(RESTARTS + 1) if only is None else [only]:
         basis = unrest if restart == RESTARTS else z
         path, stay = _initial_clusters(rng, basis, n_states, restart in (0, RESTARTS)), 20.0
-        for left in reversed(range(ROUNDS)):  # the last takes no bins, so that the fits compare
+        for left in reversed(range(ROUNDS if only is None else ROUNDS // 4)):
+            # The last round takes no bins, so that the fits compare.
             width = widest(Stays.of(path.astype("int16"), free.lengths)) if left else 1
             bins = Bins.of(free.lengths, width)
             table = bins.sums(_gaussian_table(z, path, n_states))
@@ -110,6 +118,7 @@ def _cluster(rng: np.random.Generator, z: np.ndarray, free: Tables) -> tuple[np.
     return table[state_order(z.T, path == np.arange(n_states)[:, None])[0]], stay
 
 
+@once_per_reading
 def _features(reading: ChainModel) -> np.ndarray:
     """Return the columns that vary, as their families see them, less what covariates explain."""
     pieces = [o.family.features(y) for o, y in reading.columns()]
@@ -143,18 +152,26 @@ def preferences(emission: np.ndarray) -> np.ndarray:
     return np.nan_to_num(finite - finite.max(axis=0), posinf=0, neginf=0)
 
 
+def tells_states_apart(emission: np.ndarray) -> bool:
+    """Tell whether every state emits differently, and none is ruled out anywhere."""
+    rows = {(row + 0.0).tobytes() for row in preferences(emission).round(9)}
+    return len(rows) == len(emission) and bool(np.isfinite(emission).all())
+
+
 def warm_path(
     rng: np.random.Generator,
     reading: ChainModel,
     neutral: Tables,
     emission: np.ndarray,
     guide: np.ndarray | None = None,
+    restart: int | None = None,
 ) -> np.ndarray | None:
     """Return a possible path that follows the data, or None if there is nothing to follow.
 
     `emission` is the model's own table at the start. Where that tells the states apart, through
     `initvals`, priors or known states, it decides the labels; otherwise they follow the path
-    `guide`, or else rise with the level of the first observed column.
+    `guide`, or else rise with the level of the first observed column. With `restart`, up to
+    `RESTARTS`, the path follows that one start of the rough model, and not the best.
     """
     n_states, possible = len(emission), np.isfinite(emission)
     if n_states == 1:
@@ -162,7 +179,7 @@ def warm_path(
     allowed = neutral._replace(emission=np.where(possible, 0.0, -np.inf))
     own, series = preferences(emission), _features(reading)
 
-    if len(np.unique(own.round(9), axis=0)) == n_states and possible.all():
+    if tells_states_apart(emission):
         drawn = _sticky_draw(rng, allowed, own, 50.0)
         if drawn.n_stays and (series.size == 0 or np.unique(drawn.path).size == n_states):
             return drawn.path
@@ -179,7 +196,7 @@ def warm_path(
         log_survival=np.zeros((0, 0, 0)),
         right_censored=np.ones((), "int64"),
     )
-    table, stay = _cluster(rng, z, free)
+    table, stay = _cluster(rng, z, free, restart)
     clusters = _sticky_draw(rng, free, table, stay).path
     if guide is not None:
         own = (guide == np.arange(n_states)[:, None]) - 1.0

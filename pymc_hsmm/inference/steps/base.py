@@ -98,7 +98,7 @@ class ChainStep(SharesDivergences, ChainSetup, BlockedStep):
         """Make a function of the point, compiling nothing if the outputs are constant."""
         if self.reading.is_constant(outputs):
             return _Constant(self.reading.peek(outputs))
-        return Function(self.reading, outputs, self.compile_kwargs)
+        return Function(self.reading, outputs, self.compile_kwargs, taped=True)
 
     def layout_of_path(self) -> list[Variable]:
         """Return the data that `reading` has taken the sequences and an observed path from."""

@@ -150,8 +150,9 @@ class EmissionStep(ChainStep):
         self.tune, self.iteration = True, 0
         self.rate = 1.0 if self.subsample == "auto" else float(self.subsample)
 
-    def _estimate_rate(self, path: np.ndarray, y: np.ndarray) -> None:
-        residuals, psi = self.cells.residuals(path, y), 0.0
+    def matching_rate(self, point: Point, path: np.ndarray) -> float:
+        """Return the rate that the autocorrelation within the stays of a path calls for."""
+        residuals, psi = self.cells.residuals(path, self.data(point)[0]), 0.0
         for values in self.layouts:
             series, seen = values.copy(), ~np.isnan(values)
             series[seen], residuals = np.split(residuals, [seen.sum()])
@@ -160,8 +161,7 @@ class EmissionStep(ChainStep):
                     path.size, -1
                 )
                 psi = max(psi, within_stay_correlation(series, path, self.reading.lengths))
-        rate = automatic_rate(psi, path, self.cells)
-        self.rate += (rate - self.rate) / min(1 + self.iteration // ESTIMATE_EVERY, LOOKS_KEPT)
+        return automatic_rate(psi, path, self.cells)
 
     def update(self, point: Point) -> tuple[Point, Stats]:
         path = self.path(point)
@@ -172,7 +172,8 @@ class EmissionStep(ChainStep):
         data, priors = self.data(point), self.priors(point)
         due = self.iteration < 2 or (self.tune and self.iteration % ESTIMATE_EVERY == 0)
         if self.subsample == "auto" and due:
-            self._estimate_rate(path, data[0])
+            n_looks = min(1 + self.iteration // ESTIMATE_EVERY, LOOKS_KEPT)
+            self.rate += (self.matching_rate(point, path) - self.rate) / n_looks
         self.iteration += 1
 
         current = np.zeros(self.sizes[0] + 1), np.ones(self.sizes[1] + 1)

@@ -1,7 +1,7 @@
 """Emission parameters without a conjugate prior: a short Hamiltonian path, shaped by curvature.
 
 Given the states their posterior is nearly Normal. With its own curvature as the metric, two
-leapfrog steps cross it, which takes three calls of the compiled logp and next to no Python.
+leapfrog steps cross it, which takes three calls of the logp and next to no Python.
 """
 
 from collections.abc import Sequence
@@ -13,17 +13,16 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.graph.evaluate import COMPILED
 from pymc_hsmm.graph.model_logp import Point
 from pymc_hsmm.inference.density import BlockDensity, Density
-from pymc_hsmm.inference.moves.hamiltonian import hamiltonian_move
+from pymc_hsmm.inference.moves.hamiltonian import Position, hamiltonian_move
 from pymc_hsmm.inference.moves.metropolis import Proposal, metropolis, random_walk
 from pymc_hsmm.inference.moves.persistence import PERSISTENT
 from pymc_hsmm.inference.pymc_internals import Stats, StepMethodState, dataclass_state
 from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.tuning.metrics import CurvatureMetric
 from pymc_hsmm.inference.tuning.persistence_search import find_persistences
-from pymc_hsmm.inference.tuning.scales import may_climb, scales_of
+from pymc_hsmm.inference.tuning.scales import least_precision, may_climb, scales_of
 from pymc_hsmm.inference.tuning.step_size import adapted
 
 TARGET_ACCEPT = 0.8
@@ -33,7 +32,6 @@ MEASURE_EVERY = 15  # tuning iterations between measurements of the curvature
 MEASUREMENTS_KEPT = 6  # the metric averages about this many
 WEAKLY_IDENTIFIED = 0.25  # a standard deviation on the log or logit scale
 MAX_RANDOM_WALKS = 8  # in one iteration, for parameters that are weakly identified
-LONG_SERIES = 2000  # steps, from which a second compiled function, without the gradient, pays
 
 
 @dataclass_state
@@ -66,13 +64,13 @@ class LeapfrogStep(ChainStep):
         self.scales = scales_of(reading, self.rvs)
         self.climbing_scales = self.scales * may_climb(reading, self.rvs)
         self.persistences = find_persistences(reading, self.rvs, self.scales)
-        options, point = self.compile_kwargs or COMPILED, reading.space.typical_point
-        many_values = bool(self.persistences) and reading.n_steps > LONG_SERIES
-        self.density = BlockDensity(logp, self.vars, point, options, value_alone=many_values)
+        point = reading.space.typical_point
+        self.density = BlockDensity(logp, self.vars, point, self.compile_kwargs)
+        with np.errstate(all="ignore"):  # this raises if there is no gradient
+            self.density.given(point | {"power__": 1.0})(self.density.coordinates.flatten(point))
         transformed = [self.model.rvs_to_transforms[rv] is not None for rv in self.rvs]
         self.transformed = self.density.coordinates.repeat(transformed)
-        # On the log or logit scale, or on a circle, no posterior is much wider than 3.
-        self.least_precision = np.where(self.transformed, 0.1, 1e-6) / self.scales**2
+        self.least_precision = least_precision(reading, self.rvs, self.scales)
         return set()
 
     def begin_chain(self) -> None:
@@ -83,17 +81,18 @@ class LeapfrogStep(ChainStep):
         density = self.density.given(point | {"power__": self.heat.power})
         x, rng = self.density.coordinates.flatten(point), self.rng
         n_steps = min(int(np.ceil(TRAJECTORY_LENGTH / self.step_size - 0.25)), MAX_STEPS)
-        # Now and then a much shorter path, in case the states have changed a lot since tuning.
-        cautious = rng.random() < 0.05
-        jitter = 10 ** rng.uniform(-2, 0) if cautious else rng.uniform(0.8, 1.1)
         with np.errstate(all="ignore"):
             x = self._tune_metric(density, x)
-            step_size = self.step_size * jitter
-            moved = hamiltonian_move(rng, density, x, self.metric.root, step_size, n_steps)
-            x = metropolis(rng, density.value, moved.position, self._proposals(moved.position))[0]
+            step_size = self.step_size * rng.uniform(0.8, 1.1)
+            start = Position.of(density, x)
+            moved = hamiltonian_move(rng, density, start, self.metric.root, step_size, n_steps)
+            x = metropolis(rng, density.value, moved.position.x, self._proposals(moved.position.x))[
+                0
+            ]
         self.iteration += 1
-        if self.tune and not cautious:
-            step_size = adapted(self.step_size, moved.acceptance, TARGET_ACCEPT, self.iteration)
+        if self.tune:
+            success = moved.acceptance * moved.whole_steps
+            step_size = adapted(self.step_size, success, TARGET_ACCEPT, self.iteration)
             self.step_size = min(step_size, TRAJECTORY_LENGTH / 2)
         stats = {
             "emission_acceptance": moved.acceptance,

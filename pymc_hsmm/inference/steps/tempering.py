@@ -248,7 +248,7 @@ class TemperedStep(ChainStep):
             drawn = self.exchange(heats)
             progress.stays += [x.n_stays for x in drawn]
             for k, sweep in enumerate(sweeps):
-                points[k] = states.with_path(points[k], drawn[k].path)
+                points[k] = states.paths.with_path(points[k], drawn[k].path, self.rng)
                 points[k] = _run(sweep.after, points[k], {} if k else own)
             own |= {"marginal_loglik": drawn[0].loglik.sum(), "n_segments": drawn[0].n_stays}
         progress.iteration += 1

@@ -1,1 +1,1 @@
-"""What the steps learn during tuning: step sizes, metrics, ridges and ladders."""
+"""What the steps learn during tuning: step sizes, metrics and ladders."""

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_hsmm.families.vonmises import wrapped
+from pymc_hsmm.families.vonmises import unwrapped, wrapped
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.inference.density import Density, inverse_root
 from pymc_hsmm.inference.pymc_internals import DiagonalMetric
 from pymc_hsmm.inference.tuning.scales import coordinates_of, is_angle
 
+OLD_METRIC_WEIGHT = 5  # in draws
 FORGETTING = 4  # the share of the first n moves in a variance grows as this power of n
 
 
@@ -39,6 +40,32 @@ class CurvatureMetric(NamedTuple):
             return self
         precision = (1 - weight) * self.precision + weight * (found + np.diag(least))
         return CurvatureMetric(precision, inverse_root(precision))
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * values**exponent @ vectors.T
+
+
+def fisher_root(
+    root: np.ndarray, positions: np.ndarray, gradients: np.ndarray, angles: np.ndarray
+) -> np.ndarray:
+    """Return the root of a better inverse mass matrix, from (draw, coordinate) arrays.
+
+    It is the geometric mean of the draws' covariance and the inverse of their gradients', which
+    minimises the Fisher divergence from a standard Normal (Seyboldt and others, in nutpie). For a
+    Normal the errors of the two cancel, so a few draws serve. Both are shrunk towards the old one.
+    """
+    positions = np.where(angles, unwrapped(positions, 0), positions)
+    x = np.linalg.solve(root, (positions - positions.mean(axis=0)).T)
+    slopes = root.T @ (gradients - gradients.mean(axis=0)).T
+    spread, steepness = (own @ own.T + OLD_METRIC_WEIGHT * np.eye(len(root)) for own in (x, slopes))
+    if not np.isfinite(steepness).all():
+        return root
+    half = _power(steepness, 0.5)
+    with np.errstate(invalid="ignore"):
+        found = root @ np.linalg.solve(half, _power(half @ spread @ half, 0.25))
+    return found if np.isfinite(found).all() else root
 
 
 def _secant_variances(

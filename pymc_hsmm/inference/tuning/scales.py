@@ -60,6 +60,14 @@ def scales_of(reading: ChainModel, rvs: Sequence[TensorVariable]) -> np.ndarray:
     return layout.flatten({x: np.broadcast_to(_scale(reading, rv), n) for x, n, rv in pairs})
 
 
+def least_precision(
+    reading: ChainModel, rvs: Sequence[TensorVariable], scales: np.ndarray
+) -> np.ndarray:
+    """On the log or logit scale, or on a circle, no posterior is much wider than 3."""
+    transformed = [reading.model.rvs_to_transforms[rv] is not None for rv in rvs]
+    return np.where(coordinates_of(reading, rvs).repeat(transformed), 0.1, 1e-6) / scales**2
+
+
 def may_climb(reading: ChainModel, rvs: Sequence[TensorVariable]) -> np.ndarray:
     """Tell which coordinates the data see directly. The mode of a hierarchy's spread is at 0."""
     data = {*reading.model.observed_RVs, *reading.missing}

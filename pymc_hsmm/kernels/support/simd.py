@@ -200,6 +200,16 @@ def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def if_equal(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Choose like `if_less`."""
+
+    def emit(builder: Any, x: Any, y: Any, *choices: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("==", x, y), *choices)
+
+    return _lanewise(emit, left, right, then, otherwise)
+
+
+@intrinsic
 def maximum(_: Any, left: Any, right: Any) -> Any:
     """Return the larger in each lane; a NaN on the right is ignored."""
     return _lanewise(_larger, left, right)

@@ -1,0 +1,143 @@
+"""The modes of the marginal posterior, each with its curvature: the Laplace fit."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from pymc_hsmm.inference.density import IMPOSSIBLE, Density, inverse_root
+from pymc_hsmm.inference.marginal_density import MarginalDensity
+from pymc_hsmm.inference.starts.warm_path import RESTARTS, neutral_tables, warm_path
+from pymc_hsmm.inference.tuning.scales import is_angle, least_precision, scales_of
+
+RIVAL = 5.0  # a mode that is lower by less than this, in log density, is a rival of the best
+ALIKE = 0.9  # two paths that agree at this share of the steps lead to one mode
+NEAR = 3.0  # standard deviations, within which a search has found a known mode again
+
+
+class Mode(NamedTuple):
+    """A vector, its log density, and minus the Hessian there.
+
+    `root @ root.T` is a usable covariance, also where the posterior is flat or curves upwards.
+    """
+
+    x: np.ndarray
+    logp: float
+    precision: np.ndarray
+    root: np.ndarray
+
+
+class ModeSearch:
+    """Climbs from data-driven paths, with the other parameters as in `point`.
+
+    The result is the same at every call. With `hold_spreads` the scale of a hierarchy stays where
+    it starts, since the density may grow without bound as it shrinks. `guide` is as in `warm_path`.
+    """
+
+    def __init__(
+        self,
+        marginal: MarginalDensity,
+        point: Mapping[str, Any],
+        guide: np.ndarray | None = None,
+        hold_spreads: bool = True,
+    ) -> None:
+        self.marginal, self.point, self.guide = marginal, point, guide
+        reading, rvs, layout = marginal.reading, marginal.rvs, marginal.coordinates
+        self.density = Density(marginal.given(point).finite)
+        self.start, self.scales = layout.flatten(point), scales_of(reading, rvs)
+        self.least = np.diag(least_precision(reading, rvs, self.scales))
+        self.angles = layout.repeat([is_angle(reading, rv) for rv in rvs])
+        spreads = [
+            reading.model.rvs_to_transforms[rv] is not None
+            and not set(reading.children(rv)).isdisjoint(reading.parameters)
+            for rv in rvs
+        ]
+        self.free = ~(hold_spreads & layout.repeat(spreads))
+        self.found: list[Mode] = []
+        self.paths: dict[int | None, np.ndarray | None] = {}
+        self.tried: list[int | None] = []
+
+    def _root(self, precision: np.ndarray) -> np.ndarray:
+        return inverse_root(precision + self.least, 1e-3)
+
+    def known_near(self, x: np.ndarray, distance: float = NEAR) -> Mode | None:
+        """Return a mode that has been found within so many standard deviations, if any."""
+        for mode in self.found:
+            offset = np.where(self.angles, np.angle(np.exp(1j * (x - mode.x))), x - mode.x)
+            if np.linalg.norm(np.linalg.solve(mode.root, offset)) < distance:
+                return mode
+        return None
+
+    def fitted_to(self, path: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the parameters that roughly fit a path best."""
+        root = self.found[0].root if self.found else np.diag(self.scales)
+        return self.marginal.given(self.point, path).mode(x, root, 1.0, self.free)
+
+    def from_vector(self, x: np.ndarray) -> Mode | None:
+        """Return the mode above a vector, or None if the posterior is zero there."""
+        if self.density.value(x) <= IMPOSSIBLE:
+            return None
+        if self.found:
+            root = self.found[0].root
+        else:
+            root = self._root(self.density.curvature(x, 1e-3 * self.scales))
+        x = self.density.mode(x, root, free=self.free, stop=lambda x: bool(self.known_near(x)))
+        if known := self.known_near(x):
+            return known
+        precision = self.density.curvature(x, np.linalg.norm(root, axis=1))
+        return Mode(x, self.density.value(x), precision, self._root(precision))
+
+    def _is_relabelled(self, mode: Mode) -> bool:
+        """Tell whether a known mode has much the same states, under other numbers."""
+        new, *known = (
+            self.marginal.state_probabilities(x.x, self.point) for x in [mode, *self.found]
+        )
+        for old in known:
+            overlap = np.minimum(new[:, None], old).mean(axis=-1)
+            rows, columns = linear_sum_assignment(overlap, maximize=True)
+            if (rows != columns).any() and overlap[rows, columns].sum() > ALIKE:
+                return True
+        return False
+
+    def add(self, x: np.ndarray) -> None:
+        """Climb from a vector, and keep the mode if it is new. The highest comes first.
+
+        Which regime a state stands for has been settled before, by `starts/labelling.py`.
+        """
+        with np.errstate(all="ignore"):
+            mode = self.from_vector(x)
+        if mode and all(mode is not x for x in self.found) and not self._is_relabelled(mode):
+            self.found = sorted([*self.found, mode], key=lambda mode: -mode.logp)
+
+    def rough_path(self, restart: int | None = None) -> np.ndarray | None:
+        """Return a data-driven path, as `warm_path` does, and keep it."""
+        if restart not in self.paths:
+            reading = self.marginal.reading
+            emission = self.marginal.tables(self.start, self.point)[0].emission
+            rng, neutral = np.random.default_rng(len(self.paths)), neutral_tables(reading)
+            self.paths[restart] = warm_path(rng, reading, neutral, emission, self.guide, restart)
+        return self.paths[restart]
+
+    def _search(self, restart: int | None) -> None:
+        """Climb from the fit to a rough path, unless one much like it has been tried."""
+        path = self.rough_path(restart)
+        is_new = all(np.mean(self.paths[x] == path) < ALIKE for x in self.tried)
+        self.tried.append(restart)
+        if is_new:
+            x = self.found[0].x if self.found else self.start
+            with np.errstate(all="ignore"):
+                self.add(x if path is None else self.fitted_to(path, x))
+
+    def first(self) -> Mode | None:
+        """Return the mode above the most promising start."""
+        if not self.tried:
+            self._search(None)
+        return self.found[0] if self.found else None
+
+    def rivals(self) -> list[Mode]:
+        """Search from every start. Return the highest mode, and those that come close to it."""
+        for restart in [None, *range(RESTARTS + 1)]:
+            if restart not in self.tried:
+                self._search(restart)
+        return [mode for mode in self.found if mode.logp > self.found[0].logp - RIVAL]

@@ -1,0 +1,126 @@
+"""The rule that chooses between Gibbs sweeps and `MarginalStep`.
+
+It alone reads the data as well as the graph: it finds a mode, and counts what an effective draw
+would cost either way. The same model and options always give the same answer.
+"""
+
+from collections.abc import Iterator
+
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import ancestors
+
+from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.inference import work
+from pymc_hsmm.inference.blocks import Draft, Refusal, Stage, StepBlock, StepFactory, names_of
+from pymc_hsmm.inference.marginal_density import MarginalDensity
+from pymc_hsmm.inference.modes import ModeSearch
+from pymc_hsmm.inference.pymc_internals import Step
+from pymc_hsmm.inference.starts.labelling import guiding_path
+from pymc_hsmm.inference.steps.marginal import MarginalStep
+from pymc_hsmm.kernels import geometric
+from pymc_hsmm.kernels.dispatch import Derivatives
+
+MAX_NUMBERS = 150  # in the dense metric
+SURE_RATE = 0.5  # a rough path that calls for a smaller subsample settles that there will be one
+
+
+class _NotChosenError(Exception):
+    """Why the Gibbs sweeps stay."""
+
+
+def _require_possible(draft: Draft) -> None:
+    options, [reading, *others] = draft.options, draft.readings
+    if others:
+        raise _NotChosenError("the model has several chains")
+    if options.temper:
+        raise _NotChosenError("`temper` swaps Gibbs sweeps")
+    if options.duration_step != "auto":
+        raise _NotChosenError(f'duration_step="{options.duration_step}"')
+    if options.subsample not in ("auto", 1):
+        raise _NotChosenError("it cannot `subsample`")
+    if of_nuts := options.nuts.keys() - {"target_accept"}:
+        raise _NotChosenError(f"`{min(of_nuts)}` is an option of NUTS")
+    if odd := [rv.name for rv in reading.parameters if rv.dtype != "float64"]:
+        raise _NotChosenError(f"`{odd[0]}` is not float64")
+    point, values = reading.space.typical_point, reading.model.rvs_to_values
+    if (size := sum(point[values[rv].name].size for rv in reading.parameters)) > MAX_NUMBERS:
+        raise _NotChosenError(f"these are {size:,} numbers, and it takes {MAX_NUMBERS} at most")
+    if size == 0 or reading.n_states == 1:
+        raise _NotChosenError("there is nothing to gain")
+
+
+def _require_all_the_readings(draft: Draft, search: ModeSearch) -> None:
+    """`subsample="auto"` widens the intervals for autocorrelation, which only a sweep can do."""
+    rates = [block.rate for block in draft.blocks if block.rate is not None]
+    if not rates or (rough := search.rough_path()) is None:
+        return
+    if min(rate(search.point, rough) for rate in rates) >= SURE_RATE and (mode := search.first()):
+        point = search.point | search.marginal.coordinates.split(mode.x)
+        path = search.marginal.draw_path(mode.x, point, 0).path
+        if all(rate(point, path) == 1 for rate in rates):
+            return
+    raise _NotChosenError("the readings are autocorrelated, and it cannot subsample them")
+
+
+def _weighed(draft: Draft) -> tuple[ModeSearch, str]:
+    """Return the search for modes and the reason to sum the states out, or raise."""
+    _require_possible(draft)
+    reading, options = draft.readings[0], draft.options
+    upstream = set(ancestors([reading.chain]))
+    compiles = bool(options.nuts) or any(
+        rv in upstream for rv in draft.left if rv is not reading.chain
+    )
+    size = sum(reading.space.typical[rv.name].size for rv in reading.parameters)
+    if options.n_iterations < work.SEARCH_GRADIENTS * work.GRADIENT * size:
+        raise _NotChosenError("the run is shorter than the search for a mode would be")
+    if not reading.parts.law.has_one_table(reading.parts.params):
+        raise _NotChosenError("it would need a table of durations for every step")
+    marginal = MarginalDensity(reading, reading.parameters, options.compile_kwargs)
+    if not marginal.is_taped and not options.compile_kwargs:
+        raise _NotChosenError("its gradient would have to be compiled")
+    guide = None if options.arguments.get("initvals") else guiding_path(reading)
+    search = ModeSearch(marginal, reading.space.initial_point, guide)
+    _require_all_the_readings(draft, search)
+    if (mode := search.first()) is None:
+        raise _NotChosenError("no mode was found")
+    tables = marginal.tables(mode.x, search.point)[0]
+    is_markov = geometric.may_apply(tables) and marginal.derivatives != Derivatives.ALL
+    cost = work.Work.of(reading, tables, is_markov)
+    sweeps = work.autocorrelation_time(
+        search, mode, marginal.draw_path(mode.x, search.point, 0).path
+    )
+    figures = f"an effective draw takes about {sweeps:,.0f} Gibbs sweeps, or the work of "
+    figures += f"{cost.sweeps_per_draw:,.0f} with the states summed out"
+    if sweeps > cost.sweeps_per_draw:
+        return search, f"The states overlap: {figures}."
+    if (
+        compiles
+        and options.n_iterations * cost.gradient * work.GRADIENTS_PER_DRAW / 2 < work.COMPILING
+    ):
+        return search, "Given the path, NUTS would be needed, and compiling that is more work."
+    raise _NotChosenError(figures)
+
+
+def summed_out_instead(draft: Draft) -> Iterator[StepBlock | Refusal]:
+    """It takes the place of the steps so far, but for `EmissionStep`."""
+
+    def make(_: StepFactory) -> Step:
+        how = {"model": draft.model, "compile_kwargs": draft.options.compile_kwargs}
+        own = {"_reading": reading, "_search": search, **draft.options.nuts}
+        return MarginalStep(reading.parameters, **how, **own)
+
+    reading = draft.readings[0]
+    if reading.observed_path is not None:
+        return
+    try:
+        search, reason = _weighed(draft)
+    except _NotChosenError as refusal:
+        yield Refusal((reading.chain.name,), f"MarginalStep is not used, since {refusal}.")
+    except (UnsupportedModelError, NotImplementedError, NullTypeGradError) as error:
+        cause = str(error) if isinstance(error, UnsupportedModelError) else "It needs a gradient."
+        yield Refusal((reading.chain.name,), f"MarginalStep is not used. {cause}")
+    else:
+        reason += " After each Hamiltonian move of the parameters, the whole path is drawn."
+        variables = names_of([*reading.parameters, reading.chain, *reading.missing])
+        replaces = ("TransitionStep", "DurationStep")
+        yield StepBlock(variables, "MarginalStep", reason, Stage.PATH, make, replaces=replaces)
