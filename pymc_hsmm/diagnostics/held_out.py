@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.kernels.coarse import Bins, widest
-from pymc_hsmm.kernels.dispatch import Derivatives, draw_path, smooth
+from pymc_hsmm.kernels.dispatch import draw_path, smooth
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, LOG_MU_LIMIT
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import NO_FIRST, NO_SHIFT, Tables, as_tables, at_steps
@@ -85,7 +85,7 @@ class _Rival:
 
         def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
             weights = start + units * x.reshape(units.shape)
-            found = smooth(self.at(weights), Derivatives.ALL)
+            found = smooth(self.at(weights), True)
             slopes = [found.log_alpha[:, None], found.log_mu @ self.entry.T]
             slopes += [found.shift @ self.during.T] if len(self.during) else []
             logp = found.loglik.sum() - (precision * weights**2).sum() / 2

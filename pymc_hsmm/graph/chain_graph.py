@@ -158,7 +158,7 @@ class ChainGraph:
     @cached_property
     def sampled_factors(self) -> Factors:
         """The same as a sampler sees them, with the Jacobians of the transforms."""
-        return Factors(self.space, [*self.model.basic_RVs, *self.model.potentials], jacobian=True)
+        return self.factors.with_jacobians()
 
     @property
     def scored(self) -> list[TensorVariable]:

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.chain_graph import ChainGraph
 from pymc_hsmm.graph.locality import Trace
-from pymc_hsmm.graph.model_logp import Factors, agree
+from pymc_hsmm.graph.model_logp import agree
 from pymc_hsmm.graph.terms import summands, without_checks
 from pymc_hsmm.symbolic.expressions import Interpreter, require, value_ancestors
 
@@ -125,7 +125,7 @@ def _verify(reading: ChainGraph, tables: dict[TensorVariable, list[TensorVariabl
     scored = [x for x in tables if x not in reading.missing]
     if not scored or reading.observed_path is not None:
         return
-    truth = Factors(reading.space, list(tables)).function(scored)
+    truth = reading.factors.function(scored)
     function = Interpreter(row for x in scored for row in tables[x])
     rng = np.random.default_rng(0)
     steps = np.arange(reading.n_steps)

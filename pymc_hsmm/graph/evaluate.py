@@ -1,6 +1,7 @@
 """From parameter values to the kernels' arrays."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from pymc_hsmm.symbolic.assembler import like, raw
 from pymc_hsmm.symbolic.differentiable import Differentiable
 from pymc_hsmm.symbolic.evaluators import evaluator
 from pymc_hsmm.symbolic.expressions import stored_value, substitute
+from pymc_hsmm.symbolic.program import Program, is_plain
 
 Values = Mapping[str, Any]
 Result = TypeVar("Result", PathDraw, Expectations)
@@ -50,11 +52,13 @@ class Function:
             for x in ancestors(outputs)
             if x.owner is None and x.name and hasattr(x, "dtype") and stored_value(x) is None
         ]
-        self.function: Callable[..., list[np.ndarray]]
+        self.outputs, self.sampler = outputs, sampler
         if taped:
             self.function = Differentiable(self.inputs, outputs, 0, sampler, trim=trim)
-        else:
-            self.function = evaluator(self.inputs, outputs, sampler)
+
+    @cached_property
+    def function(self) -> Callable[..., list[np.ndarray]]:
+        return evaluator(self.inputs, self.outputs, self.sampler)
 
     def __call__(self, values: Values) -> list[np.ndarray]:
         return self.function(*[np.asarray(values[x.name], x.dtype) for x in self.inputs])
@@ -70,8 +74,14 @@ class RandomFunction:
         self.generators = [pytensor.shared(np.random.default_rng(0)) for _ in old]
         outputs = substitute(outputs, dict(zip(old, self.generators, strict=True)))
         self.function = Function(reading, outputs, sampler)
+        self.program = None
+        if not sampler and is_plain(self.function.outputs):
+            self.program = Program(self.function.outputs, spends=True)
 
     def __call__(self, values: Values, rng: np.random.Generator) -> list[np.ndarray]:
+        if self.program is not None:
+            given = {x: np.asarray(values[x.name], x.dtype) for x in self.function.inputs}
+            return self.program(given | dict.fromkeys(self.generators, rng))
         for generator in self.generators:
             generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
         return self.function(values)
@@ -145,8 +155,8 @@ def explain(reading: ChainModel, tables: Tables) -> ValueError:
             "likelihood's support depends on a parameter, give that an `initval`."
         )
     return ValueError(
-        f"No path of `{reading.chain.name}` can explain the data: the zeros of `P`, the known states, "
-        "the support of `duration_dist` and that of the likelihood contradict each other."
+        f"No path of `{reading.chain.name}` can explain the data: the zeros of `P`, the known "
+        "states, the support of `duration_dist` and that of the likelihood contradict each other."
     )
 
 

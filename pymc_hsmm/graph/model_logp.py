@@ -1,5 +1,6 @@
 """The model's own logp, against which every shortcut is checked."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from pymc_hsmm.symbolic.expressions import (
     substitute,
     value_ancestors,
 )
+from pymc_hsmm.symbolic.program import Program, is_plain
 
 Draw = dict[str, Any]  # free variables on their natural scale, by name
 Point = dict[str, Any]  # as a sampler holds them, under names such as `sigma2_log__`
@@ -130,29 +132,45 @@ class Space:
 class Factors:
     """Some distributions and Potentials of a model, each scored by `model.logp`."""
 
-    def __init__(
-        self, space: Space, variables: Sequence[TensorVariable], jacobian: bool = False
-    ) -> None:
+    def __init__(self, space: Space, variables: Sequence[TensorVariable]) -> None:
         self.space = space
-        terms = space.model.logp(list(variables), jacobian=jacobian, sum=False) if variables else []
+        terms = space.model.logp(list(variables), jacobian=False, sum=False) if variables else []
         self.terms = dict(zip(variables, terms, strict=True))
+
+    def with_jacobians(self) -> "Factors":
+        """Add what `model.logp` would, without deriving every density a second time."""
+        model, result = self.space.model, copy.copy(self)
+        transformed = [x for x in self.terms if model.rvs_to_transforms.get(x) is not None]
+        jacobians = model.replace_rvs_by_values(
+            [
+                model.rvs_to_transforms[x].log_jac_det(model.rvs_to_values[x], *x.owner.inputs)
+                for x in transformed
+            ]
+        )
+        pairs = zip(transformed, jacobians, strict=True)
+        result.terms = self.terms | {x: self.terms[x] + jacobian for x, jacobian in pairs}
+        return result
 
     def reading(self, rvs: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Return the factors that change with these variables, be it through another's bounds."""
         values = {self.space.model.rvs_to_values[rv] for rv in rvs}
         return [x for x, term in self.terms.items() if values & value_ancestors([term])]
 
-    def function(self, variables: Sequence[TensorVariable]) -> "FactorFunction":
-        """Prepare to evaluate some of the factors."""
-        return FactorFunction(self.space, [self.terms[x] for x in variables])
+    def function(
+        self, variables: Sequence[TensorVariable], often: bool = False
+    ) -> "FactorFunction":
+        """Prepare to evaluate some of the factors, a few times or `often`."""
+        terms = [self.terms[x] for x in variables]
+        return FactorFunction(
+            self.space, Program(terms) if often and is_plain(terms) else Interpreter(terms)
+        )
 
 
 class FactorFunction:
     """Returns each factor's logp at a draw, with -inf for NaN."""
 
-    def __init__(self, space: Space, terms: list[TensorVariable]) -> None:
-        self.space = space
-        self.function = Interpreter(terms)
+    def __init__(self, space: Space, function: Interpreter | Program) -> None:
+        self.space, self.function = space, function
 
     def __call__(self, draw: Mapping[str, Any]) -> np.ndarray:
         terms = self.function(self.space.bind(self.space.point(draw)))

@@ -22,6 +22,7 @@ from pymc_hsmm.symbolic.expressions import made_by, value_ancestors
 
 STEP = "DurationStep"
 MAX_BLOCK = 64  # beyond this, NUTS does better than Newton's proposals
+_WORTH_MERGING = 20  # stays
 
 
 class StayDesign(NamedTuple):
@@ -152,3 +153,25 @@ def blocks_of(design: StayDesign, n_own: int, lengths: np.ndarray) -> Blocks:
     owners[place] = block[element]
     ends = np.r_[0, np.bincount(block).cumsum()]
     return Blocks(np.argsort(block, kind="stable"), ends, owners.reshape(3, -1, n_states))
+
+
+def first_rows_alike(design: StayDesign, lengths: np.ndarray) -> np.ndarray | None:
+    """Return for each step the first of its run of steps with one law, if such runs are long."""
+    changes = np.zeros(lengths.sum(), bool)
+    changes[lengths.cumsum() - lengths] = True
+    for rows in (x for predictor in design.predictors for x in predictor if len(x) > 1):
+        changes[1:] |= (rows[1:] != rows[:-1]).any(axis=(1, 2))
+    return np.flatnonzero(changes)[changes.cumsum() - 1] if changes.mean() < 0.1 else None
+
+
+def counted(stays: np.ndarray, first_alike: np.ndarray | None) -> np.ndarray:
+    """Add a row of counts to those of `find_stays`, merging the stays that must score alike."""
+    counts = np.ones(stays.shape[1], int)
+    if first_alike is not None and counts.size > _WORTH_MERGING:
+        start, state, length, _, censoring = stays
+        key = (
+            (first_alike[start] * (first_alike.size + 1) + length) * (state.max() + 1) + state
+        ) * 4
+        _, first, counts = np.unique(key + censoring, return_index=True, return_counts=True)
+        stays = stays[:, first]
+    return np.ascontiguousarray(np.concatenate([stays, counts[None]]))

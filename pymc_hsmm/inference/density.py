@@ -124,6 +124,10 @@ class Density:
             return value, gradient
         return IMPOSSIBLE, np.zeros(x.size)
 
+    def kept_finite(self) -> "Density":
+        """Return the same density, with `finite` in place of the call."""
+        return Density(self.finite, lambda x: max(IMPOSSIBLE, self.value(x)))
+
     def curvature(self, x: np.ndarray, sds: np.ndarray) -> np.ndarray:
         """Return minus the Hessian, from differences of the gradient over a share of `sds`."""
         gradient, steps = self(x)[1], 1e-3 * sds
@@ -137,11 +141,13 @@ class Density:
         flat: float = FLAT,
         free: np.ndarray | None = None,
         stop: Callable[[np.ndarray], bool] | None = None,
+        floor: float = IMPOSSIBLE,
     ) -> np.ndarray:
         """Return a mode, by L-BFGS in coordinates that the curvature makes round.
 
         `root` is a guess at the curvature's `inverse_root`. It is measured when progress is slow.
-        Only the coordinates that are `free` move. The search ends early where `stop` says so.
+        Only the coordinates that are `free` move. The search ends early where `stop` says so, or
+        once another round like the last would still leave it below the `floor`.
         """
         free = np.ones(x.size, bool) if free is None else free
         root = root * free[:, None]
@@ -154,13 +160,14 @@ class Density:
             if stop and stop(x + root @ z):
                 raise StopIteration
 
-        top = -np.inf
+        top = self.finite(x)[0]
         for restart in range(MAX_RESTARTS if free.any() else 0):
             options = {"gtol": flat, "ftol": 0.0, "maxiter": x.size + 15, "maxcor": 30}
             start = np.zeros(root.shape[1])
             best = minimize(cost, start, (), "L-BFGS-B", True, callback=look, options=options)
             x, gain, top = x + root @ best.x, -best.fun - top, -best.fun
-            if np.abs(best.jac).max() <= flat or not gain > flat / 3 or (stop and stop(x)):
+            stalled = (restart and not gain > flat / 3) or top + gain < floor
+            if np.abs(best.jac).max() <= flat or stalled or (stop and stop(x)):
                 break
             found = self.curvature(x, np.linalg.norm(root, axis=1) + ~free)[np.ix_(free, free)]
             if np.isfinite(found).all():

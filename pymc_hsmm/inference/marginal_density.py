@@ -17,7 +17,7 @@ from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.evaluate import explain, steady_rows
 from pymc_hsmm.graph.model_logp import agree
 from pymc_hsmm.inference.density import Coordinates, Density
-from pymc_hsmm.kernels.dispatch import Derivatives, draw_path, smooth
+from pymc_hsmm.kernels.dispatch import draw_path, keep_work_arrays, smooth
 from pymc_hsmm.kernels.entry.backward import FINE
 from pymc_hsmm.kernels.entry.paths import PathDraw
 from pymc_hsmm.kernels.tables import NO_ENTRY, Tables, as_tables, with_entry
@@ -54,6 +54,7 @@ class MarginalDensity:
         compile_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
         _require_summable(reading, rvs)
+        keep_work_arrays()
         self.reading, model, point = reading, reading.model, reading.space.typical_point
         values = [model.rvs_to_values[rv] for rv in rvs]
         self.coordinates = Coordinates.of(values, point)
@@ -73,8 +74,9 @@ class MarginalDensity:
         return self.function.may_tape
 
     @property
-    def derivatives(self) -> Derivatives:
-        return Derivatives.STEADY_RATES if self.is_taped and self.steady_rates else Derivatives.ALL
+    def is_steady(self) -> bool:
+        """Whether the stays have a fixed shape, and in each sequence one rate for each state."""
+        return self.is_taped and self.steady_rates
 
     def _expressions(self, rvs: Sequence[TensorVariable]) -> list[TensorVariable]:
         reading, factors = self.reading, self.reading.sampled_factors
@@ -131,6 +133,11 @@ class MarginalDensity:
             raise explain(self.reading, tables)
         return drawn
 
+    def loglik(self, x: np.ndarray, point: Mapping[str, Any]) -> float:
+        """Return the log-likelihood alone."""
+        drawn = draw_path(self.tables(x, point)[0], False, 0)
+        return drawn.loglik.sum() if drawn.n_stays else -np.inf
+
     def state_probabilities(self, x: np.ndarray, point: Mapping[str, Any]) -> np.ndarray:
         """Return them as (state, time), given the parameters."""
         return smooth(self.tables(x, point)[0]).emission
@@ -143,7 +150,7 @@ class MarginalDensity:
         return with_entry(tables, entry), float(prior)
 
     def given(self, point: Mapping[str, Any], path: np.ndarray | None = None) -> Density:
-        """Hold the other parameters at a point. With a `path`, hold that too, not summing it out."""
+        """Hold the other parameters at a point. With a `path`, hold that too."""
         states = np.arange(self.reading.n_states)[:, None]
         off_path = None if path is None else np.where(path == states, 0.0, -np.inf)
 
@@ -164,7 +171,7 @@ class MarginalDensity:
             tables, prior = evaluate(x)
             if not np.isfinite(prior):
                 return -np.inf, np.zeros(x.size)
-            found = smooth(tables, self.derivatives)
+            found = smooth(tables, True, self.is_steady)
             if found.status != FINE or not np.isfinite(logp := prior + found.loglik.sum()):
                 return -np.inf, np.zeros(x.size)
             weights = [self._weight(_OUTPUTS[i], found) for i in self.function.active]

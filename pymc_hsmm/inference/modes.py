@@ -1,12 +1,12 @@
 """The modes of the marginal posterior, each with its curvature: the Laplace fit."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pymc_hsmm.inference.density import IMPOSSIBLE, Density, inverse_root
+from pymc_hsmm.graph.model_logp import Point
+from pymc_hsmm.inference.density import IMPOSSIBLE, inverse_root
 from pymc_hsmm.inference.marginal_density import MarginalDensity
 from pymc_hsmm.inference.starts.warm_path import RESTARTS, neutral_tables, warm_path
 from pymc_hsmm.inference.tuning.scales import is_angle, least_precision, scales_of
@@ -38,13 +38,13 @@ class ModeSearch:
     def __init__(
         self,
         marginal: MarginalDensity,
-        point: Mapping[str, Any],
+        point: Point,
         guide: np.ndarray | None = None,
         hold_spreads: bool = True,
     ) -> None:
         self.marginal, self.point, self.guide = marginal, point, guide
         reading, rvs, layout = marginal.reading, marginal.rvs, marginal.coordinates
-        self.density = Density(marginal.given(point).finite)
+        self.density = marginal.given(point).kept_finite()
         self.start, self.scales = layout.flatten(point), scales_of(reading, rvs)
         self.least = np.diag(least_precision(reading, rvs, self.scales))
         self.angles = layout.repeat([is_angle(reading, rv) for rv in rvs])
@@ -74,19 +74,25 @@ class ModeSearch:
         root = self.found[0].root if self.found else np.diag(self.scales)
         return self.marginal.given(self.point, path).mode(x, root, 1.0, self.free)
 
-    def from_vector(self, x: np.ndarray) -> Mode | None:
-        """Return the mode above a vector, or None if the posterior is zero there."""
+    def measured(self, x: np.ndarray, root: np.ndarray) -> Mode:
+        """Measure the curvature at a vector. `root` is a guess at the result."""
+        precision = self.density.curvature(x, np.linalg.norm(root, axis=1))
+        return Mode(x, self.density.value(x), precision, self._root(precision))
+
+    def from_vector(self, x: np.ndarray, floor: float = IMPOSSIBLE) -> Mode | None:
+        """Return the mode above a vector, unless its log density is at the `floor` or below."""
         if self.density.value(x) <= IMPOSSIBLE:
             return None
         if self.found:
             root = self.found[0].root
         else:
             root = self._root(self.density.curvature(x, 1e-3 * self.scales))
-        x = self.density.mode(x, root, free=self.free, stop=lambda x: bool(self.known_near(x)))
-        if known := self.known_near(x):
-            return known
-        precision = self.density.curvature(x, np.linalg.norm(root, axis=1))
-        return Mode(x, self.density.value(x), precision, self._root(precision))
+        x = self.density.mode(
+            x, root, free=self.free, stop=lambda x: bool(self.known_near(x)), floor=floor
+        )
+        return self.known_near(x) or (
+            self.measured(x, root) if self.density.value(x) > floor else None
+        )
 
     def _is_relabelled(self, mode: Mode) -> bool:
         """Tell whether a known mode has much the same states, under other numbers."""
@@ -101,12 +107,12 @@ class ModeSearch:
         return False
 
     def add(self, x: np.ndarray) -> None:
-        """Climb from a vector, and keep the mode if it is new. The highest comes first.
+        """Climb from a vector, and keep the mode if it is new and high enough. The highest comes first.
 
         Which regime a state stands for has been settled before, by `starts/labelling.py`.
         """
         with np.errstate(all="ignore"):
-            mode = self.from_vector(x)
+            mode = self.from_vector(x, self.found[0].logp - RIVAL if self.found else IMPOSSIBLE)
         if mode and all(mode is not x for x in self.found) and not self._is_relabelled(mode):
             self.found = sorted([*self.found, mode], key=lambda mode: -mode.logp)
 

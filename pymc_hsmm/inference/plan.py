@@ -19,8 +19,10 @@ from pymc_hsmm.inference.pymc_internals import Step
 from pymc_hsmm.inference.steps.divergences import share_divergences
 from pymc_hsmm.inference.temper import require_temperable, tempered
 from pymc_hsmm.spec.options import TUNE
+from pymc_hsmm.symbolic.expressions import quick_graphs
 
 QUICK_TUNE = 125  # iterations, when every step goes straight to its mode
+MARGINAL_TUNE = 70  # the same, for `MarginalStep`, which starts from a Laplace fit
 QUICK_HOLD = 10  # of those, for which the first path is held
 HOLD = 150  # the same, when a step has to learn its scales from the draws
 _QUICK_STEPS = {
@@ -104,6 +106,8 @@ def _tune(blocks: Sequence[StepBlock], options: Options) -> int:
         return options.arguments["tune"]
     if options.method != "gibbs":
         return TUNE // 2
+    if uses(blocks, "MarginalStep"):
+        return MARGINAL_TUNE
     return QUICK_TUNE if _tunes_quickly(blocks) and not options.temper else TUNE
 
 
@@ -123,6 +127,7 @@ def _apply(chosen: Sequence[rules.Rule], draft: Draft) -> tuple[StepBlock, ...]:
     return tuple(sorted(draft.blocks, key=lambda block: block.stage))
 
 
+@quick_graphs()
 def plan_for(model: pm.Model, options: Options, marginal: pm.Model | None = None) -> Plan:
     """Plan for a model with its chain. `marginal` is its marginal model, if the user has one."""
     if options.method == "gibbs":
@@ -155,8 +160,8 @@ def plan(model: pm.Model | None = None, **options: Any) -> Plan:
     """Tell what `sample` would do with the same options, without sampling.
 
     The plan depends on the model's graph, its data and the options alone, so a model that was
-    written by hand gets the steps of its twin from `build_model`. Printed, it gives each block of variables,
-    its step and the reason, and says why any faster step was refused.
+    written by hand gets the steps of its twin from `build_model`. Printed, it gives each block of
+    variables, its step and the reason, and says why any faster step was refused.
 
     Parameters
     ----------

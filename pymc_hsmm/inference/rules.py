@@ -2,7 +2,8 @@
 
 A rule looks at the graph, the options and the variables that are left. It yields a `StepBlock` for
 those that it takes, and a `Refusal` for those that it might have taken. No rule changes the model
-or asks how it was made, and only that of `summing_out.py` reads the data. The lists of rules are at the end.
+or asks how it was made, and only that of `summing_out.py` reads the data. The lists of rules are
+at the end.
 """
 
 from collections.abc import Callable, Iterator, Sequence

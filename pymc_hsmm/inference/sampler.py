@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_hsmm._compat import Draws, group, group_names, set_group
 from pymc_hsmm.errors import NoDrawsError, warn
-from pymc_hsmm.inference.laplace import N_STARTS, laplace
+from pymc_hsmm.inference.laplace import laplace
 from pymc_hsmm.inference.marginalize import marginalize
 from pymc_hsmm.inference.plan import Plan
 from pymc_hsmm.inference.pymc_internals import flatten_steps, is_population_step, kept_no_draws
@@ -34,9 +34,7 @@ def draw(plan: Plan, names: Sequence[str], checkpoint: Checkpoint | None = None)
     options, reading = plan.options, plan.readings[0]
     initvals, seed = options.arguments.get("initvals"), options.arguments.get("random_seed")
     if options.method == "laplace":
-        n_starts = len(initvals) if isinstance(initvals, Sequence) else N_STARTS
-        starts = marginal_starts(reading, initvals, n_starts, seed)
-        return laplace(reading, plan.model, starts, names, options.arguments)
+        return laplace(reading, plan.model, names, options.arguments)
 
     obstacle = _against_the_runner(plan)
     if obstacle and (options.auto or checkpoint):

@@ -18,7 +18,6 @@ from pymc_hsmm.inference.pymc_internals import Step
 from pymc_hsmm.inference.starts.labelling import guiding_path
 from pymc_hsmm.inference.steps.marginal import MarginalStep
 from pymc_hsmm.kernels import geometric
-from pymc_hsmm.kernels.dispatch import Derivatives
 
 MAX_NUMBERS = 150  # in the dense metric
 SURE_RATE = 0.5  # a rough path that calls for a smaller subsample settles that there will be one
@@ -84,7 +83,7 @@ def _weighed(draft: Draft) -> tuple[ModeSearch, str]:
     if (mode := search.first()) is None:
         raise _NotChosenError("no mode was found")
     tables = marginal.tables(mode.x, search.point)[0]
-    is_markov = geometric.may_apply(tables) and marginal.derivatives != Derivatives.ALL
+    is_markov = geometric.may_apply(tables) and marginal.is_steady
     cost = work.Work.of(reading, tables, is_markov)
     sweeps = work.autocorrelation_time(
         search, mode, marginal.draw_path(mode.x, search.point, 0).path

@@ -1,6 +1,6 @@
 """The kernels as the layers above call them: the tables decide which one runs."""
 
-from enum import IntEnum
+import numpy as np
 
 from pymc_hsmm.interrupts import uninterrupted
 from pymc_hsmm.kernels import geometric
@@ -13,16 +13,12 @@ from pymc_hsmm.kernels.hazard import smoothing as shifted_smoothing
 from pymc_hsmm.kernels.tables import Tables
 
 
-class Derivatives(IntEnum):
-    """Which derivatives in the law of the stays are needed.
+def keep_work_arrays() -> None:
+    """Once glibc has freed a block this large, it keeps the kernels' work arrays between calls.
 
-    With `STEADY_RATES` the shape is fixed and each sequence has one rate for each state, so that
-    only the sum of the derivatives in its rows of `log_mu` matters.
+    Otherwise it returns them to the system, and every page is faulted in again.
     """
-
-    NONE = 0
-    ALL = 1
-    STEADY_RATES = 2
+    np.empty(30 * 2**20, "uint8")
 
 
 @uninterrupted
@@ -36,14 +32,17 @@ def draw_path(tables: Tables, maximise: bool, seed: int) -> PathDraw:
 
 
 @uninterrupted
-def smooth(tables: Tables, derivatives: Derivatives = Derivatives.NONE) -> Expectations:
-    """Run forward-backward. Derivatives in the law that are not needed may be left out."""
-    if derivatives != Derivatives.ALL and geometric.may_apply(tables):
+def smooth(tables: Tables, gradient: bool = False, steady: bool = False) -> Expectations:
+    """Run forward-backward. Without `gradient`, the derivatives in the law may be left out.
+
+    With `steady` the caller needs none in `log_alpha`, and of `log_mu` only each sequence's sum.
+    """
+    if (steady or not gradient) and geometric.may_apply(tables):
         found = geometric.smooth(tables)
         if found.status != geometric.DECLINED:
             return found
     if tables.shift.size:
-        return shifted_smoothing.smooth(tables, derivatives != Derivatives.NONE)
+        return shifted_smoothing.smooth(tables, gradient)
     return smoothing.smooth(tables)
 
 

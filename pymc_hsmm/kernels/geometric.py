@@ -166,7 +166,7 @@ def draw_path(tables: Tables, seed: int) -> PathDraw:
                     onward = out.leave[j, t + 1] * out.jump[_row(out.jump, 0, t + 1), j, k]
                 weights[j] = out.filtered[j, t] * onward
             path[t] = choose(weights, np.random.random())
-            n_stays, k = n_stays + (path[t] != k), np.int64(path[t])
+            n_stays, k = n_stays + (path[t] != k), int(path[t])
         end = begin
     return PathDraw(path, out.loglik, n_stays, FINE)
 
@@ -175,7 +175,7 @@ def draw_path(tables: Tables, seed: int) -> PathDraw:
 def _smooth_sequence(
     tables: Tables, out: _Filter, result: Expectations, work: Any, sequence: int, end: int
 ) -> None:
-    """`work` holds the backward message, that of the step before, and its part with no more jump."""
+    """`work` holds the backward message, the next one, and its part with no more jumps."""
     n_states, begin = tables.log_init.size, end - tables.lengths[sequence]
     censored = tables.right_censored[()] != 0 or tables.shift.size > 0
     for k in range(n_states):

@@ -2,7 +2,7 @@
 
 The parameters come as u = (1, theta, exp(theta)). Only the log density must be exact: the other
 two shape proposals. `slot` gives each entry of u its place in the block that is being updated, or
--1, and `stays` holds the rows of `find_stays`.
+-1, and `stays` holds the rows of `find_stays`, and last how many stays each column stands for.
 """
 
 import math
@@ -55,17 +55,17 @@ def _predicted(p: Predictor, u: np.ndarray, t: int, j: int) -> float:
     return total
 
 
-@inner
+@inlined
 def _add_derivatives(
-    p: Predictor, u: np.ndarray, slot: np.ndarray, t: int, j: int, rows: np.ndarray, to: int
+    p: Predictor, u: np.ndarray, slot: np.ndarray, t: int, j: int, to: np.ndarray, factor: float
 ) -> None:
     row, at, n = min(t, p.coef.shape[0] - 1), min(t, p.first.shape[0] - 1), u.size // 2
     for m in range(p.coef.shape[2]):
-        a, b, coef = p.first[at, j, m], p.second[at, j, m], p.coef[row, j, m]
+        a, b, coef = p.first[at, j, m], p.second[at, j, m], factor * p.coef[row, j, m]
         if slot[a] >= 0:
-            rows[to, slot[a]] += coef * u[b] * (u[a] if a > n else 1.0)
+            to[slot[a]] += coef * u[b] * (u[a] if a > n else 1.0)
         if slot[b] >= 0:
-            rows[to, slot[b]] += coef * u[a] * (u[b] if b > n else 1.0)
+            to[slot[b]] += coef * u[a] * (u[b] if b > n else 1.0)
 
 
 @inlined
@@ -92,23 +92,24 @@ def _score(log_mu: float, phi: float, d: int, censoring: int) -> tuple[float, fl
 
 @inner
 def _plain_stay(
-    local: Local, size: int, log_mu: float, phi: float, d: int, censoring: int
+    local: Local, size: int, log_mu: float, phi: float, d: int, censoring: int, count: int
 ) -> float:
-    value, by_mu, by_alpha = _score(log_mu, phi, d, censoring)
+    """Score `count` stays that are alike."""
+    terms = negbinomial.scalar_rate_terms(log_mu, phi)
+    value, by_mu, by_alpha = negbinomial.stay_score(terms, phi, d, censoring, np.bool_(True))
     tilt = 0.0  # how log alpha moves the mean stay, relative to log mu
     if censoring == COMPLETE:  # Fisher's information
-        terms = negbinomial.scalar_rate_terms(log_mu, phi)
         log_mean, mean_mu, mean_alpha = negbinomial.log_mean(terms, phi)
         weight = math.exp(log_mean) * mean_mu / (1.0 + terms[0] * phi)
         tilt = mean_alpha / mean_mu if mean_mu > 1e-9 else 0.0
     else:
         weight = (by_mu - _score(log_mu + _NUDGE, phi, d, censoring)[1]) / _NUDGE
     _blend(local.rows, size, 1.0, tilt)
-    _credit(local, size, by_mu, weight if weight > 0.0 else 0.0)
+    _credit(local, size, count * by_mu, count * weight if weight > 0.0 else 0.0)
     rest = by_alpha - tilt * by_mu
     _blend(local.rows, size, 0.0, 1.0)
-    _credit(local, size, rest, rest * rest)
-    return value
+    _credit(local, size, count * rest, count * rest * rest)
+    return count * value
 
 
 @inlined
@@ -150,19 +151,34 @@ def _fill_odds(odds: np.ndarray, log_mu: float, phi: float, oldest: int, left: i
 def _shifted_stay(
     shift: Predictor, u: np.ndarray, slot: np.ndarray, local: Local, size: int, stay: Any
 ) -> float:
-    """Each step is a logistic regression of whether the stay ends."""
+    """Each step is a logistic regression of whether the stay ends.
+
+    The curvature of a long stay changes slowly, so it is taken from every few steps.
+    """
     start, j, d, censoring = stay
-    total = 0.0
-    for age in range(1, d if censoring & RIGHT_CENSORED else d + 1):
-        logit = _predicted(shift, u, start + age, j) - local.odds[0, age]
+    total, product, by_rate, by_shape = 0.0, 1.0, 0.0, 0.0
+    last, weight, stride = d - 1 if censoring & RIGHT_CENSORED else d, 0.0, 1 + min(d // 8, 6)
+    for age in range(1, last + 1):
         sign = -1.0 if age == d else 1.0
-        loss, error = _softplus(sign * logit)
-        total -= loss
+        logit = sign * (_predicted(shift, u, start + age, j) - local.odds[0, age])
+        small = math.exp(-abs(logit))
+        total, product = total - max(logit, 0.0), product * (1.0 + small)
+        if product > 1e100:
+            total, product = total - math.log(product), 1.0
+        error = (1.0 if logit > 0.0 else small) / (1.0 + small)
+        weight += error * (1.0 - error)
         if error > 1e-12:
+            by_rate += sign * error * local.odds[1, age]
+            by_shape += sign * error * local.odds[2, age]
+            _add_derivatives(shift, u, slot, start + age, j, local.slope, -sign * error)
+        if (age % stride == 0 or age == last) and weight > 1e-12:
             _blend(local.rows, size, -local.odds[1, age], -local.odds[2, age])
-            _add_derivatives(shift, u, slot, start + age, j, local.rows, np.int64(2))
-            _credit(local, size, -sign * error, error * (1.0 - error))
-    return total
+            _add_derivatives(shift, u, slot, start + age, j, local.rows[2], 1.0)
+            _credit(local, size, 0.0, weight)
+            weight = 0.0
+    for k in range(size):
+        local.slope[k] += by_rate * local.rows[0, k] + by_shape * local.rows[1, k]
+    return total - math.log(product)
 
 
 @inner
@@ -199,10 +215,10 @@ def log_density(
             return -np.inf
         for k in range(size):
             local.rows[0, k] = local.rows[1, k] = 0.0
-        _add_derivatives(model.rate, u, slot, start, j, local.rows, np.int64(0))
-        _add_derivatives(model.shape, u, slot, start, j, local.rows, np.int64(1))
+        _add_derivatives(model.rate, u, slot, start, j, local.rows[0], 1.0)
+        _add_derivatives(model.shape, u, slot, start, j, local.rows[1], 1.0)
         if shift is None:
-            total += _plain_stay(local, size, log_mu, phi, d, censoring)
+            total += _plain_stay(local, size, log_mu, phi, d, censoring, stays[5, i])
         else:
             left = censoring & LEFT_CENSORED
             if log_mu != filled[0] or phi != filled[1] or left != filled[2] or d > filled[3]:

@@ -21,7 +21,7 @@ from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.models.priors import Priors
 from pymc_hsmm.models.responses import Response
-from pymc_hsmm.symbolic.expressions import peek
+from pymc_hsmm.symbolic.expressions import peek, quick_graphs
 
 
 def _predictor(
@@ -162,6 +162,7 @@ def _coords(description: Description) -> dict[str, Sequence[Hashable]]:
     return {dim: labels for dim, labels in coords.items() if len(labels)}
 
 
+@quick_graphs()
 def model_of(description: Description) -> pm.Model:
     """Build the model that a description stands for. Its chain keeps the description."""
     settings, priors = description.settings, Priors(description.settings.priors)

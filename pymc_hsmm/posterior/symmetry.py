@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_hsmm.graph.chain_model import ChainModel, once_per_reading
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.model_logp import Draw, FactorFunction
 from pymc_hsmm.posterior.fit import Fit
@@ -33,6 +34,11 @@ class Move(NamedTuple):
         return np.argsort(self.order).astype(path.dtype)[path]
 
 
+@once_per_reading
+def _whole_logp(reading: ChainModel) -> FactorFunction:
+    return reading.sampled_factors.function(reading.scored, often=True)
+
+
 class Symmetry:
     """Finds each parameter's state axes, as those whose permutation keeps the logp.
 
@@ -57,7 +63,7 @@ class Symmetry:
 
     @cached_property
     def _whole(self) -> FactorFunction:
-        return self.fit.reading.sampled_factors.function(self.fit.reading.scored)
+        return _whole_logp(self.fit.reading)
 
     @cached_property
     def _without_series(self) -> FactorFunction:

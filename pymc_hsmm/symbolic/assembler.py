@@ -5,6 +5,7 @@ and broadcasting only rearrange addresses, and so cost nothing when the tape run
 have equal addresses, and are computed once: `gammaln(shape[group])` is one call for each group.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -179,7 +180,7 @@ class Assembler:
                     breaks.update(irregular.tolist())
             operands.append((x, ADVANCES * (not stays) + ACTIVE * active))
         edges, result = [0, *sorted(breaks), n], np.arange(n)
-        for begin, end in zip(edges, edges[1:], strict=False):
+        for begin, end in pairwise(edges):
             row = [op, end - begin, self.allocate(end - begin)]
             for x, flags in operands:
                 row += [int(x[begin if x.size > 1 else 0]), flags]

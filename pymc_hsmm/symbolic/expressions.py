@@ -1,9 +1,14 @@
 """Small tools for PyTensor expressions."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import contextlib
+import gc
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.logprob.utils import CheckParameterValue
@@ -21,12 +26,35 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_hsmm._compat import GATHERS
 
+_UFUNCS: dict[type, np.ufunc] = {
+    ps.Add: np.add, ps.Sub: np.subtract, ps.Mul: np.multiply, ps.TrueDiv: np.divide,
+    ps.Neg: np.negative, ps.Exp: np.exp, ps.Log: np.log, ps.Sqrt: np.sqrt, ps.Pow: np.power,
+    ps.LT: np.less, ps.GT: np.greater, ps.LE: np.less_equal, ps.GE: np.greater_equal,
+    ps.EQ: np.equal,
+}  # fmt: skip
+
 
 def is_random(variable: Variable) -> bool:
     """Tell whether a variable is the output of a distribution."""
     return variable.owner is not None and isinstance(
         variable.owner.op, RandomVariable | SymbolicRandomVariable
     )
+
+
+@contextlib.contextmanager
+def quick_graphs() -> Iterator[None]:
+    """Spare the work that building graphs wastes, which would be a third of a short fit.
+
+    They are many small objects, which Python's collector keeps visiting. And PyTensor notes where
+    each was made, which here is always our own code.
+    """
+    thresholds = gc.get_threshold()
+    gc.set_threshold(thresholds[0] and max(thresholds[0], 100_000))
+    try:
+        with pytensor.config.change_flags(traceback__limit=0):
+            yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def made_by(variable: Variable, kind: Any) -> bool:
@@ -66,6 +94,10 @@ def perform(node: Apply, inputs: list[Any]) -> list[Any]:
         return Interpreter(node.op.inner_outputs)(given)
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     if isinstance(node.op, Elemwise):
+        ufunc = _UFUNCS.get(type(node.op.scalar_op))
+        if ufunc and ufunc.nin == len(inputs) and any(x.dtype == "float64" for x in node.inputs):
+            with np.errstate(all="ignore"):  # the same call, without the wrapping
+                return [np.asarray(ufunc(*inputs), node.outputs[0].dtype)]
         node.op.prepare_node(node, None, None, "py")
     with np.errstate(all="ignore"):
         node.op.perform(node, inputs, storage)
@@ -98,6 +130,12 @@ class Interpreter:
         return perform(node, arrays)
 
 
+@lru_cache(maxsize=64)
+def _support_expression(rv: TensorVariable, *inputs: Variable) -> TensorVariable:
+    """A chain's takes a twentieth of a second to build. The `inputs` are only part of the key."""
+    return support_point(rv)
+
+
 class Typical:
     """Evaluates expressions with random variables at their support points, and remembers."""
 
@@ -119,7 +157,7 @@ class Typical:
 
     def _support_point(self, rv: TensorVariable) -> np.ndarray:
         try:
-            point = support_point(rv)
+            point = _support_expression(rv, *rv.owner.inputs)
         except (NotImplementedError, AttributeError):  # PyMC's, of a Mixture in a CustomDist
             point = rv
         if rv in ancestors([point]):  # a draw stands in, as for the shape in `zeros_like(rv)`

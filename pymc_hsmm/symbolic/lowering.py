@@ -183,7 +183,8 @@ class Lowering(Assembler):
             return self.equal(n_zeros, 0.0) if name == "AND" else self.less(n_zeros, rows.shape[-1])
         if (combine := self._elementwise(name)) is None or rows.shape[-1] > LANES**2:
             return None
-        return reduce(combine, (Cells(rows[..., k], x.active) for k in range(rows.shape[-1])))
+        columns: list[Array] = [Cells(rows[..., k], x.active) for k in range(rows.shape[-1])]
+        return reduce(combine, columns)
 
     def _softmax(self, x: Cells, axis: Any, log: bool) -> Array | None:
         def reduced(name: str, x: Any) -> Any:
@@ -245,7 +246,7 @@ class Lowering(Assembler):
         if isinstance(op, CheckAndRaise):
             if not isinstance(op, CheckParameterValue):  # it raises, which a tape cannot
                 return first if rest_is_constant and all(others) else None
-            return self.select(reduce(self._both, others, 1.0), first, -np.inf)
+            return self.select(reduce(self._both, [1.0, *others]), first, -np.inf)
         if name in _SAME or isinstance(op, SpecifyShape | TypeCastingOp):
             return first
         if isinstance(op, (*GATHERS, DimShuffle, Reshape, ExtractDiag)) and rest_is_constant:

@@ -15,6 +15,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_hsmm.symbolic.expressions import leaf_value, perform
 from pymc_hsmm.symbolic.numpy_calls import Call, numpy_twin
@@ -28,6 +29,12 @@ def _first_output(node: Apply, *arrays: Any) -> Any:
 def _outputs(node: Apply, *arrays: Any) -> list[Any]:
     pairs = zip(node.inputs, arrays, strict=True)
     return perform(node, [np.asarray(a) if hasattr(x.type, "ndim") else a for x, a in pairs])
+
+
+def _draw(node: Apply, rng: np.random.Generator, size: Any, *params: Any) -> list[Any]:
+    """PyTensor would first copy the generator, which takes far longer than a few draws."""
+    size = None if size is None else tuple(size)
+    return [rng, np.asarray(node.op.rng_fn(rng, *params, size), node.outputs[1].dtype)]
 
 
 def _item(position: int, values: list[Any]) -> Any:
@@ -46,9 +53,13 @@ def is_plain(outputs: Iterable[Variable]) -> bool:
 
 
 class Program:
-    """Evaluates expressions. Inputs that are not given are read from their shared variable."""
+    """Evaluates expressions. Inputs that are not given are read from their shared variable.
 
-    def __init__(self, outputs: Iterable[Variable]) -> None:
+    One that `spends` its random generators advances them in place.
+    """
+
+    def __init__(self, outputs: Iterable[Variable], spends: bool = False) -> None:
+        self.spends = spends
         self.start: list[Any] = []  # by slot: the value of a constant
         self.constants: set[int] = set()
         self.leaves: dict[Variable, int] = {}
@@ -102,7 +113,8 @@ class Program:
                 inner = dict(zip(node.op.inner_inputs, given, strict=True))
                 found = self._walk(stabilised(node.op.inner_outputs), inner)
             elif len(node.outputs) > 1:
-                both = self._emit(node, partial(_outputs, node), given)
+                call = _draw if isinstance(node.op, RandomVariable) and self.spends else _outputs
+                both = self._emit(node, partial(call, node), given)
                 found = [self._emit(i, partial(_item, i), [both]) for i in range(len(node.outputs))]
             else:
                 found = [self._single(node, given)]

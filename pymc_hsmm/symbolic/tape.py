@@ -121,7 +121,7 @@ class Tape:
 
     def give(self, results: Sequence[Any]) -> None:
         """Return these from now on: the `results`, or parts of them."""
-        self.results = [
+        self.results: list[Any] = [
             x if isinstance(x, Cells) else np.array(x, dtype, order="C")
             for x, dtype in zip(results, self.dtypes, strict=True)
         ]

@@ -1,16 +1,13 @@
 """Sampling from end to end."""
 
 import contextlib
-import gc
 import os
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 
 from pymc_hsmm._compat import Draws, group, group_names, with_groups
 from pymc_hsmm.diagnostics import checks
@@ -29,6 +26,7 @@ from pymc_hsmm.posterior.relabel import aligned_after_sampling
 from pymc_hsmm.predict.decoding import with_paths
 from pymc_hsmm.spec.options import DurationUpdate, Method
 from pymc_hsmm.storage.checkpoint import Checkpoint
+from pymc_hsmm.symbolic.expressions import quick_graphs
 
 
 def _without(idata: Draws, names: set[str]) -> Draws:
@@ -36,21 +34,6 @@ def _without(idata: Draws, names: set[str]) -> Draws:
     return with_groups(
         idata, **{g: group(idata, g).drop_vars(names, errors="ignore") for g in groups}
     )
-
-
-@contextlib.contextmanager
-def _few_collections() -> Iterator[None]:
-    """Graphs are many small objects. Python's collector would take a fifth of a short fit.
-
-    PyTensor's note of where each was made, which here is always our own code, would take a tenth.
-    """
-    thresholds = gc.get_threshold()
-    gc.set_threshold(thresholds[0] and max(thresholds[0], 100_000))
-    try:
-        with pytensor.config.change_flags(traceback__limit=0):
-            yield
-    finally:
-        gc.set_threshold(*thresholds)
 
 
 def _finished(idata: Draws, plan: Plan, request: Request, check: bool) -> Draws:
@@ -106,7 +89,7 @@ def sample_unannounced(
     """Do the work of `sample`, for callers that know when the paths are left out."""
     model, options = read_request(given, **arguments)
     with contextlib.ExitStack() as stack:
-        for context in (sigterm_as_ctrl_c(), repeatable_arithmetic(), _few_collections()):
+        for context in (sigterm_as_ctrl_c(), repeatable_arithmetic(), quick_graphs()):
             stack.enter_context(context)
         own_steps = "step" in options.arguments and given is not model
         # A user's steps belong to their marginal model. Ours is made anew, for the present data.

@@ -79,7 +79,7 @@ def hamiltonian_move(
 ) -> Transition:
     """Make one transition. The inverse mass matrix is `root @ root.T`."""
     momentum, n_whole = rng.standard_normal(position.x.size), 0
-    start = phase = _Phase(position, momentum, momentum @ momentum / 2 - position.logp)
+    start = phase = _Phase(position, momentum, float(momentum @ momentum) / 2 - position.logp)
     for done in range(1, n_steps + 1):
         end, halvings = _coarsest(density, phase, root, step_size, MAX_HALVINGS + 1)
         if end is None or _coarsest(density, end, root, -step_size, halvings)[0] is not None:

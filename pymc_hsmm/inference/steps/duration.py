@@ -11,7 +11,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.graph.conjugacy import refusal, verify_conditional
 from pymc_hsmm.graph.model_logp import Draw, Point
-from pymc_hsmm.graph.stay_regression import MAX_BLOCK, STEP, blocks_of, design_of, prior_of
+from pymc_hsmm.graph.stay_regression import (
+    MAX_BLOCK,
+    STEP,
+    blocks_of,
+    counted,
+    design_of,
+    first_rows_alike,
+    prior_of,
+)
 from pymc_hsmm.inference.density import Coordinates
 from pymc_hsmm.inference.moves.pooling import pool_of
 from pymc_hsmm.inference.pymc_internals import Stats, StepMethodState, dataclass_state
@@ -24,7 +32,8 @@ from pymc_hsmm.kernels.stays import find_stays
 from pymc_hsmm.symbolic.expressions import value_ancestors
 
 TARGET_ACCEPT = 0.6  # of the shorter moves
-STAYS_PER_SWEEP = 150  # that a block scores, once for each pair of moves
+MAX_PAIRS = 4  # of moves, for one block in one iteration
+UNMOVED = 0.2  # the chance that every full move has failed, at which a block makes no more
 
 
 @dataclass_state
@@ -32,6 +41,7 @@ class DurationStepState(StepMethodState):
     tune: bool
     iteration: int
     step_size: np.ndarray
+    full_acceptance: np.ndarray
 
 
 class DurationStep(ChainStep):
@@ -86,6 +96,7 @@ class DurationStep(ChainStep):
         self.prior = self.function([pt.concatenate(tables, axis=1)])
         self.step_size = np.full(self.blocks.ends.size - 1, 0.5)
         self.sequence = np.repeat(np.arange(reading.lengths.size), reading.lengths)
+        self.first_alike = first_rows_alike(design, reading.lengths)
         self.placeholder = placeholder_path(reading)
         ages = reading.lengths.max() + 1 if design.predictors[2:] else 0
         shapes = [(size,), (size, size), (3, size), (3, ages)]
@@ -121,7 +132,8 @@ class DurationStep(ChainStep):
             shape = Predictor(constant - np.log(self.heat.dispersion), constant, constant)
         shift = during[0] if during else None
         if shift is not None:  # the odds of the longest stay serve the others
-            stays = np.ascontiguousarray(stays[:, np.argsort(-stays[2], kind="stable")])
+            stays = stays[:, np.argsort(-stays[2], kind="stable")]
+        stays = counted(stays, None if during else self.first_alike)
         with np.errstate(over="ignore"):
             u = np.concatenate([[1.0], theta, np.exp(theta)])
         n_moves, n_blocks = step_sizes.shape
@@ -167,32 +179,32 @@ class DurationStep(ChainStep):
     def begin_chain(self) -> None:
         self.tune, self.iteration = True, 0
         self.step_size = np.full(self.step_size.shape, 0.5)
+        self.full_acceptance = np.zeros(self.step_size.shape)
 
-    def _n_pairs(self, point: Point) -> int:
-        """Return how many long and short moves to make, which may depend on the path alone.
+    def _step_sizes(self) -> np.ndarray:
+        """Alternate full and shorter moves, until a block has most likely made a full one.
 
-        A move costs more with more stays, and with a hazard a pass over the series. One pair alone
-        would stick where stays are so short that the rate and `alpha` trade off.
+        A single pair would stick where stays are so short that the rate and `alpha` trade off.
         """
-        path = self.path(point)
-        n_stays = 1 + np.count_nonzero(path[1:] != path[:-1])
-        most = 3 if self.design.predictors[2:] else 4
-        return int(np.clip(round(STAYS_PER_SWEEP * self.step_size.size / n_stays), 2, most))
+        none_so_far = (1 - self.full_acceptance) ** np.arange(MAX_PAIRS)[:, None]
+        pairs = np.stack([np.ones(self.step_size.size), self.step_size])
+        return ((none_so_far > UNMOVED)[:, None] * pairs).reshape(-1, self.step_size.size)
 
     def update(self, point: Point) -> tuple[Point, Stats]:
         self.iteration += 1
         if self.iteration == 1 and self.tune and np.array_equal(self.path(point), self.placeholder):
             # Fitting this meaningless path would erase the user's `initvals`.
             return point, [{"duration_acceptance": np.nan, "diverging": False}]
-        theta = self._theta(point)
-        step_sizes = np.array([np.ones(self.step_size.size), self.step_size] * self._n_pairs(point))
+        theta, step_sizes = self._theta(point), self._step_sizes()
         chances = self._run(point, theta, step_sizes)[1:]
         if self.pool is not None:
             self.pool.move(theta[: self.n_own], self.prior(point)[0], self.rng)
         if self.tune:
-            acceptance = chances[1::2].mean(axis=0)
-            found = adapted(self.step_size, acceptance, TARGET_ACCEPT, self.iteration, rate=2.0)
+            n_pairs = np.count_nonzero(step_sizes[::2], axis=0)
+            full, shorter = (chances[i::2].sum(axis=0) / n_pairs for i in (0, 1))
+            found = adapted(self.step_size, shorter, TARGET_ACCEPT, self.iteration, rate=2.0)
             self.step_size = np.clip(found, 1e-3, 1.0)
-        return self._with(point, theta), [
-            {"duration_acceptance": chances.mean(), "diverging": False}
-        ]
+            weight = 2 / (self.iteration + 5)
+            self.full_acceptance = (1 - weight) * self.full_acceptance + weight * full
+        stats = {"duration_acceptance": chances.sum() / np.count_nonzero(step_sizes)}
+        return self._with(point, theta), [stats | {"diverging": False}]

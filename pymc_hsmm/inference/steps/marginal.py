@@ -1,6 +1,5 @@
 """Hamiltonian moves of the parameters, with the states summed out."""
 
-import os
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -25,15 +24,8 @@ from pymc_hsmm.inference.tuning.metrics import fisher_root
 from pymc_hsmm.inference.tuning.step_size import adapted
 from pymc_hsmm.symbolic.expressions import value_ancestors
 
-E_ = lambda k, d: float(os.environ.get(k, d))
-TRAJECTORY_LENGTHS = (
-    E_("L0", 1.0),
-    E_("L1", 2.6),
-)  # in standard deviations, drawn anew for each move
-TARGET = E_("TA", 0.8)
-FIRST_WINDOW = int(
-    E_("FW", 15)
-)  # tuning iterations, after which the metric is estimated; each window is twice the last
+TRAJECTORY_LENGTHS = (1.1, 2.5)  # in standard deviations; each move's is drawn between these
+FIRST_WINDOW = 15  # tuning iterations until the metric is estimated, and again at each doubling
 MAX_STEPS = 128  # of one trajectory
 OVERDISPERSION = 2.0  # of the starts, relative to the standard deviations around their mode
 
@@ -96,7 +88,7 @@ class MarginalStep(ChainStep):
     def __init__(
         self,
         vars: Sequence[TensorVariable] | None = None,
-        target_accept: float = TARGET,
+        target_accept: float = 0.8,
         **kwargs: Any,
     ) -> None:
         if not 0 < target_accept < 1:
@@ -144,10 +136,10 @@ class MarginalStep(ChainStep):
 
     def _mode_for(self, point: Point, x: np.ndarray) -> Mode | None:
         """Return the mode that a chain's first point belongs to, or else each rival in turn."""
-        search, path = self.search, point.get(self.reading.chain.name)
+        search, name = self.search, self.reading.chain.name
         rivals = search.rivals()  # first, so that no chain's start depends on another's
-        if self.paths is not None and not np.array_equal(path, self.paths.placeholder):
-            return search.from_vector(search.fitted_to(path, x))
+        if self.paths is not None and not np.array_equal(point[name], self.paths.placeholder):
+            return search.from_vector(search.fitted_to(point[name], x))
         was_given = not np.array_equal(x, search.start)
         if not rivals or (
             was_given and tells_states_apart(self.marginal.tables(x, point)[0].emission)

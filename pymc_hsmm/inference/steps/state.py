@@ -25,7 +25,7 @@ from pymc_hsmm.inference.pymc_internals import (
 from pymc_hsmm.inference.starts.warm_path import neutral_tables, warm_path
 from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.paths import PathWriter
-from pymc_hsmm.kernels.dispatch import draw_path
+from pymc_hsmm.kernels.dispatch import draw_path, keep_work_arrays
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.symbolic.expressions import value_ancestors
 
@@ -114,9 +114,7 @@ class StateStep(ChainStep):
     def begin_chain(self) -> None:
         self.tune, self.iteration, self.holding, self.reach = True, 0, True, FIRST_REACH
         self.last_call: float | None = None
-        # Once glibc has freed a block this large, it keeps the kernel's work arrays between
-        # draws, rather than returning them to the system and faulting every page in again.
-        np.empty(30 * 2**20, "uint8")
+        keep_work_arrays()
 
     def rehearse(self, point: Point) -> None:
         """Compile what a draw needs, without the cost of one."""

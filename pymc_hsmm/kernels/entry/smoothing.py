@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_hsmm.kernels.entry import derivatives, ends
 from pymc_hsmm.kernels.entry.backward import FINE, Messages, backward
-from pymc_hsmm.kernels.entry.duration_probabilities import PAD, is_polynomial
+from pymc_hsmm.kernels.entry.duration_probabilities import PAD, is_polynomial, pmf_over_starts
 from pymc_hsmm.kernels.entry.ends import Span
 from pymc_hsmm.kernels.support import simd
 from pymc_hsmm.kernels.support.jit import compiled, inlined, inner
@@ -52,6 +52,8 @@ class _Flow(NamedTuple):
     base_derivative: Any  # (state, PAD + d)
     waiting: Any  # (state, lane): chances of the starts whose far ends are left to the tile
     together: Any  # (state,): whether they are
+    inside: Any  # (state, last step, start): the chance of each end in the tile, given the start
+    jumps: Any  # (from, to, lane): the chance of each jump, given that a stay has just ended
 
 
 @inlined
@@ -82,12 +84,70 @@ def _follow_stay(
         derivatives.credit_ends(law, result, flow, j, t, column, chance)
     flow.complete[j, PAD + t], flow.steps[j, PAD + t] = simd.total(mass), simd.total(steps)
     derivatives.credit_shape(law, result, j, by_alpha)
+    _follow_outlasting(tables, out, result, j, t, span.end - t, chance)
 
-    outlast, seen = chance * ends.outlast_probability(out, j, t), span.end - t
-    if not outlast > UNLIKELY:
-        return
-    result.last_stay[j, t] = result.emission[j, t] = outlast
-    derivatives.credit_censored(tables, law, result, j, t, seen, outlast)
+
+@inner
+def _follow_outlasting(
+    tables: Tables, out: Messages, result: Expectations, j: int, t: int, seen: int, chance: float
+) -> None:
+    outlast = chance * ends.outlast_probability(out, j, t)
+    if outlast > UNLIKELY:
+        result.last_stay[j, t] = result.emission[j, t] = outlast
+        derivatives.credit_censored(tables, out.law, result, j, t, seen, outlast)
+
+
+@inlined
+def _prepare_tile(tables: Tables, out: Messages, flow: _Flow, j: int, step: int) -> None:
+    """Take all of a tile's exponentials at once: none depends on the chances of its starts."""
+    column, emitted = PAD + step, splat(0.0)
+    start, before = load(out.start, (j, column)), load(out.after, (j, column - 1))
+    for k in range(LANES):
+        emitted += simd.if_less(k, lane_numbers(), 0.0, out.emission[j, column + k])
+        term = pmf_over_starts(out.law, j, column, k + 1) + emitted + out.after[j, column + k]
+        store(flow.inside, (j, k, 0), simd.exp(simd.minimum(term - start, 0.0)))
+    for k in range(tables.log_init.size):
+        for lane in range(LANES):
+            row = step + lane if tables.log_jump.shape[0] > 1 else 0
+            flow.jumps[j, k, lane] = tables.log_jump[row, j, k]
+        log_share = load(flow.jumps, (j, k, 0)) + load(out.start, (k, column)) - before
+        store(flow.jumps, (j, k, 0), simd.exp(simd.minimum(log_share, 0.0)))
+
+
+@inner
+def _follow_inside(
+    tables: Tables, out: Messages, result: Expectations, flow: _Flow, step: int, end: int
+) -> None:
+    """Do what `_follow_stay` does, for a whole tile that is not its sequence's first."""
+    n_states, column = tables.log_init.size, PAD + step
+    for j in range(n_states):
+        _prepare_tile(tables, out, flow, j, step)
+    for lane in range(LANES):
+        row = step + lane if tables.log_jump.shape[0] > 1 else 0
+        for k in range(n_states):
+            chance = 0.0
+            for j in range(n_states):
+                jump = flow.ending[j, column + lane - 1] * flow.jumps[j, k, lane] if j != k else 0.0
+                result.log_jump[row, j, k] += jump
+                chance += jump
+            chance = chance if chance > UNLIKELY else 0.0
+            waiting = load(flow.waiting, (k, 0))
+            earlier = simd.total(waiting * load(flow.inside, (k, lane, 0)))
+            flow.ending[k, column + lane] += earlier + chance * flow.inside[k, lane, lane]
+            store(flow.waiting, (k, 0), simd.if_equal(lane_numbers(), lane, chance, waiting))
+    for j in range(n_states):
+        mass = steps = by_alpha = splat(0.0)
+        for k in range(LANES):
+            share = load(flow.inside, (j, k, 0))
+            mass, steps = mass + share, steps + share * (k + 1)
+            by_alpha += share * simd.reverse(load(flow.base_derivative, (j, PAD + k + 2 - LANES)))
+        waiting = load(flow.waiting, (j, 0))
+        store(flow.complete, (j, column), waiting * mass)
+        store(flow.steps, (j, column), waiting * (steps - mass * lane_numbers()))
+        result.log_alpha[j] += simd.total(waiting * by_alpha)
+        if simd.any_less(-np.inf, load(out.outlast, (j, column))):
+            for t in range(step, step + LANES):
+                _follow_outlasting(tables, out, result, j, t, end - t, flow.waiting[j, t - step])
 
 
 @inlined
@@ -119,7 +179,10 @@ def _follow_tile(out: Messages, flow: _Flow, j: int, column: int, tile: int) -> 
         anchor += law.level[j, m] + (between + blocks.peak[j, tile + m])
         power = chance * simd.exp(simd.minimum(anchor, 300.0))
         growth = load(law.x, (j, column)) * law.growth[j, m]
-        for k in range(LANES):
+        rise = simd.maximum(growth, 1.0)
+        for _ in range(4):  # to the power of LANES, which bounds how far the terms can rise
+            rise *= rise
+        for k in range(LANES if simd.any_less(UNLIKELY / LANES, power * rise) else 0):
             d = LANES * m + k + 1
             share = simd.minimum(power * load(law.bend, (j, m, LANES - 1 - k)) * weight[k], chance)
             ending[k] += simd.total(share)
@@ -172,10 +235,14 @@ def _sweep(
     n_states = tables.log_init.size
     for n_later in range((span.end - span.begin - 1) // LANES, -1, -1):
         tile, step = span.last_tile - n_later, span.end - LANES * (n_later + 1)
+        at_once = step > span.begin and not out.law.tabulated
         for j in range(n_states):
             flow.together[j] = _is_polynomial(out, j, PAD + step, tile)
+            at_once &= flow.together[j]
             store(flow.waiting, (j, 0), splat(0.0))
-        t, j = max(step, span.begin), 0
+        if at_once:
+            _follow_inside(tables, out, result, flow, step, span.end)
+        t, j = step + LANES if at_once else max(step, span.begin), 0
         while t < step + LANES:  # not two loops: LLVM's set-up for the inner one is costly
             if t == span.begin:
                 chance = math.exp(tables.log_init[j] + out.start[j, PAD + t] - evidence)
@@ -227,6 +294,8 @@ def smooth(tables: Tables) -> Expectations:
         np.zeros(out.law.base.shape),
         np.empty((shape[0], LANES)),
         np.empty(shape[0], np.bool_),
+        np.empty((shape[0], LANES, LANES)),
+        np.empty((shape[0], shape[0], LANES)),
     )
     for j in range(shape[0]):
         phi = out.law.phi[j]

@@ -7,8 +7,9 @@ ended just where they favour most. Its true likelihood is an average over its en
     share(t, age) = h * ending[t] + (1 - h) * going_on[t] * share(t + 1, age + 1)
 
 Unrolled, this is a sum over ends. What is left of it is at most the product of the factors
-(1 - h) * going_on so far, so it stops once that is negligible beside the sum. A share too small
-for plain numbers is summed again in logarithms.
+(1 - h) * going_on so far, so it stops once that is negligible beside the sum. `far_ends` does that
+sum for most laws, and `_share_beyond` for tables, very short stays and the best path. A share too
+small for plain numbers is summed again in logarithms.
 """
 
 import math
@@ -19,7 +20,9 @@ import numpy as np
 from pymc_hsmm.kernels.entry import duration_probabilities as durations
 from pymc_hsmm.kernels.entry.backward import INVALID, TABLE_TOO_SHORT, log_add, relative_emission
 from pymc_hsmm.kernels.entry.duration_probabilities import NEGLIGIBLE, PAD, Durations
+from pymc_hsmm.kernels.hazard import far_ends
 from pymc_hsmm.kernels.hazard import odds as law_odds
+from pymc_hsmm.kernels.hazard.far_ends import FarEnds
 from pymc_hsmm.kernels.hazard.odds import Odds
 from pymc_hsmm.kernels.support import simd
 from pymc_hsmm.kernels.support.jit import helper, inlined, inner
@@ -51,10 +54,13 @@ class HazardMessages(NamedTuple):
     log_ending: Any
     log_going_on: Any
     odds: Odds
+    law: Durations
 
 
 class _Work(NamedTuple):
-    law: Durations
+    far: FarEnds
+    gentle: Any  # (state,): whether `far_ends` may take its shifts
+    in_logs: Any  # (state,): whether `against` and `share` hold logarithms, for this tile
     against: Any  # (state + 1, step, lane): the first block of each state, and any later one
     share: Any  # (state, lane)
     horizon: Any  # (state,), in logs
@@ -115,7 +121,7 @@ def _share_beyond(
     odds, t = out.odds, step + LANES
     size = max(min(_FIRST_BLOCK, end - step), LANES)
     slab, block = j, step
-    law_odds.fill_over_starts(odds, work.law, j, step, np.int64(1), size, work.against[j])
+    law_odds.fill_over_starts(odds, out.law, j, step, np.int64(1), size, work.against[j])
     if t >= end:
         return splat(1.0)
     if law_odds.is_memoryless(odds, j):
@@ -125,7 +131,7 @@ def _share_beyond(
         if t == block + size:
             slab, block, size = odds.steady.size, t, min(t - step, _LAST_BLOCK, end - t)
             law_odds.fill_over_starts(
-                odds, work.law, j, step, t - step + 1, size, work.against[slab]
+                odds, out.law, j, step, t - step + 1, size, work.against[slab]
             )
         against, ratio = load(work.against, (slab, t - block, 0)), out.ratio[j, t + 1]
         scale = 1.0 / (against + ratio)
@@ -139,6 +145,40 @@ def _share_beyond(
     if not law_odds.knows(odds, j, t - step):
         out.status[0] = TABLE_TOO_SHORT
     return simd.maximum(total, left) if maximise else total + left
+
+
+@inlined
+def _open_tile(
+    out: HazardMessages, work: _Work, j: int, step: int, begin: int, end: int, maximise: bool
+) -> None:
+    """Work out the odds of the stays from this tile, and their shares at its end."""
+    odds, near, done = out.odds, work.against[j], False
+    log_share = log_factor = splat(0.0)
+    if work.gentle[j] and not (maximise or law_odds.is_memoryless(odds, j)):
+        own, n_blocks = (step - begin) // LANES, (end - begin + LANES - 1) // LANES
+        found = far_ends.sum_far_ends(work.far, odds, out.law, j, step, own, n_blocks, near)
+        done, log_share, log_factor = found
+    work.in_logs[j] = False
+    if not done:
+        if not law_odds.knows(odds, j, min(LANES, end - step - 1)):
+            out.status[0] = TABLE_TOO_SHORT
+        store(work.share, (j, 0), _share_beyond(out, work, j, step, end, maximise))
+    elif simd.any_less(MILD, log_factor) or simd.any_less(log_share, -2 * MILD):
+        work.in_logs[j] = True
+        store(work.share, (j, 0), log_share)
+        for k in range(LANES):
+            store(near, (k, 0), simd.log(load(near, (k, 0))) + log_factor)
+    else:
+        store(work.share, (j, 0), simd.exp(log_share))
+        factor = simd.exp(log_factor)
+        for k in range(LANES):
+            store(near, (k, 0), load(near, (k, 0)) * factor)
+
+
+@inlined
+def _log_add(left: Any, right: Any) -> Any:
+    high = simd.maximum(left, right)
+    return high + simd.log(1.0 + simd.exp(simd.minimum(left, right) - high))
 
 
 @inlined
@@ -165,6 +205,12 @@ def _step_back(out: HazardMessages, work: _Work, j: int, t: int, step: int, maxi
     out.log_ending[j, t], out.log_going_on[j, t] = (gap, 0.0) if after < onward else (0.0, gap)
     out.ending[j, t], out.going_on[j, t], work.horizon[j] = ending, going_on, horizon
     against, ratio = load(work.against, (j, t - step, 0)), out.ratio[j, t + 1]
+    if work.in_logs[j]:
+        shift = splat(out.shift[j, t + 1])
+        whole, onwards = _log_add(against, shift), out.log_going_on[j, t] + load(work.share, (j, 0))
+        share = _log_add(shift - whole + out.log_ending[j, t], against - whole + onwards)
+        store(work.share, (j, 0), share)
+        return
     scale = 1.0 / (against + ratio)
     leaves, stays = scale * (ratio * ending), against * scale * going_on * load(work.share, (j, 0))
     store(work.share, (j, 0), simd.maximum(leaves, stays) if maximise else leaves + stays)
@@ -176,11 +222,12 @@ def _sweep(
 ) -> None:
     """Pass backwards over one sequence, with the stays from LANES steps side by side."""
     odds, n_states = out.odds, out.mild.size
+    law_odds.open_sequence(odds, begin, end)
+    for j in range(n_states):
+        work.far.stop[j] = 0
     for step in range(begin + (end - begin - 1) // LANES * LANES, begin - 1, -LANES):
         for j in range(n_states):
-            if not law_odds.knows(odds, j, min(LANES, end - step - 1)):
-                out.status[0] = TABLE_TOO_SHORT
-            store(work.share, (j, 0), _share_beyond(out, work, j, step, end, maximise))
+            _open_tile(out, work, j, step, begin, end, maximise)
         for t in range(min(step + LANES, end) - 1, step - 1, -1):
             for j in range(n_states):
                 if t == end - 1:
@@ -191,6 +238,8 @@ def _sweep(
                 share, own_law = work.share[j, t - step], t == begin and odds.first.size > 0
                 if work.horizon[j] == -np.inf:
                     log_share = -np.inf
+                elif work.in_logs[j] and not own_law:
+                    log_share = share
                 elif share > SMALLEST and out.mild[j] and not own_law:
                     log_share = math.log(share)
                 else:
@@ -198,6 +247,8 @@ def _sweep(
                     log_share = _share_in_logs(out, slot, j, t, end, maximise)
                 out.log_share[j, t] = log_share
                 out.start[j, t] = out.emission[j, PAD + t] + work.horizon[j] + log_share
+        for j in range(n_states):
+            far_ends.close_block(work.far, out, j, (step - begin) // LANES, step, end)
 
 
 @helper
@@ -211,21 +262,23 @@ def backward(tables: Tables, maximise: bool) -> HazardMessages:
         np.full(tables.lengths.size, -np.inf),
         np.full(tables.lengths.size, -np.inf),
         emission,
-        np.zeros((n_states, n_steps + LANES)),
-        np.empty((n_states, n_steps + LANES)),
+        np.zeros((n_states, n_steps + 2 * LANES)),
+        np.empty((n_states, n_steps + 2 * LANES)),
         np.empty(n_states, np.bool_),
         np.empty(shape),
         np.empty(shape),
         np.empty(shape),
         np.empty(shape),
         np.empty(shape),
-        np.empty(shape),
-        np.empty(shape),
+        np.empty((n_states, n_steps + LANES)),
+        np.empty((n_states, n_steps + LANES)),
         odds,
+        durations.prepare(tables),
     )
     if not values_are_valid(tables):
         out.status[0] = INVALID
         return out
+    gentle = np.empty(n_states, np.bool_)
     for j in range(n_states):
         for t in range(n_steps):
             out.shift[j, t] = tables.shift[j, t if tables.shift.shape[1] > 1 else 0]
@@ -235,8 +288,11 @@ def backward(tables: Tables, maximise: bool) -> HazardMessages:
             largest = simd.maximum(largest, simd.maximum(shift, 0.0 - shift))
             store(out.ratio, (j, t), simd.exp(simd.minimum(simd.maximum(shift, -MILD), MILD)))
         out.mild[j] = simd.largest(largest) <= MILD
+        gentle[j] = simd.largest(largest) <= far_ends.LARGEST_SHIFT and not out.law.tabulated
     work = _Work(
-        durations.prepare(tables),
+        far_ends.new_far_ends(out.law, tables.lengths.max()),
+        gentle,
+        np.empty(n_states, np.bool_),
         np.empty((n_states + 1, _LAST_BLOCK, LANES)),
         np.empty((n_states, LANES)),
         np.empty(n_states),

@@ -34,7 +34,9 @@ class Odds(NamedTuple):
     log_pmf: Any
     log_survival: Any
     first: Any  # log odds of the left-censored stays, one after the other
-    steady: Any  # (state,): whether the law is the same in every row
+    steady: (
+        Any  # (state,): whether the law is the same in every row, or in those of the open sequence
+    )
     endless: Any  # (state,): whether it is that of an absorbing state
     against: Any  # (slot, PAD + age)
     ready: Any  # (slot,): how many ages are filled
@@ -156,6 +158,18 @@ def is_memoryless(odds: Odds, j: int) -> bool:
 def knows(odds: Odds, slot: int, age: int) -> bool:
     """Tell whether a table reaches past this age. Beyond it, its last odds are repeated."""
     return slot >= odds.steady.size or not 0 < odds.log_pmf.shape[2] <= age
+
+
+@inner
+def open_sequence(odds: Odds, begin: int, end: int) -> None:
+    """Note which states have one rate throughout this sequence, as a pooled one has."""
+    for j in range(odds.steady.size if odds.log_pmf.shape[2] == 0 and n_rows(odds) > 1 else 0):
+        same = True
+        for t in range(begin, end):
+            same &= odds.log_mu[j, t] == odds.log_mu[j, begin]
+        if odds.log_mu[j, odds.row[j]] != odds.log_mu[j, begin]:
+            odds.ready[j] = odds.log_ready[j] = 0
+        odds.steady[j], odds.row[j] = same, begin
 
 
 @inlined

@@ -25,6 +25,7 @@ def draw_path(tables: Tables, maximise: bool, seed: int) -> PathDraw:
     n_stays = t = 0
     for length in tables.lengths:
         begin, end, j = t, t + length, -1
+        law_odds.open_sequence(out.odds, begin, end)
         while t < end:
             row = t if tables.log_jump.shape[0] > 1 else 0
             for k in range(n_states):

@@ -1,7 +1,8 @@
 """Posterior expectations of a path, and from them the gradient of the log-likelihood.
 
 The derivative in the logit of one hazard h is the chance that the stay ends there, less h times
-the chance that it gets that far.
+the chance that it gets that far. The stays from one tile of starts are followed side by side. Those
+with a law of their own, or with shares too small for plain numbers, are followed one at a time.
 """
 
 import math
@@ -9,13 +10,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_hsmm.kernels import negbinomial
+from pymc_hsmm.kernels.entry import duration_probabilities as durations
 from pymc_hsmm.kernels.entry.backward import FINE
-from pymc_hsmm.kernels.entry.smoothing import UNLIKELY, Expectations
+from pymc_hsmm.kernels.entry.duration_probabilities import PAD
+from pymc_hsmm.kernels.entry.smoothing import ROUNDING, UNLIKELY, Expectations
 from pymc_hsmm.kernels.hazard import odds as law_odds
-from pymc_hsmm.kernels.hazard.backward import HazardMessages, backward, follow, slot_of
+from pymc_hsmm.kernels.hazard.backward import SMALLEST, HazardMessages, backward, follow, slot_of
 from pymc_hsmm.kernels.hazard.odds import Slopes
+from pymc_hsmm.kernels.support import simd
 from pymc_hsmm.kernels.support.jit import compiled, inlined, inner
+from pymc_hsmm.kernels.support.simd import (
+    LANES,
+    any_less,
+    lane_numbers,
+    load,
+    splat,
+    store,
+)
 from pymc_hsmm.kernels.tables import Tables
+
+_BLOCK = 128  # steps whose odds are computed at once
+# Of each stay in a tile: the chance that it gets this far, that chance over its share, and the
+# running sums of `law_odds.credit`.
+_COVERS, _LEFT, _CARRIED, _BY_RATE, _BY_SHAPE, _BASE = range(6)
 
 
 class _Flow(NamedTuple):
@@ -23,6 +41,9 @@ class _Flow(NamedTuple):
     ends: Any  # by age, for the stay in hand
     hazards: Any
     by_logit: Any
+    tile: Any  # (state, _COVERS ... _BASE, lane)
+    against: Any  # (state, step, lane)
+    log_mu: Any  # in columns
 
 
 @inlined
@@ -40,39 +61,169 @@ def _chance_of_start(
 
 
 @inner
+def _follow_stay(
+    out: HazardMessages,
+    result: Expectations,
+    slopes: Slopes,
+    flow: _Flow,
+    j: int,
+    t: int,
+    span: tuple[int, int],
+    chance: float,
+    gradient: bool,
+) -> None:
+    (begin, end), varying = span, result.shift.shape[1] > 1
+    slot = slot_of(out.odds, j, t, begin, end)
+    oldest = follow(out, slot, j, t, end, UNLIKELY / chance, flow.ends, flow.hazards)
+    covers = result.last_stay[j, t] = chance * flow.ends[oldest + 1]
+    for age in range(oldest, 0, -1):
+        ends = chance * flow.ends[age]
+        covers += ends
+        flow.ending[j, t + age - 1] += ends
+        flow.by_logit[age] = ends - flow.hazards[age] * covers
+        result.shift[j, (t + age) * varying] += flow.by_logit[age]
+    if gradient:
+        law_odds.credit(out.odds, slopes, slot, oldest, flow.by_logit)
+
+
+@inlined
+def _advance(
+    out: HazardMessages,
+    result: Expectations,
+    flow: _Flow,
+    j: int,
+    step: int,
+    t: int,
+    gradient: bool,
+) -> None:
+    """Take the stays from the tile at `step` past the end of step t."""
+    tile = flow.tile[j]
+    against, ratio = load(flow.against, (j, (t - step) % _BLOCK, 0)), out.ratio[j, t + 1]
+    scale, covers, left = 1.0 / (against + ratio), load(tile, (_COVERS, 0)), load(tile, (_LEFT, 0))
+    ends = left * (scale * (ratio * out.ending[j, t]))
+    by_logit = ends - covers * (scale * ratio)
+    store(tile, (_LEFT, 0), left * (against * scale * out.going_on[j, t]))
+    store(tile, (_COVERS, 0), covers - ends)
+    flow.ending[j, t] += simd.total(ends)
+    result.shift[j, t + 1 if result.shift.shape[1] > 1 else 0] += simd.total(by_logit)
+    if gradient:
+        spread = simd.maximum((t - step + 1) - lane_numbers(), 0.0) * out.law.phi[j]
+        both = 1.0 / ((1.0 + spread) * (1.0 + simd.minimum(against, 1e100)))
+        carried = load(tile, (_CARRIED, 0)) * (1.0 - both * (1.0 + spread)) - by_logit
+        spread *= both * (1.0 + simd.minimum(against, 1e100))
+        store(tile, (_CARRIED, 0), carried)
+        store(tile, (_BY_RATE, 0), load(tile, (_BY_RATE, 0)) + carried)
+        store(tile, (_BY_SHAPE, 0), load(tile, (_BY_SHAPE, 0)) - carried * spread)
+        store(tile, (_BASE, 0), load(tile, (_BASE, 0)) - spread)
+
+
+@inner
+def _credit_tile(
+    out: HazardMessages, slopes: Slopes, flow: _Flow, j: int, step: int, d: int
+) -> None:
+    """Do for a tile what `law_odds.credit` does last. The stay from `step` has reached age d."""
+    law, tile, phi = out.law, flow.tile[j], out.law.phi[j]
+    durations.fill_blocks(law, j, d // LANES)
+    mu, r, _, offset = negbinomial.rate_terms(load(flow.log_mu, (j, PAD + step)), phi)
+    age, keep = simd.maximum(d - lane_numbers(), 1.0), 1.0 / (1.0 + mu * phi)
+    x, log_pmf = mu * keep, durations.pmf_over_starts(law, j, PAD + step, d)
+    of_pmf = load(tile, (_BASE, 0)) + age * x * phi + (x - r) * (1.0 + simd.exp(0.0 - offset))
+    log_rest, of_rest = negbinomial.log_survival(x, phi, age, log_pmf, of_pmf, np.bool_(True))
+    rest_mu = age * (simd.exp(log_pmf - log_rest) - keep) + x
+    carried, total = load(tile, (_CARRIED, 0)), load(tile, (_BY_RATE, 0))
+    by_shape = load(tile, (_BY_SHAPE, 0)) + total * x * phi
+    by_shape += simd.if_equal(carried, 0.0, 0.0, carried * (of_rest - of_pmf))
+    slopes.log_alpha[j] += simd.total(by_shape)
+    store(tile, (_BY_RATE, 0), total * keep + simd.if_equal(carried, 0.0, 0.0, carried * rest_mu))
+    n_rows = slopes.log_mu.shape[1]
+    for lane in range(LANES):
+        slopes.log_mu[j, min(step + lane, n_rows - 1)] += tile[_BY_RATE, lane]
+
+
+@inlined
+def _fill_odds(out: HazardMessages, flow: _Flow, j: int, step: int, t: int, end: int) -> None:
+    n = max(min(_BLOCK, end - t), LANES)
+    law_odds.fill_over_starts(out.odds, out.law, j, step, t - step + 1, n, flow.against[j])
+
+
+@inner
+def _follow_tile(
+    out: HazardMessages,
+    result: Expectations,
+    slopes: Slopes,
+    flow: _Flow,
+    j: int,
+    step: int,
+    end: int,
+    gradient: bool,
+) -> None:
+    """Follow a tile's stays beyond the tile, until next to nothing is left of them."""
+    t = min(step + LANES, end - 1)
+    while t < end - 1 and any_less(UNLIKELY, load(flow.tile, (j, _LEFT, 0))):
+        if (t - step) % _BLOCK == 0:
+            _fill_odds(out, flow, j, step, t, end)
+        _advance(out, result, flow, j, step, t, gradient)
+        t += 1
+    for lane in range(min(LANES, end - step) if t == end - 1 else 0):
+        result.last_stay[j, step + lane] += flow.tile[j, _LEFT, lane]
+    if gradient:
+        _credit_tile(out, slopes, flow, j, step, t - step + 1)
+
+
+@inner
 def _sweep(
     tables: Tables,
     out: HazardMessages,
     result: Expectations,
     slopes: Slopes,
     flow: _Flow,
-    begin: int,
-    sequence: int,
+    used: Any,
+    span: tuple[int, int],
+    evidence: float,
     gradient: bool,
 ) -> None:
-    end, varying = begin + tables.lengths[sequence], result.shift.shape[1] > 1
-    for t in range(begin, end):
-        for j in range(tables.log_init.size):
-            if t == begin:
-                chance = math.exp(tables.log_init[j] + out.start[j, t] - out.evidence[sequence])
-                result.log_init[j] += chance
-            else:
-                chance = _chance_of_start(tables.log_jump, out, result, flow, j, t)
-            if not chance > UNLIKELY:
-                continue
-            slot = slot_of(out.odds, j, t, begin, end)
-            oldest = follow(out, slot, j, t, end, UNLIKELY / chance, flow.ends, flow.hazards)
-            covers = result.last_stay[j, t] = chance * flow.ends[oldest + 1]
-            result.emission[j, end - 1] += covers
-            for age in range(oldest, 0, -1):
-                ends = chance * flow.ends[age]
-                covers += ends
-                flow.ending[j, t + age - 1] += ends
-                result.emission[j, t + age - 1] += covers
-                flow.by_logit[age] = ends - flow.hazards[age] * covers
-                result.shift[j, (t + age) * varying] += flow.by_logit[age]
-            if gradient:
-                law_odds.credit(out.odds, slopes, slot, oldest, flow.by_logit)
+    """Pass forwards over one sequence. `result.emission` first gathers what enters a state."""
+    (begin, end), n_states = span, tables.log_init.size
+    law_odds.open_sequence(out.odds, begin, end)
+    for step in range(begin, end, LANES):
+        for t in range(step, min(step + LANES, end)):
+            for j in range(n_states):
+                if t == begin:
+                    chance = math.exp(tables.log_init[j] + out.start[j, t] - evidence)
+                    result.log_init[j] += chance
+                else:
+                    chance = _chance_of_start(tables.log_jump, out, result, flow, j, t)
+                used[j] &= t > step
+                if not chance > UNLIKELY:
+                    continue
+                result.emission[j, t] = chance
+                own_law = (
+                    out.law.tabulated
+                    or out.odds.endless[j]
+                    or (t == begin and tables.first.size > 0)
+                )
+                if own_law or not (out.mild[j] and out.log_share[j, t] > math.log(SMALLEST)):
+                    _follow_stay(out, result, slopes, flow, j, t, span, chance, gradient)
+                    continue
+                if not used[j]:
+                    used[j] = True
+                    _fill_odds(out, flow, j, step, step, end)
+                    for i in range(_BASE + 1):
+                        store(flow.tile, (j, i, 0), splat(0.0))
+                flow.tile[j, _COVERS, t - step] = chance
+                flow.tile[j, _LEFT, t - step] = chance * math.exp(-out.log_share[j, t])
+            for j in range(n_states):
+                if used[j] and t < end - 1:
+                    _advance(out, result, flow, j, step, t, gradient)
+        for j in range(n_states):
+            if used[j]:
+                _follow_tile(out, result, slopes, flow, j, step, end, gradient)
+    for j in range(n_states):
+        present = 0.0
+        for t in range(begin, end):
+            present += result.emission[j, t]
+            result.emission[j, t] = min(present, 1.0) if present > ROUNDING else 0.0
+            present -= flow.ending[j, t]
 
 
 @compiled
@@ -96,14 +247,22 @@ def smooth(tables: Tables, gradient: bool) -> Expectations:
     )
     if out.status[0] != FINE or not out.evidence.min() > -np.inf:
         return result
-    size = shape[1] + 1
-    flow, begin = _Flow(np.zeros(shape), np.empty(size), np.empty(size), np.empty(size)), 0
+    n_states, size = shape[0], shape[1] + 1
+    flow = _Flow(
+        np.zeros(shape),
+        np.empty(size),
+        np.empty(size),
+        np.empty(size),
+        np.empty((n_states, _BASE + 1, LANES)),
+        np.empty((n_states, _BLOCK, LANES)),
+        durations.padded(np.zeros((n_states, 1)) if out.law.tabulated else tables.log_mu, shape[1]),
+    )
+    used, begin = np.zeros(n_states, np.bool_), 0
     for sequence in range(tables.lengths.size):
-        _sweep(tables, out, result, slopes, flow, begin, sequence, gradient)
-        begin += tables.lengths[sequence]
+        span = begin, begin + tables.lengths[sequence]
+        _sweep(tables, out, result, slopes, flow, used, span, out.evidence[sequence], gradient)
+        begin = span[1]
     by_first = law_odds.first_slopes(out.odds, slopes.first, tables.lengths)
     for j, t in np.ndindex(by_first.shape):
         result.first[j, t] = by_first[j, t]
-    for j, t in np.ndindex(shape):
-        result.emission[j, t] = min(result.emission[j, t], 1.0)
     return result
