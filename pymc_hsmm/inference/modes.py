@@ -13,6 +13,7 @@ from pymc_hsmm.inference.tuning.scales import is_angle, least_precision, scales_
 
 RIVAL = 5.0  # a mode that is lower by less than this, in log density, is a rival of the best
 ALIKE = 0.9  # two paths that agree at this share of the steps lead to one mode
+OVERDISPERSION = 2.0  # of the starts, relative to the standard deviations around their mode
 NEAR = 3.0  # standard deviations, within which a search has found a known mode again
 
 
@@ -54,18 +55,18 @@ class ModeSearch:
             for rv in rvs
         ]
         self.free = ~(hold_spreads & layout.repeat(spreads))
-        self.found: list[Mode] = []
+        self.found: list[Mode] = []  # the highest first
         self.paths: dict[int | None, np.ndarray | None] = {}
         self.tried: list[int | None] = []
 
     def _root(self, precision: np.ndarray) -> np.ndarray:
         return inverse_root(precision + self.least, 1e-3)
 
-    def known_near(self, x: np.ndarray, distance: float = NEAR) -> Mode | None:
-        """Return a mode that has been found within so many standard deviations, if any."""
+    def known_near(self, x: np.ndarray) -> Mode | None:
+        """Return a mode that has been found close to a vector, if any."""
         for mode in self.found:
             offset = np.where(self.angles, np.angle(np.exp(1j * (x - mode.x))), x - mode.x)
-            if np.linalg.norm(np.linalg.solve(mode.root, offset)) < distance:
+            if np.linalg.norm(np.linalg.solve(mode.root, offset)) < NEAR:
                 return mode
         return None
 
@@ -107,7 +108,7 @@ class ModeSearch:
         return False
 
     def add(self, x: np.ndarray) -> None:
-        """Climb from a vector, and keep the mode if it is new and high enough. The highest comes first.
+        """Climb from a vector, and keep the mode if it is new and high enough.
 
         Which regime a state stands for has been settled before, by `starts/labelling.py`.
         """
@@ -147,3 +148,16 @@ class ModeSearch:
             if restart not in self.tried:
                 self._search(restart)
         return [mode for mode in self.found if mode.logp > self.found[0].logp - RIVAL]
+
+    def for_chain(self, number: int) -> Mode:
+        """Deal the rivals out in turn, so that R-hat shows it if chains do not pass between them."""
+        rivals = self.rivals()
+        return rivals[number % len(rivals)]
+
+    def around(self, mode: Mode, rng: np.random.Generator) -> np.ndarray:
+        """Draw an overdispersed start. It moves back in where the posterior falls far too fast."""
+        offset = OVERDISPERSION * mode.root @ rng.standard_normal(mode.x.size)
+        floor = mode.logp - OVERDISPERSION**2 * (mode.x.size + 4)
+        starts = (mode.x + offset / 2**k for k in range(10))
+        with np.errstate(all="ignore"):
+            return next((x for x in starts if self.density.value(x) > floor), mode.x)

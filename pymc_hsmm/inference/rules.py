@@ -32,9 +32,8 @@ from pymc_hsmm.inference.steps.duration import DurationStep
 from pymc_hsmm.inference.steps.emission import EmissionStep
 from pymc_hsmm.inference.steps.leapfrog import LeapfrogStep
 from pymc_hsmm.inference.steps.nuts import NUTS, logp_of_block
-from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.inference.steps.transition import TransitionStep
-from pymc_hsmm.inference.summing_out import summed_out_instead
+from pymc_hsmm.inference.summing_out import path_block, summed_out_instead
 from pymc_hsmm.inference.tuning.metrics import nuts_metric
 from pymc_hsmm.inference.tuning.scales import scales_of
 from pymc_hsmm.symbolic.expressions import made_by, value_ancestors
@@ -99,18 +98,7 @@ def emission_tables(draft: Draft) -> Answers:
 
 
 def paths(draft: Draft) -> Answers:
-    def make(reading: ChainModel, factory: StepFactory) -> Step:
-        how = {"initial_point": reading.space.initial_point, **_keywords(draft, reading)}
-        return StateStep([reading.chain], factory.warm_start, **how)
-
-    for reading in draft.readings:
-        if reading.chain in draft.left:
-            reason = "Each reading depends on its own step's state, so the whole path is drawn "
-            reason += (
-                "at once, and with it the missing readings." if reading.missing else "at once."
-            )
-            variables = names_of([reading.chain, *reading.missing])
-            yield StepBlock(variables, "StateStep", reason, Stage.PATH, partial(make, reading))
+    yield from (path_block(draft, x) for x in draft.readings if x.chain in draft.left)
 
 
 def _conjugate(

@@ -10,6 +10,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 
 from pymc_hsmm.errors import UnsupportedModelError
+from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.inference import work
 from pymc_hsmm.inference.blocks import Draft, Refusal, Stage, StepBlock, StepFactory, names_of
 from pymc_hsmm.inference.marginal_density import MarginalDensity
@@ -17,6 +18,7 @@ from pymc_hsmm.inference.modes import ModeSearch
 from pymc_hsmm.inference.pymc_internals import Step
 from pymc_hsmm.inference.starts.labelling import guiding_path
 from pymc_hsmm.inference.steps.marginal import MarginalStep
+from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.kernels import geometric
 
 MAX_NUMBERS = 150  # in the dense metric
@@ -24,7 +26,11 @@ SURE_RATE = 0.5  # a rough path that calls for a smaller subsample settles that 
 
 
 class _NotChosenError(Exception):
-    """Why the Gibbs sweeps stay."""
+    """Why the Gibbs sweeps stay. They start from the modes of the `search`, if there was one."""
+
+    def __init__(self, cause: str, search: ModeSearch | None = None) -> None:
+        super().__init__(cause)
+        self.search = search
 
 
 def _require_possible(draft: Draft) -> None:
@@ -97,7 +103,22 @@ def _weighed(draft: Draft) -> tuple[ModeSearch, str]:
         and options.n_iterations * cost.gradient * work.GRADIENTS_PER_DRAW / 2 < work.COMPILING
     ):
         return search, "Given the path, NUTS would be needed, and compiling that is more work."
-    raise _NotChosenError(figures)
+    raise _NotChosenError(figures, search)
+
+
+def path_block(draft: Draft, reading: ChainModel, search: ModeSearch | None = None) -> StepBlock:
+    """Return the block of a `StateStep`."""
+
+    def make(factory: StepFactory) -> Step:
+        how = {"model": draft.model, "compile_kwargs": draft.options.compile_kwargs}
+        own = {"initial_point": reading.space.initial_point, "_reading": reading, "_search": search}
+        return StateStep([reading.chain], factory.warm_start, **how, **own)
+
+    reason = "Each reading depends on its own step's state, so the whole path is drawn at once"
+    reason += ", and with it the missing readings." if reading.missing else "."
+    return StepBlock(
+        names_of([reading.chain, *reading.missing]), "StateStep", reason, Stage.PATH, make
+    )
 
 
 def summed_out_instead(draft: Draft) -> Iterator[StepBlock | Refusal]:
@@ -115,6 +136,7 @@ def summed_out_instead(draft: Draft) -> Iterator[StepBlock | Refusal]:
         search, reason = _weighed(draft)
     except _NotChosenError as refusal:
         yield Refusal((reading.chain.name,), f"MarginalStep is not used, since {refusal}.")
+        yield from [path_block(draft, reading, refusal.search)] if refusal.search else []
     except (UnsupportedModelError, NotImplementedError, NullTypeGradError) as error:
         cause = str(error) if isinstance(error, UnsupportedModelError) else "It needs a gradient."
         yield Refusal((reading.chain.name,), f"MarginalStep is not used. {cause}")

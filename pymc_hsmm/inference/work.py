@@ -12,7 +12,7 @@ from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.inference.modes import Mode, ModeSearch
 from pymc_hsmm.kernels.tables import Tables
 
-SWEEP = 5000  # what a Gibbs sweep costs beside its draw of the path
+SWEEP = 7000  # what a Gibbs sweep costs beside its draw of the path
 CALL = 1000  # the same for a gradient
 GRADIENT = 2.0  # forward-backward, in draws of the path
 HAZARD_DRAW = 2.0  # the factors by which a hazard raises the cost of a draw,

@@ -116,7 +116,8 @@ def _plain_stay(
 def _softplus(x: float) -> tuple[float, float]:
     """Return log(1 + exp(x)) and its derivative."""
     small = math.exp(-abs(x))
-    return max(x, 0.0) + math.log1p(small), (1.0 if x > 0.0 else small) / (1.0 + small)
+    rest = math.log(1.0 + small) if small > 1e-3 else math.log1p(small)  # the former is quicker
+    return max(x, 0.0) + rest, (1.0 if x > 0.0 else small) / (1.0 + small)
 
 
 @inner

@@ -24,6 +24,7 @@ from hmmlearn.hmm import GaussianHMM
 
 import cases
 import pymc_hsmm as hsmm
+from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.inference.runner.run import Run
 from run import hmm_pass
 
@@ -111,10 +112,11 @@ def time_in_iterations():
     return spent
 
 
-def plain_hmm(idata):
+def plain_hmm(model):
     """Return a call of hmmlearn's `fit`, from five starts, on the first observed column."""
-    y = next(iter(idata["observed_data"].values())).values.ravel()
-    y, n_states = y[np.isfinite(y), None], idata["posterior"]["init"].shape[-1]
+    reading = ChainModel(model)
+    y, n_states = reading.series()[:, 0], reading.n_states
+    y = y[np.isfinite(y), None]
     return lambda: [GaussianHMM(n_states, n_iter=200, random_state=i).fit(y) for i in range(5)]
 
 
@@ -143,7 +145,7 @@ def measure(name, seed, method, profile):
         "draws": idata["posterior"].sizes["draw"],
         "stopped": idata["posterior"].attrs.get("stopped"),
         "diverged": int(idata["sample_stats"]["diverging"].sum()) if method != "laplace" else 0,
-        "hmmlearn": round(timed(plain_hmm(idata))[1] / unit),
+        "hmmlearn": round(timed(plain_hmm(build(data)))[1] / unit),
     }
 
 

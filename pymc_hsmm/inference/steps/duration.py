@@ -32,7 +32,7 @@ from pymc_hsmm.kernels.stays import find_stays
 from pymc_hsmm.symbolic.expressions import value_ancestors
 
 TARGET_ACCEPT = 0.6  # of the shorter moves
-MAX_PAIRS = 4  # of moves, for one block in one iteration
+MAX_PAIRS = 4  # of moves, for one block; half as many with a hazard, which reads every step
 UNMOVED = 0.2  # the chance that every full move has failed, at which a block makes no more
 
 
@@ -186,7 +186,8 @@ class DurationStep(ChainStep):
 
         A single pair would stick where stays are so short that the rate and `alpha` trade off.
         """
-        none_so_far = (1 - self.full_acceptance) ** np.arange(MAX_PAIRS)[:, None]
+        most = MAX_PAIRS // 2 if self.design.predictors[2:] else MAX_PAIRS
+        none_so_far = (1 - self.full_acceptance) ** np.arange(most)[:, None]
         pairs = np.stack([np.ones(self.step_size.size), self.step_size])
         return ((none_so_far > UNMOVED)[:, None] * pairs).reshape(-1, self.step_size.size)
 

@@ -13,15 +13,15 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_hsmm.distributions.entries import entries
+from pymc_hsmm.inference.steps.imputation import Imputer
+from pymc_hsmm.symbolic.expressions import value_ancestors
 from pymc_hsmm.graph.model_logp import Point
 from pymc_hsmm.inference.density import BlockDensity, Density
 from pymc_hsmm.inference.moves.hamiltonian import Position, hamiltonian_move
-from pymc_hsmm.inference.moves.metropolis import Proposal, metropolis, random_walk
-from pymc_hsmm.inference.moves.persistence import PERSISTENT
 from pymc_hsmm.inference.pymc_internals import Stats, StepMethodState, dataclass_state
 from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.tuning.metrics import CurvatureMetric
-from pymc_hsmm.inference.tuning.persistence_search import find_persistences
 from pymc_hsmm.inference.tuning.scales import least_precision, may_climb, scales_of
 from pymc_hsmm.inference.tuning.step_size import adapted
 
@@ -30,8 +30,6 @@ TRAJECTORY_LENGTH = 1.5  # in standard deviations: a quarter turn forgets the st
 MAX_STEPS = 24  # of one trajectory
 MEASURE_EVERY = 15  # tuning iterations between measurements of the curvature
 MEASUREMENTS_KEPT = 6  # the metric averages about this many
-WEAKLY_IDENTIFIED = 0.25  # a standard deviation on the log or logit scale
-MAX_RANDOM_WALKS = 8  # in one iteration, for parameters that are weakly identified
 
 
 @dataclass_state
@@ -56,22 +54,38 @@ class LeapfrogStep(ChainStep):
         super().__init__(vars, **kwargs)
         self.begin_chain()
 
-    def prepare(self) -> set[Variable]:
-        reading, factors = self.reading, self.reading.sampled_factors
-        power, evidence = pt.dscalar("power__"), set(reading.dependents) - set(reading.missing)
+    def _log_density(self) -> tuple[TensorVariable, list[TensorVariable]]:
+        """Return the terms that the variables reach, and the missing values that those sum out.
+
+        Where it can, it reads the emission table along the path. That computes what depends on the
+        state alone, such as the log-gamma of a shape, once and not at every step.
+        """
+        reading, factors, power = self.reading, self.reading.sampled_factors, pt.dscalar("power__")
         terms = {x: factors.terms[x].sum() for x in factors.reading(self.rvs)}
-        logp = pt.sum([power * term if x in evidence else term for x, term in terms.items()])
+        evidence = [x for x in terms if x in reading.dependents and x not in reading.missing]
+        latent = not set(reading.dependents).isdisjoint(reading.parameters)
+        if latent or not evidence or reading.observed_path is not None:
+            return pt.sum([power * x if of in evidence else x for of, x in terms.items()]), []
+        table, entry = reading.emission, reading.evidence.entry
+        if entry is not None:
+            later = np.diff(np.repeat(np.arange(reading.lengths.size), reading.lengths), prepend=-1) == 0
+            table = table + pt.switch(entries(reading.path) & later, entry, 0.0)
+        on_path = pt.eq(reading.path, np.arange(reading.n_states)[:, None])
+        [total] = self.model.replace_rvs_by_values(reading.in_model([pt.switch(on_path, table, 0.0).sum()]))
+        priors = [x for of, x in terms.items() if of not in (*evidence, *reading.missing)]
+        return sum(priors, power * total), reading.missing
+
+    def prepare(self) -> set[Variable]:
+        reading, (logp, missing) = self.reading, self._log_density()
+        self.impute = Imputer(reading, missing, self.compile_kwargs)
         self.scales = scales_of(reading, self.rvs)
         self.climbing_scales = self.scales * may_climb(reading, self.rvs)
-        self.persistences = find_persistences(reading, self.rvs, self.scales)
         point = reading.space.typical_point
         self.density = BlockDensity(logp, self.vars, point, self.compile_kwargs)
         with np.errstate(all="ignore"):  # this raises if there is no gradient
             self.density.given(point | {"power__": 1.0})(self.density.coordinates.flatten(point))
-        transformed = [self.model.rvs_to_transforms[rv] is not None for rv in self.rvs]
-        self.transformed = self.density.coordinates.repeat(transformed)
         self.least_precision = least_precision(reading, self.rvs, self.scales)
-        return set()
+        return value_ancestors([*self.layout_of_path(), *(reading.evidence.layout if reading.observed_path is None else ())])
 
     def begin_chain(self) -> None:
         self.tune, self.iteration, self.step_size = True, 0, TRAJECTORY_LENGTH / 2
@@ -86,7 +100,6 @@ class LeapfrogStep(ChainStep):
             step_size = self.step_size * rng.uniform(0.8, 1.1)
             start = Position.of(density, x)
             moved = hamiltonian_move(rng, density, start, self.metric.root, step_size, n_steps)
-            x = metropolis(rng, density.value, moved.position.x, self._proposals(moved.position.x))[
                 0
             ]
         self.iteration += 1
@@ -98,7 +111,7 @@ class LeapfrogStep(ChainStep):
             "emission_acceptance": moved.acceptance,
             "diverging": moved.is_divergent and not self.tune,
         }
-        return point | self.density.coordinates.split(x), [stats]
+        return self.impute(point | self.density.coordinates.split(moved.position.x), rng), [stats]
 
     def _tune_metric(self, density: Density, x: np.ndarray) -> np.ndarray:
         """Measure the curvature when that is due. A chain's first iteration climbs before."""
@@ -111,18 +124,3 @@ class LeapfrogStep(ChainStep):
         for _ in range(n_measurements):
             self.metric = self.metric.updated(density, x, weight, self.least_precision)
         return x
-
-    def _proposals(self, x: np.ndarray) -> list[Proposal]:
-        """Return random-walk Metropolis proposals for weakly identified parameters.
-
-        Such a one has a tail that follows its prior, as a concentration does towards 0, and that
-        the curvature at the mode knows nothing of.
-        """
-        weak = self.transformed & (self.metric.sds > WEAKLY_IDENTIFIED)
-        proposals: list[Proposal] = []
-        for own in self.persistences:
-            weak[[own.rho, own.spread]] = False
-            if x[own.rho] > PERSISTENT:
-                proposals += [own.along, own.across, own.across]
-        twice = self.rng.permutation(np.repeat(np.flatnonzero(weak), 2))
-        return proposals + [partial(random_walk, i, 2.0) for i in twice[:MAX_RANDOM_WALKS]]

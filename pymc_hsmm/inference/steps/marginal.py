@@ -27,7 +27,6 @@ from pymc_hsmm.symbolic.expressions import value_ancestors
 TRAJECTORY_LENGTHS = (1.1, 2.5)  # in standard deviations; each move's is drawn between these
 FIRST_WINDOW = 15  # tuning iterations until the metric is estimated, and again at each doubling
 MAX_STEPS = 128  # of one trajectory
-OVERDISPERSION = 2.0  # of the starts, relative to the standard deviations around their mode
 
 
 @dataclass_state
@@ -145,20 +144,14 @@ class MarginalStep(ChainStep):
             was_given and tells_states_apart(self.marginal.tables(x, point)[0].emission)
         ):
             return search.from_vector(x)
-        return rivals[chain_count(self.rng) % len(rivals)]
+        return search.for_chain(chain_count(self.rng))
 
-    def _start(self, point: Point, density: Density, x: np.ndarray) -> np.ndarray:
+    def _start(self, point: Point, x: np.ndarray) -> np.ndarray:
         """Take the first metric from a mode. Only a chain that tunes is moved there."""
         if (mode := self._mode_for(point, x)) is None:
             raise ValueError("The posterior is zero where the chain starts. Give `initvals`.")
         self.root = mode.root
-        if not self.tune:
-            return x
-        offset = OVERDISPERSION * self.root @ self.rng.standard_normal(x.size)
-        # Where the posterior falls much faster than a Normal, the start moves back in.
-        floor = density.value(mode.x) - OVERDISPERSION**2 * (x.size + 4)
-        starts = (mode.x + offset / 2**k for k in range(10))
-        return next((start for start in starts if density.value(start) > floor), mode.x)
+        return self.search.around(mode, self.rng) if self.tune else x
 
     def _position(self, point: Point, density: Density, x: np.ndarray) -> Position:
         """The last move's gradient serves again, unless another step has changed something."""
@@ -184,7 +177,7 @@ class MarginalStep(ChainStep):
         density, x = marginal.given(point), marginal.coordinates.flatten(point)
         with np.errstate(all="ignore"):
             if self.root.shape != (x.size, x.size):
-                x = self._start(point, density, x)
+                x = self._start(point, x)
                 n_calls = marginal.n_calls
             position = self._position(point, density, x)
             length = rng.uniform(*TRAJECTORY_LENGTHS)

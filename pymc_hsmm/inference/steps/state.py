@@ -15,11 +15,13 @@ from pymc_hsmm.errors import FitWarning, UnsupportedModelError
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.evaluate import FIRST_REACH, TableFunction
 from pymc_hsmm.graph.model_logp import Point
+from pymc_hsmm.inference.modes import ModeSearch
 from pymc_hsmm.inference.pymc_internals import (
     STEP_METHODS,
     Competence,
     Stats,
     StepMethodState,
+    chain_count,
     dataclass_state,
 )
 from pymc_hsmm.inference.starts.warm_path import neutral_tables, warm_path
@@ -76,6 +78,7 @@ class StateStep(ChainStep):
     ) -> None:
         # A bare pm.sample() runs NUTS first, which forgets `initvals`; but it tells us the start.
         self.start = kwargs.get("initial_point")
+        self.search: ModeSearch | None = kwargs.pop("_search", None)  # if the plan has made one
         super().__init__(vars, **kwargs)
         self.vars += self.paths.values[1:]
         self.warm_start = warm_start if self.reading.parameters else 0
@@ -119,6 +122,8 @@ class StateStep(ChainStep):
     def rehearse(self, point: Point) -> None:
         """Compile what a draw needs, without the cost of one."""
         tables = self.tables(point, 1)
+        if self.search:
+            self.search.rivals()
         draw_path(tables._replace(emission=np.full(tables.emission.shape, np.nan)), False, 0)
         self.paths.impute(point, np.random.default_rng(0))
 
@@ -127,10 +132,7 @@ class StateStep(ChainStep):
         self.iteration += 1
         path: Any = self.path(point)
         if self.holding and self.iteration == 1 and np.array_equal(path, self.paths.placeholder):
-            fresh = self.watch.changed()
-            emission = self.tables(point if fresh else self.start or point, 1).emission
-            reading = self.read() if fresh else self.reading
-            path = warm_path(self.rng, reading, neutral_tables(reading), emission, self.guide)
+            path = self._first_path(point)
             self.holding = path is not None
         if self.holding:
             n_stays = Stays.of(path, self.reading.lengths).start.size
@@ -139,6 +141,18 @@ class StateStep(ChainStep):
             path, loglik, n_stays = self._draw(point)
         point = self.paths.with_path(point, path, self.rng)
         return point, [{"marginal_loglik": loglik, "n_segments": n_stays}]
+
+    def _first_path(self, point: Point) -> np.ndarray | None:
+        """Draw it around each rival mode in turn, if those are known, or else by a rough model."""
+        fresh, search = self.watch.changed(), self.search
+        if search and self.start and not fresh and search.marginal.reading is self.reading:
+            mode = search.for_chain(chain_count(self.rng))
+            return search.marginal.draw_path(
+                search.around(mode, self.rng), search.point, self.seed()
+            ).path
+        emission = self.tables(point if fresh else self.start or point, 1).emission
+        reading = self.read() if fresh else self.reading
+        return warm_path(self.rng, reading, neutral_tables(reading), emission, self.guide)
 
     def _draw(self, point: Point) -> tuple[np.ndarray, float, int]:
         seed, began = self.seed(), thread_time()
