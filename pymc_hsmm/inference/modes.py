@@ -150,7 +150,7 @@ class ModeSearch:
         return [mode for mode in self.found if mode.logp > self.found[0].logp - RIVAL]
 
     def for_chain(self, number: int) -> Mode:
-        """Deal the rivals out in turn, so that R-hat shows it if chains do not pass between them."""
+        """Deal the rivals out in turn, so that R-hat shows it if chains stay where they are."""
         rivals = self.rivals()
         return rivals[number % len(rivals)]
 

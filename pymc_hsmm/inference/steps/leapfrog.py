@@ -54,29 +54,29 @@ class LeapfrogStep(ChainStep):
         super().__init__(vars, **kwargs)
         self.begin_chain()
 
-    def _log_density(self) -> tuple[TensorVariable, list[TensorVariable]]:
-        """Return the terms that the variables reach, and the missing values that those sum out.
+    def _along_the_path(self) -> TensorVariable:
+        """Return the log density of the readings, from the emission table."""
+        reading, table = self.reading, self.reading.emission
+        if (entry := reading.evidence.entry) is not None:
+            follows = np.ones(reading.n_steps, bool)
+            follows[reading.lengths.cumsum() - reading.lengths] = False
+            table = table + pt.switch(entries(reading.path) & follows, entry, 0.0)
+        on_path = pt.eq(reading.path, np.arange(reading.n_states)[:, None])
+        total = pt.switch(on_path, table, 0.0).sum()
+        return self.model.replace_rvs_by_values(reading.in_model([total]))[0]
 
-        Where it can, it reads the emission table along the path. That computes what depends on the
-        state alone, such as the log-gamma of a shape, once and not at every step.
-        """
+    def prepare(self) -> set[Variable]:
         reading, factors, power = self.reading, self.reading.sampled_factors, pt.dscalar("power__")
         terms = {x: factors.terms[x].sum() for x in factors.reading(self.rvs)}
         evidence = [x for x in terms if x in reading.dependents and x not in reading.missing]
         latent = not set(reading.dependents).isdisjoint(reading.parameters)
         if latent or not evidence or reading.observed_path is not None:
-            return pt.sum([power * x if of in evidence else x for of, x in terms.items()]), []
-        table, entry = reading.emission, reading.evidence.entry
-        if entry is not None:
-            later = np.diff(np.repeat(np.arange(reading.lengths.size), reading.lengths), prepend=-1) == 0
-            table = table + pt.switch(entries(reading.path) & later, entry, 0.0)
-        on_path = pt.eq(reading.path, np.arange(reading.n_states)[:, None])
-        [total] = self.model.replace_rvs_by_values(reading.in_model([pt.switch(on_path, table, 0.0).sum()]))
-        priors = [x for of, x in terms.items() if of not in (*evidence, *reading.missing)]
-        return sum(priors, power * total), reading.missing
-
-    def prepare(self) -> set[Variable]:
-        reading, (logp, missing) = self.reading, self._log_density()
+            logp = pt.sum([power * x if of in evidence else x for of, x in terms.items()])
+            missing, layout = [], []
+        else:  # the table has the log-gamma of a shape, say, once for a state and not at every step
+            missing, layout = reading.missing, reading.evidence.layout
+            priors = [x for of, x in terms.items() if of not in (*evidence, *missing)]
+            logp = sum(priors, power * self._along_the_path())
         self.impute = Imputer(reading, missing, self.compile_kwargs)
         self.scales = scales_of(reading, self.rvs)
         self.climbing_scales = self.scales * may_climb(reading, self.rvs)
@@ -85,7 +85,7 @@ class LeapfrogStep(ChainStep):
         with np.errstate(all="ignore"):  # this raises if there is no gradient
             self.density.given(point | {"power__": 1.0})(self.density.coordinates.flatten(point))
         self.least_precision = least_precision(reading, self.rvs, self.scales)
-        return value_ancestors([*self.layout_of_path(), *(reading.evidence.layout if reading.observed_path is None else ())])
+        return value_ancestors([*self.layout_of_path(), *layout])
 
     def begin_chain(self) -> None:
         self.tune, self.iteration, self.step_size = True, 0, TRAJECTORY_LENGTH / 2
