@@ -1,6 +1,8 @@
 """A posterior together with its model: what every analysis starts from."""
 
 import copy
+import hashlib
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
@@ -27,7 +29,13 @@ from pymc_hsmm.kernels.entry.paths import PathDraw
 from pymc_hsmm.kernels.entry.smoothing import Expectations
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import Tables
-from pymc_hsmm.posterior.link import description_of, fitted_description, fitted_designs, model_for
+from pymc_hsmm.posterior.link import (
+    description_of,
+    fitted_description,
+    fitted_designs,
+    link_to,
+    model_for,
+)
 from pymc_hsmm.posterior.matching import matched, require_same_scales, respelled, same_data
 from pymc_hsmm.posterior.verdict import Verdict
 from pymc_hsmm.symbolic.expressions import made_by
@@ -60,7 +68,9 @@ class Fit:
         self.idata = idata
         draws = group(idata)
         self.model = with_chain(model_for(idata) if model is None else model)
-        self.reading = reading or ChainModel(self.model)
+        self.link = link_to(idata, self.model)
+        kept = None if self.link is None else self.link.reading
+        self.reading = reading or kept or ChainModel(self.model)
         self.name = self.reading.chain.name
         self.description = description_of(self.model)
         if self.description and (fitted := fitted_description(idata)):
@@ -70,6 +80,7 @@ class Fit:
         self.posterior = matched(draws, self.reading, self.state_dims)
         self.arrays = {rv.name: self.posterior[rv.name].values for rv in self.reading.parameters}
         self.verdicts: dict[Callable[[Fit], Verdict], Verdict] = {}
+        self._smoothed: dict[int | None, np.ndarray] = {}
         self.paths = None
         if self.name in self.posterior and same_data(idata, self.reading):
             paths = self.posterior[self.name].transpose("chain", "draw", ...)
@@ -90,7 +101,7 @@ class Fit:
         other.model = reading.model
         other.description = None
         other.paths = None
-        other.verdicts = {}
+        other.verdicts, other.link, other._smoothed = {}, None, {}
         other.states = self.states
         other.sequences = sequences
         other.time = time.rename(self.time.name)
@@ -101,7 +112,11 @@ class Fit:
         return APPROXIMATION in group(self.idata).attrs
 
     def judged(self, judge: Callable[["Fit"], Verdict]) -> Verdict:
-        """Return a verdict that takes a while, and keep it."""
+        """Return a verdict that takes a while. It is kept for all later calls on the same draws."""
+        if self.link is not None and not self.verdicts and self.link.holds(self.model):
+            contents = [(name, x.shape, x.tobytes()) for name, x in self.arrays.items()]
+            digest = hashlib.sha256(pickle.dumps(contents)).digest()
+            self.verdicts = self.link.verdicts.setdefault(digest, {})
         if judge not in self.verdicts:
             self.verdicts[judge] = judge(self)
         return self.verdicts[judge]
@@ -258,6 +273,13 @@ class Fit:
         if result.status != FINE or not np.isfinite(result.loglik).all():
             raise self.tables.explain(tables)
         return result, tables
+
+    def smoothed_total(self, max_draws: int | None) -> np.ndarray:
+        """Add up the (state, time) probabilities over draws, once for a report and its plots."""
+        if max_draws not in self._smoothed:
+            each = (self.expectations(values)[0].emission for values in self.draws(max_draws))
+            self._smoothed[max_draws] = sum(each, np.zeros((self.n_states, self.n_steps)))
+        return self._smoothed[max_draws]
 
     def path(self, values: Draw) -> np.ndarray:
         """Return the stored path of a draw, or else one that is the same at every call."""

@@ -36,11 +36,13 @@ class Link(int):
     names: set[str]
     snapshot: bytes | None
     designs: list[Design] | None = None
+    reading: ChainModel | None = None
+    verdicts: dict[bytes, dict[Any, Any]]  # those that take a while, by a digest of the draws
 
     @classmethod
-    def to(cls, model: pm.Model) -> "Link":
+    def to(cls, model: pm.Model, reading: ChainModel | None = None) -> "Link":
         link = cls(secrets.randbits(31))
-        link.live = model
+        link.live, link.reading, link.verdicts = model, reading, {}
         link.watch = DataWatch(model)
         link.names = set(model.named_vars)
         link.designs = list(designs_in(model.basic_RVs).values())
@@ -64,6 +66,11 @@ class Link(int):
             raise TypeError("The model has changed since this fit was made. Pass `model=`.")
         return cloudpickle.loads(self.snapshot)
 
+    def holds(self, model: pm.Model) -> bool:
+        """Tell whether this is the very model that was fitted, with nothing changed."""
+        names = model.named_vars.keys()
+        return model is self.live and names == self.names and not self.watch.changed()
+
     def model(self) -> pm.Model:
         """Return the user's own model while it is as it was, and else a copy from that time."""
         if self.live is None:
@@ -86,7 +93,7 @@ def description_of(model: pm.Model) -> Description | None:
 
 def attach(idata: Draws, model: pm.Model, reading: ChainModel | None = None) -> None:
     """Put a model into its fit."""
-    idata["posterior"].attrs[KEY] = Link.to(model)
+    idata["posterior"].attrs[KEY] = Link.to(model, reading)
     if (description := description_of(model)) is None:
         return
     families = {str(x.name): x.label for x in description.responses}
@@ -118,6 +125,12 @@ def model_for(idata: Draws) -> pm.Model:
         raise TypeError("Pass `model=`, or call this inside `with model:`.")
     idata["posterior"].attrs[KEY] = link = Link.to(record.unpack(packed))
     return link.model()
+
+
+def link_to(idata: Draws, model: pm.Model) -> Link | None:
+    """Return the fit's link, if what has been worked out for it also holds for this model."""
+    link = group(idata).attrs.get(KEY)
+    return link if isinstance(link, Link) and link.holds(model) else None
 
 
 def fitted_designs(idata: Draws) -> list[Design]:

@@ -49,6 +49,16 @@ class Filter:
         return staying, entering
 
 
+def _filtered_total(fit: Fit, max_draws: int | None) -> np.ndarray:
+    run_filter, total = Filter(fit), np.zeros((fit.n_states, fit.n_steps))
+    for values in fit.draws(max_draws):
+        predicted, emission, _ = run_filter(values)
+        joint = predicted + (emission - emission.max(axis=0))
+        joint = np.exp(joint - joint.max(axis=0))
+        total += joint / joint.sum(axis=0)
+    return total
+
+
 def state_probabilities(
     idata: Draws,
     model: pm.Model | None = None,
@@ -94,16 +104,7 @@ def state_probabilities(
     as_given = np.arange(fit.n_steps)
     if new_data is not None:
         fit, as_given, _ = with_later_rows(fit, new_data)
-    run_filter = Filter(fit) if filtered else None
-    total = np.zeros((fit.n_states, fit.n_steps))
-    for values in fit.draws(max_draws):
-        if run_filter is None:
-            total += fit.expectations(values)[0].emission
-        else:
-            predicted, emission, _ = run_filter(values)
-            joint = predicted + (emission - emission.max(axis=0))
-            joint = np.exp(joint - joint.max(axis=0))
-            total += joint / joint.sum(axis=0)
+    total = _filtered_total(fit, max_draws) if filtered else fit.smoothed_total(max_draws)
     chances = (total / total.sum(axis=0)).T[as_given]
     result = xr.DataArray(chances, [fit.time[as_given], fit.states], name="probability")
     return with_sequences(fit, result, as_given)

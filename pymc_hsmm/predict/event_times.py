@@ -27,8 +27,8 @@ from pymc_hsmm.posterior.stay_distribution import DurationLaw
 from pymc_hsmm.predict.forecast import require_horizon
 from pymc_hsmm.predict.new_steps import Data, extended, looking_ahead
 
-_SAMPLES = 20_000  # of the time left, spread over the parameter draws
-_LONGEST = 2**40  # steps; a stay that outlasts this is reported as endless
+SAMPLES = 20_000  # of the time left, spread over the parameter draws
+LONGEST = 2**40  # steps; a stay that outlasts this is reported as endless
 _AHEAD, _FURTHEST = 512, 2**17  # steps for which cycles and windows go on: at first, and at most
 _NEGLIGIBLE = 0.002  # the chance that the stay outlasts those
 
@@ -71,18 +71,18 @@ def _current_stay(fit: Fit, values: Draw, now: int) -> tuple[np.ndarray, Tables]
 def _log_survival(
     law: DurationLaw,
     values: Draw,
-    begin: int,
+    begin: int | np.ndarray,
     starts: np.ndarray,
     states: np.ndarray,
     d: np.ndarray,
 ) -> np.ndarray:
     """Return log P(duration >= d) of stays whose `starts` count from a sequence's `begin`."""
-    starts, states, d = np.broadcast_arrays(starts, states, d)
+    rows, starts, states, d = np.broadcast_arrays(begin + starts, starts, states, d)
     residual = (starts == 0) & bool(law.parts.censoring & LEFT_CENSORED)
     result = np.empty(d.shape)
     for kind in np.unique(residual).tolist():
         own = residual == kind
-        result[own] = law.log_survival(values, begin + starts[own], states[own], d[own], kind)
+        result[own] = law.log_survival(values, rows[own], states[own], d[own], kind)
     return result
 
 
@@ -101,20 +101,33 @@ def draw_time_left(
     picked = rng.choice(weights.size, n, p=weights.ravel() / weights.sum())
     states, starts = np.divmod(picked, weights.shape[1])
     age = weights.shape[1] - starts
-    log_survival = partial(_log_survival, law, values, begin, starts, states)
+    return np.array([states, age, draw_remaining(law, values, begin, starts, states, age, rng)])
+
+
+def draw_remaining(
+    law: DurationLaw,
+    values: Draw,
+    begin: int | np.ndarray,
+    starts: np.ndarray,
+    states: np.ndarray,
+    age: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw how many more steps each stay lasts. `starts` count from its sequence's `begin`."""
+    n, log_survival = age.size, partial(_log_survival, law, values, begin, starts, states)
     level = log_survival(age) - rng.exponential(size=n)
 
     def lasts(more: np.ndarray) -> np.ndarray:
         return log_survival(age + more) >= level
 
     low, high = np.zeros(n, int), np.full(n, 64)
-    while (open_ended := lasts(high) & (high < _LONGEST)).any():
+    while (open_ended := lasts(high) & (high < LONGEST)).any():
         low, high = np.where(open_ended, high, low), np.where(open_ended, 4 * high, high)
     while (high - low > 1).any():
         middle = (low + high) // 2
         longer = lasts(middle)
         low, high = np.where(longer, middle, low), np.where(longer, high, middle)
-    return np.array([states, age, low])
+    return low
 
 
 def time_left(
@@ -173,13 +186,13 @@ def time_left(
         looks = [looking_ahead(past, new_data, data, 0)]
     for fit, now in looks:
         law, draws = DurationLaw(fit), list(fit.draws(max_draws))
-        n = -(-_SAMPLES // len(draws))
+        n = -(-SAMPLES // len(draws))
         begin, samples = fit.n_steps - fit.reading.lengths[-1], []
         for values in draws:
             weights, tables = _current_stay(fit, values, now)
             samples.append(draw_time_left(law, values, weights, begin, n, rng))
         state, age, left = np.hstack(samples)
-        beyond = (left >= fit.n_steps - now) & (left < _LONGEST - 1)
+        beyond = (left >= fit.n_steps - now) & (left < LONGEST - 1)
         if beyond.mean() < _NEGLIGIBLE or _settled(tables._replace(log_jump=np.zeros(0)), now):
             break
     rows = {}
@@ -191,8 +204,8 @@ def time_left(
         if chosen.any():
             rows[name] |= {"age": age[chosen].mean(), "median": np.median(left[chosen])}
             rows[name] |= interval(left[chosen], prob)
-            if left[chosen].max() >= _LONGEST - 1:
-                endless = [key for key, x in rows[name].items() if x >= _LONGEST - 1]
+            if left[chosen].max() >= LONGEST - 1:
+                endless = [key for key, x in rows[name].items() if x >= LONGEST - 1]
                 rows[name] |= dict.fromkeys(["mean", *endless], np.inf)
     columns = ["probability", "age", "mean", "median", "lower", "upper"]
     table = pd.DataFrame(list(rows.values()), pd.Index(rows, name=fit.states.name), columns)

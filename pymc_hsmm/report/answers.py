@@ -11,13 +11,13 @@ from pymc_hsmm.errors import warn
 from pymc_hsmm.posterior.fit import STOPPED, Fit
 from pymc_hsmm.posterior.sequences import sequence_names
 from pymc_hsmm.report.drivers import effect_sentences, plain_term
-from pymc_hsmm.report.present_stay import PROB, Present
+from pymc_hsmm.report.present_stay import PROB, Present, SequenceEnds
 from pymc_hsmm.report.regime_descriptions import Regime
 from pymc_hsmm.report.trust import Grade, Trust, verdict_on
 from pymc_hsmm.report.wording import Calendar, counted, listed, percent
 
 MAX_SEQUENCES = 8  # whose ends are described
-_DRAWS = 200  # for the end of a sequence, and half as many if there are several
+_DRAWS = 200  # for the ends of the sequences
 _SURE = 0.8  # the probability from which a state is called the present one
 _WORTH_NAMING = 0.05
 
@@ -152,13 +152,13 @@ class Answers:
         n_draws = min(self.max_draws, _DRAWS)
         cut_at_gaps = self.settings.get("read", {}).get("split_gap") is not None
         if cut_at_gaps and fit.time.is_monotonic_increasing:  # the pieces of one series
-            return [("", Present(fit, len(names) - 1, n_draws))], 0
+            return [("", Present(SequenceEnds(fit, [len(names) - 1], n_draws), len(names) - 1))], 0
         order = np.arange(len(names))
         if self.calendar.clock.span is not None:
             order = fit.time[fit.reading.lengths.cumsum() - 1].argsort(kind="stable")
         chosen = sorted(order[-MAX_SEQUENCES:])
-        n_draws = max(n_draws // len(chosen), min(n_draws, _DRAWS // 2))
-        return [(names[k], Present(fit, k, n_draws)) for k in chosen], len(names) - len(chosen)
+        ends = SequenceEnds(fit, chosen, n_draws)
+        return [(names[k], Present(ends, k)) for k in chosen], len(names) - len(chosen)
 
     def _for_each(self, sentences: Callable[[Present], str]) -> list[Line]:
         lines = [Line(sentences(present), name) for name, present in self._followed[0]]

@@ -29,6 +29,7 @@ from pymc_hsmm.report.regime_descriptions import MAX_COLUMNS, Regime, describe_r
 from pymc_hsmm.report.timeline import scripts, timeline_data
 from pymc_hsmm.report.trust import Grade
 from pymc_hsmm.report.wording import Calendar
+from pymc_hsmm.symbolic.expressions import quick_graphs
 
 _OVERVIEW = "The series in the colour of its most probable state, and each state's probability."
 _FIGURES = {
@@ -188,6 +189,7 @@ def _write_states(folder: Path, fit: Fit, chances: np.ndarray) -> None:
     )
 
 
+@quick_graphs()
 def write_report(
     folder: Path, fit: Fit, settings: dict[str, Any], comparison: pd.DataFrame | None
 ) -> pd.DataFrame:
@@ -196,7 +198,7 @@ def write_report(
     verdicts, summary = hsmm.check(fit), hsmm.summary(fit, max_draws=max_draws)
     write_csv(verdicts, folder / "checks.csv")
     write_csv(summary, folder / "summary.csv")
-    few = int(np.clip(2e6 / fit.n_steps, 8, 400))
+    few = int(np.clip(2e6 / fit.n_steps, 8, 200))  # as in `plot_states`, which shares them
     chances = hsmm.state_probabilities(fit, max_draws=few).values
     _write_states(folder, fit, chances)
     regimes = describe_regimes(fit, chances, verdicts.attrs.get("spread_only", False))

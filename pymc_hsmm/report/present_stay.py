@@ -1,43 +1,91 @@
 """The stay under way at the end of each sequence: in numbers."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_hsmm.graph.evaluate import TableFunction
+from pymc_hsmm.graph.resizing import Moment
 from pymc_hsmm.kernels.dispatch import smooth
-from pymc_hsmm.kernels.tables import seen_from
+from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.observed_columns import columns_of
-from pymc_hsmm.predict.event_times import next_state, time_left
-from pymc_hsmm.predict.new_steps import looking_ahead
+from pymc_hsmm.posterior.stay_distribution import DurationLaw
+from pymc_hsmm.predict.event_times import LONGEST, SAMPLES, draw_remaining, next_state, time_left
 
 PROB = 0.9
+FEWEST_DRAWS = 50
+_LEVELS = [(1 - PROB) / 2, 0.5, (1 + PROB) / 2]
+
+
+class SequenceEnds:
+    """The stays under way at the ends of some sequences. One pass for each draw serves them all."""
+
+    def __init__(self, fit: Fit, sequences: Sequence[int], max_draws: int) -> None:
+        self.fit, self.draws = fit, list(fit.draws(max_draws))
+        ends = fit.reading.lengths.cumsum()
+        self.spans = {k: slice(ends[k] - fit.reading.lengths[k], ends[k]) for k in sequences}
+        self.starts = np.zeros((fit.n_states, fit.n_steps))  # the law of each last stay's start
+        self.following = {k: np.zeros(fit.n_states) for k in sequences}  # if `P` is constant
+        self._picked: list[np.ndarray] = []  # for each draw: (sequence, sample), as flat places
+        tables_of, rng = (
+            TableFunction(fit.reading, censored=RIGHT_CENSORED),
+            np.random.default_rng(0),
+        )
+        n_samples = -(-SAMPLES // (len(self.draws) * min(len(sequences), 4)))
+        for values in self.draws:
+            result, tables = tables_of.run(smooth, values)
+            if not result.last_stay.any():
+                raise tables_of.explain(tables)
+            self.starts += result.last_stay / len(self.draws)
+            picked = []
+            for k, span in self.spans.items():
+                weights = result.last_stay[:, span]
+                self.following[k] += (
+                    weights.sum(axis=1) @ np.exp(tables.log_jump[0]) / len(self.draws)
+                )
+                picked.append(
+                    rng.choice(weights.size, n_samples, p=weights.ravel() / weights.sum())
+                )
+            self._picked.append(np.array(picked))
+
+    @cached_property
+    def time_left(self) -> dict[int, np.ndarray]:
+        """Draws of each stay's remaining steps, if no covariate acts during it."""
+        law, rng, found = DurationLaw(self.fit), np.random.default_rng(1), []
+        begins, ends = np.array([[x.start, x.stop] for x in self.spans.values()]).T[..., None]
+        for values, picked in zip(self.draws, self._picked, strict=True):
+            states, starts = np.divmod(picked, ends - begins)
+            columns = np.broadcast_arrays(begins, starts, states, ends - begins - starts)
+            begin, start, state, age = (x.ravel() for x in columns)
+            found.append(
+                draw_remaining(law, values, begin, start, state, age, rng).reshape(picked.shape)
+            )
+        return dict(zip(self.spans, np.hstack(found), strict=True))
 
 
 class Present:
     """The end of one sequence. `first` and `last` are its steps in the whole series."""
 
-    def __init__(self, fit: Fit, sequence: int, max_draws: int) -> None:
-        assert fit.description is not None
-        self.fit, self.max_draws = fit, max_draws
-        self.last = int(fit.reading.lengths[: sequence + 1].sum()) - 1
-        self.first = self.last + 1 - int(fit.reading.lengths[sequence])
-        # A future row that repeats the last one changes no covariate, and names the sequence.
-        row = fit.description.frame.iloc[[self.last]].reset_index(drop=True)
-        self._future = None if self.last == fit.n_steps - 1 else row
+    def __init__(self, ends: SequenceEnds, sequence: int) -> None:
+        self.ends, self.sequence, self.fit = ends, sequence, ends.fit
+        span = ends.spans[sequence]
+        self.first, self.last = int(span.start), int(span.stop) - 1
+        self._stay = ends.starts[:, span] / ends.starts[:, span].sum()
+        # Covariates that act later on need the model carried forward, once for each sequence.
+        self._max_draws = max(
+            len(ends.draws) // len(ends.spans), min(len(ends.draws), FEWEST_DRAWS)
+        )
 
-    @cached_property
-    def _stay(self) -> np.ndarray:
-        """The law of the state and the start of the stay, as (state, time). It may go on."""
-        fit, now = self.fit, self.fit.n_steps
-        if self._future is not None:
-            fit, now = looking_ahead(fit, None, self._future, 0)
-        total = np.zeros((fit.n_states, self.last + 1 - self.first))
-        for values in fit.draws(self.max_draws):
-            result, _ = fit.tables.run(lambda t: smooth(seen_from(t, now, now, False)), values)
-            total += result.last_stay
-        return total / total.sum()
+    @property
+    def _future(self) -> pd.DataFrame | None:
+        """A future row that repeats the last one changes no covariate, and names the sequence."""
+        assert self.fit.description is not None
+        row = self.fit.description.frame.iloc[[self.last]].reset_index(drop=True)
+        return None if self.last == self.fit.n_steps - 1 else row
 
     @property
     def chances(self) -> np.ndarray:
@@ -51,8 +99,7 @@ class Present:
     def since(self) -> list[int]:
         """The earliest, median and latest step at which the likeliest state's stay began."""
         below = self._stay[self.state].cumsum() / self.chances[self.state]
-        levels = [(1 - PROB) / 2, 0.5, (1 + PROB) / 2]
-        return (self.first + np.searchsorted(below, levels)).tolist()
+        return (self.first + np.searchsorted(below, _LEVELS)).tolist()
 
     @property
     def last_reading(self) -> int | None:
@@ -62,11 +109,15 @@ class Present:
 
     def steps_to_change(self) -> pd.Series:
         """Return the `lower`, `median` and `upper` number of steps to the next stay's first."""
-        left = time_left(
-            self.fit, data=self._future, prob=PROB, max_draws=self.max_draws, random_seed=0
-        )
-        return left.iloc[0][["lower", "median", "upper"]] + 1
+        parts, names = self.fit.reading.parts, ["lower", "median", "upper"]
+        if parts.law.split(parts.params)[Moment.DURING]:
+            how: dict[str, Any] = {"prob": PROB, "max_draws": self._max_draws, "random_seed": 0}
+            return time_left(self.fit, data=self._future, **how).iloc[0][names] + 1
+        found = np.quantile(self.ends.time_left[self.sequence], _LEVELS)
+        return pd.Series(np.where(found < LONGEST - 1, found + 1, np.inf), names)
 
     def following(self) -> np.ndarray:
         """Return the chance that each state comes next."""
-        return next_state(self.fit, data=self._future, max_draws=self.max_draws)["mean"].to_numpy()
+        if self.fit.reading.parts.P.type.broadcastable[0]:
+            return self.ends.following[self.sequence]
+        return next_state(self.fit, data=self._future, max_draws=self._max_draws)["mean"].to_numpy()

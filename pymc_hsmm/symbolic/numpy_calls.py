@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 from pytensor.scalar.math import Softplus
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Dot, Max, Sum
 from pytensor.tensor.math import Any as AnyOp
-from pytensor.tensor.shape import Reshape
+from pytensor.tensor.shape import Reshape, Shape
+from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
 
 from pymc_hsmm._compat import GATHERS
 from pymc_hsmm.symbolic.expressions import is_row_lookup
@@ -37,6 +38,14 @@ def _allocated(value: np.ndarray, *shape: np.ndarray) -> np.ndarray:
     return np.full(tuple(map(int, shape)), value)
 
 
+def _sliced(index: tuple, array: np.ndarray, *constants: Any) -> np.ndarray:
+    return array[index]
+
+
+def _shape(array: np.ndarray) -> np.ndarray:
+    return np.array(np.shape(array), "int64")
+
+
 def _in_pairs(function: Call, *arrays: np.ndarray) -> np.ndarray:
     return reduce(function, arrays)
 
@@ -54,7 +63,8 @@ def _elementwise(node: Apply) -> Call | None:
     if isinstance(op, Softplus) and dtype == "float64":
         return partial(np.logaddexp, 0.0)
     spec = getattr(op, "nfunc_spec", None)
-    if spec is None or dtype not in ("float64", "bool"):  # NumPy might choose another type
+    whole = isinstance(op, ps.Add | ps.Sub | ps.Mul) and {x.dtype for x in node.inputs} == {"int64"}
+    if spec is None or not (whole or dtype in ("float64", "bool")):  # NumPy might take another type
         return None
     module, _, name = spec[0].rpartition(".")
     function = getattr(importlib.import_module(module or "numpy"), name)
@@ -76,10 +86,14 @@ def numpy_twin(node: Apply) -> Call | None:
         return partial(_REDUCTIONS[type(op)].reduce, axis=op.axis, dtype=output.dtype)
     if isinstance(op, GATHERS) and is_row_lookup(output):
         return getitem
+    if isinstance(op, Subtensor) and all(isinstance(x, Constant) for x in node.inputs[1:]):
+        constants = [x.data for x in node.inputs[1:]]
+        return partial(_sliced, indices_from_subtensor(constants, op.idx_list))
     twins: dict[type, Call] = {
         CheckParameterValue: _checked,
         Alloc: _allocated,
         Dot: np.dot,
         Reshape: np.reshape,
+        Shape: _shape,
     }
     return twins.get(type(op))

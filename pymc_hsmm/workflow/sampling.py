@@ -41,7 +41,7 @@ def _finished(idata: Draws, plan: Plan, request: Request, check: bool) -> Draws:
     reading, arguments = plan.readings[0], plan.options.arguments
     model = reading.model
     try:
-        attach(idata, model, reading)
+        attach(idata, model, reading if len(plan.readings) == 1 else None)
         stored = all(rv.name in group(idata) for rv in reading.parameters)
         if readable := len(plan.readings) == 1 and stored:
             told = decide_the_labels(reading, arguments.get("initvals"))

@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,8 @@ import cases
 import pymc_hsmm as hsmm
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.inference.runner.run import Run
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.report.page import write_report
 from run import hmm_pass
 
 
@@ -92,6 +95,7 @@ WORK = {  # the data, and the model of those
     "hazard": (mendota, ready_made(hazard=cases.FORMULA, **LAKE)),
     "cascade": (cascade, ready_made(y="y", n_states=2, sequence="summer", group="summer")),
 }
+WORK["report"] = WORK["mendota"]
 
 
 def timed(call):
@@ -133,8 +137,19 @@ def measure(name, seed, method, profile):
     def fit():
         return hsmm.sample(build(data), random_seed=seed, **run)
 
+    def report():
+        with tempfile.TemporaryDirectory() as folder:
+            settings = {"file": name, "model": {"y": ["y"]}, "interrupted": False, "notes": []}
+            write_report(Path(folder), Fit(finished), settings | {"seed": seed}, None)
+        return finished
+
+    if name == "report":  # the command line leaves the checks to the report
+        finished, work = hsmm.sample(build(data), random_seed=seed, check=False, **run), report
+        iterating[0] = 0.0
+    else:
+        work = fit
     profiler, before = cProfile.Profile(), passes()
-    idata, seconds = timed((lambda: profiler.runcall(fit)) if profile else fit)
+    idata, seconds = timed((lambda: profiler.runcall(work)) if profile else work)
     unit = (before + passes()) / 2
     if profile:
         profiler.dump_stats(profile)

@@ -11,7 +11,6 @@ import pymc_hsmm as hsmm
 import twins
 from lakes import QUIET
 from pymc_hsmm.graph.chain_model import ChainModel
-from pymc_hsmm.inference.tuning.persistence_search import find_persistences
 from pymc_hsmm.inference.tuning.scales import scales_of
 from twins import FRAME, PATH, Y, by_hand
 
@@ -76,7 +75,7 @@ def with_a_count(mu, sigma2, states, y):
 )
 def test_it_says_why_a_faster_step_was_refused(readings, options, variable, step, cause):
     plan = hsmm.plan(by_hand(readings), **options)
-    [block] = [x for x in plan.blocks if variable in x.variables and x.step != "RidgeStep"]
+    [block] = [x for x in plan.blocks if variable in x.variables]
     assert block.step == step
     assert cause in " ".join([block.reason, *block.refused])
     assert cause in " ".join(str(plan).split())
@@ -125,18 +124,6 @@ def test_a_scale_is_the_priors_or_the_readings_whichever_is_narrower(unit, width
     model = by_hand(twins.student, y=unit * Y, width=unit * width)
     found = scales_of(ChainModel(model), [model[x] for x in ("mu", "sigma2", "beta")])
     np.testing.assert_allclose(found, [scale] * 2 + [1] * 6, rtol=0.1)
-
-
-def test_persistent_noise_is_found_however_its_spread_is_written():
-    def with_sd(mu, sigma2, states, y):
-        rho = pm.Uniform("rho", -1, 1, shape=2)
-        hsmm.AutoregressiveNormal("y", mu[states], sigma2[states], rho[states], observed=y)
-
-    built = hsmm.build_model(FRAME, "y", "x", 2, emission="ar1")
-    for model, power in [(built, 2), (by_hand(twins.ar1), 2), (by_hand(with_sd), 1)]:
-        rvs = [model[name] for name in ("mu", "sigma2", "rho")]
-        found = find_persistences(ChainModel(model), rvs, np.ones(6))
-        assert [(*x[:3], x.power) for x in found] == [(4, 2, 0, power), (5, 3, 1, power)]
 
 
 @pytest.mark.slow

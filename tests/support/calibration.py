@@ -14,16 +14,15 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_hsmm as hsmm
-from pymc_hsmm.inference.moves.ridge import Ridge
 from pymc_hsmm.inference.steps.leapfrog import LeapfrogStep
-from pymc_hsmm.inference.steps.ridge import RidgeStep
 from pymc_hsmm.posterior.parameters import diagnostics
 
 ROUTES = {
     "The paper's steps": "poisson",
     "Compiled steps": "compiled",
     "DurationStep, hazard": "hazard",
-    "Marginal": "marginal",
+    "Marginal NUTS": "marginal",
+    "MarginalStep, hazard": "hamiltonian",
 }
 MEANS, SLOPES = np.array([-2.0, 0.0, 2.0]), np.array([1.0, 0.7])
 NAMES = [
@@ -44,7 +43,9 @@ class Experiment:
     def __init__(self, route, n_steps, seed, shift=0):
         self.rng, self.spread = np.random.default_rng(seed), route != "poisson"
         self.X = np.c_[np.ones(n_steps), self.rng.normal(size=n_steps)]
-        self.W = np.sin(np.arange(n_steps) ** 2) * 1.5 if route == "hazard" else None
+        self.W = (
+            np.sin(np.arange(n_steps) ** 2) * 1.5 if route in ("hazard", "hamiltonian") else None
+        )
         with pm.Model() as self.model:
             init, P = pm.Dirichlet("init", np.full(3, 2.0)), hsmm.JumpMatrix("P", 2.0, 3)
             rate = pt.exp(
@@ -68,14 +69,16 @@ class Experiment:
             )
         if route == "marginal":
             steps = [pm.NUTS(model=hsmm.marginalize(self.model, initvals=False))]
+        elif route == "hamiltonian":
+            steps = [hsmm.MarginalStep(model=self.model)]
         else:
             update = {"poisson": "metropolis", "negbinomial": "nuts"}.get(route, "auto")
-            steps = hsmm.plan(self.model, subsample=1.0, duration_step=update, tune=0).steps
+            steps = hsmm.plan(
+                self.model, subsample=1.0, duration_step=update, tune=0, draws=1
+            ).steps
             assert isinstance(steps[1], hsmm.DurationStep) == (update == "auto")
             if route == "compiled":
                 steps[-1] = LeapfrogStep([mu, sigma2], model=self.model)
-                ridge = RidgeStep([mu, self.model["beta"]], steps[2], model=self.model)
-                steps.insert(2, ridge)
         for step, rng in zip(steps, self.rng.spawn(len(steps)), strict=True):
             step.rng = rng
             if hasattr(step, "potential"):
@@ -85,10 +88,6 @@ class Experiment:
         for _ in range(300):
             point = self.step(self.simulate(point))
         self.sweep.stop_tuning()
-        if route == "compiled":  # any curve must keep the posterior, so take a strongly bent one
-            across = np.eye(9)[0] / 0.4
-            curve = np.array([np.r_[0.4, np.full(8, 0.1)], np.r_[0, np.full(8, 0.1)]])
-            ridge.ridge = Ridge(across, curve, span=np.array([-6.5, -3.5]))
 
     def prior(self):
         rng = self.rng
@@ -170,27 +169,30 @@ def ranks(experiment, replicates, thin, n_draws=9):
 def stopping(replicates=100):
     """Print how often the 90% intervals of draws="auto", from a cold start, cover the truth."""
     experiment, covered, lengths = Experiment("hazard", 100, 1), [], []
-    model = experiment.model
+    model, n_summed_out = experiment.model, 0
     options = {"draws": "auto", "subsample": 1, "cores": 1, "check": False}
     names = ["mu", "sigma2", "beta", "alpha"]
     for seed in range(replicates):
         truth = experiment.simulate(experiment.prior())
         truth |= {name: np.exp(truth[f"{name}_log__"]) for name in ("sigma2", "alpha")}
         options |= {"random_seed": seed, "progressbar": False}
-        draws = hsmm.sample(model, **options).posterior
+        idata = hsmm.sample(model, **options)
+        draws = idata.posterior
         bounds = [draws[name].quantile([0.05, 0.95], ("chain", "draw")).values for name in names]
         inside = [(a < truth[n]) & (truth[n] < b) for n, (a, b) in zip(names, bounds, strict=True)]
         covered.append(np.concatenate(inside, axis=None))
         lengths.append(draws.sizes["draw"])
+        n_summed_out += "n_gradients" in idata.sample_stats
     error = stats.sem(np.mean(covered, axis=1))
     print(f"{np.mean(covered):.1%} ± {error:.1%} covered; draws", np.quantile(lengths, [0, 0.5, 1]))
+    print(n_summed_out, "of the fits took MarginalStep")
 
 
 def main(replicates=300):
     rows = [(name, route, 0) for name, route in ROUTES.items()] + [
         ("Broken on purpose", "poisson", 1)
     ]
-    figure, axes = plt.subplots(5, 8, figsize=(13, 8), sharex=True, layout="constrained")
+    figure, axes = plt.subplots(len(rows), 8, figsize=(13, 9.6), sharex=True, layout="constrained")
     for row, (name, route, shift) in zip(axes, rows, strict=True):
         thin = 25 if route == "poisson" else 8  # Metropolis mixes more slowly
         found = ranks(Experiment(route, 100, 0, shift), replicates, thin)

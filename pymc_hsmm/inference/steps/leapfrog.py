@@ -5,7 +5,6 @@ leapfrog steps cross it, which takes three calls of the logp and next to no Pyth
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,16 +13,16 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions.entries import entries
-from pymc_hsmm.inference.steps.imputation import Imputer
-from pymc_hsmm.symbolic.expressions import value_ancestors
 from pymc_hsmm.graph.model_logp import Point
 from pymc_hsmm.inference.density import BlockDensity, Density
 from pymc_hsmm.inference.moves.hamiltonian import Position, hamiltonian_move
 from pymc_hsmm.inference.pymc_internals import Stats, StepMethodState, dataclass_state
 from pymc_hsmm.inference.steps.base import ChainStep
+from pymc_hsmm.inference.steps.imputation import Imputer
 from pymc_hsmm.inference.tuning.metrics import CurvatureMetric
 from pymc_hsmm.inference.tuning.scales import least_precision, may_climb, scales_of
 from pymc_hsmm.inference.tuning.step_size import adapted
+from pymc_hsmm.symbolic.expressions import value_ancestors
 
 TARGET_ACCEPT = 0.8
 TRAJECTORY_LENGTH = 1.5  # in standard deviations: a quarter turn forgets the start
@@ -100,8 +99,6 @@ class LeapfrogStep(ChainStep):
             step_size = self.step_size * rng.uniform(0.8, 1.1)
             start = Position.of(density, x)
             moved = hamiltonian_move(rng, density, start, self.metric.root, step_size, n_steps)
-                0
-            ]
         self.iteration += 1
         if self.tune:
             success = moved.acceptance * moved.whole_steps

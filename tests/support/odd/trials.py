@@ -20,7 +20,6 @@ import pymc_hsmm as hsmm
 from odd.models import generate
 from pymc_hsmm._compat import with_groups
 from pymc_hsmm.inference.steps.leapfrog import LeapfrogStep
-from pymc_hsmm.inference.steps.ridge import RidgeStep
 
 AS_WRITTEN = Mode("py", RewriteDatabaseQuery(include=["minimum_compile"]))
 
@@ -169,16 +168,20 @@ def _check_leapfrog(truth, step):
     assert np.isfinite(truth.logp(step.step(first)[0]))
 
 
-def _check_ridge(truth, step):
-    """Its density is the sum over all paths, up to a constant."""
+def _check_marginal(truth, step):
+    """Its density is the sum over all paths, up to a constant, and its gradient that sum's."""
     moved = copy.copy(truth)
     moved.point = truth.random_point()
     vars(moved).pop("joint", None)
-    found = [
-        step._marginal_logp(x.point, step.coordinates.flatten(x.point)) for x in (truth, moved)
-    ]
+    density, layout = step.marginal.given(truth.point), step.marginal.coordinates
+    start, end = (layout.flatten(x.point) for x in (truth, moved))
     expected = [logsumexp(x.joint) for x in (truth, moved)]
-    np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=1e-5)
+    np.testing.assert_allclose(density(end)[0] - density(start)[0], np.diff(expected), atol=1e-5)
+    if np.isfinite(expected).all():
+        nudge = 1e-6 * (end - start)
+        slope = (density.value(start + nudge) - density.value(start - nudge)) / 2
+        np.testing.assert_allclose(density(start)[1] @ nudge, slope, rtol=1e-4, atol=1e-11)
+    assert np.isfinite(truth.logp(step.step(truth.likely())[0]))
 
 
 def _check_duration(truth, step):
@@ -202,7 +205,8 @@ def _check_path(truth, step):
 
 
 def steps(truth):
-    for step in hsmm.plan(truth.model, subsample=1.0, duration_step=truth.update).steps:
+    brief = {"draws": 1, "tune": 0, "chains": 1}  # which keeps the Gibbs sweep
+    for step in hsmm.plan(truth.model, subsample=1.0, duration_step=truth.update, **brief).steps:
         step.rng = np.random.default_rng(0)
         if isinstance(step, hsmm.StateStep):
             _check_path(truth, step)
@@ -212,10 +216,14 @@ def steps(truth):
             _check_duration(truth, step)
         elif isinstance(step, LeapfrogStep):
             _check_leapfrog(truth, step)
-        elif isinstance(step, RidgeStep):
-            _check_ridge(truth, step)
         else:
             _check_conjugate(truth, step)
+
+
+def summed_out_step(truth):
+    parameters = ChainModel(truth.model).parameters
+    if parameters and all(rv.dtype.startswith("float") for rv in parameters):
+        _check_marginal(truth, hsmm.MarginalStep(model=truth.model, rng=0))
 
 
 TRIALS = [marginal, steps, relabelling, later_steps, probabilities]
@@ -236,6 +244,8 @@ def trial(seed):
         truth.update = "nuts" if seed % 2 else "auto"
         try:
             test(truth)
+            if test in (marginal, steps) and "extra=latent" not in odd.traits:
+                summed_out_step(truth)
         except Exception as error:
             if isinstance(error, hsmm.UnsupportedModelError) and not odd.ordinary:
                 return "refused"
