@@ -107,14 +107,17 @@ class ModeSearch:
                 return True
         return False
 
-    def add(self, x: np.ndarray) -> None:
-        """Climb from a vector, and keep the mode if it is new and high enough.
+    def add(self, x: np.ndarray, depth: float = RIVAL, distinct_labels: bool = True) -> None:
+        """Climb from a vector, and keep the mode if it is new and within `depth` of the highest.
 
-        Which regime a state stands for has been settled before, by `starts/labelling.py`.
+        With `distinct_labels`, one that only numbers the states otherwise is not new. Which regime
+        a state stands for has been settled before, by `starts/labelling.py`.
         """
         with np.errstate(all="ignore"):
-            mode = self.from_vector(x, self.found[0].logp - RIVAL if self.found else IMPOSSIBLE)
-        if mode and all(mode is not x for x in self.found) and not self._is_relabelled(mode):
+            mode = self.from_vector(x, self.found[0].logp - depth if self.found else IMPOSSIBLE)
+        if mode is None or any(mode is known for known in self.found):
+            return
+        if not (distinct_labels and self._is_relabelled(mode)):
             self.found = sorted([*self.found, mode], key=lambda mode: -mode.logp)
 
     def rough_path(self, restart: int | None = None) -> np.ndarray | None:

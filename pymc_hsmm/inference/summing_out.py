@@ -94,8 +94,8 @@ def _weighed(draft: Draft) -> tuple[ModeSearch, str]:
     sweeps = work.autocorrelation_time(
         search, mode, marginal.draw_path(mode.x, search.point, 0).path
     )
-    figures = f"an effective draw takes about {sweeps:,.0f} Gibbs sweeps, or the work of "
-    figures += f"{cost.sweeps_per_draw:,.0f} with the states summed out"
+    figures = f"an effective draw takes about {sweeps:,.1f} Gibbs sweeps, or the work of "
+    figures += f"{cost.sweeps_per_draw:,.1f} with the states summed out"
     if sweeps > cost.sweeps_per_draw:
         return search, f"The states overlap: {figures}."
     if (

@@ -62,7 +62,7 @@ def _stable_piece(output: Variable, saturates: set[Variable]) -> Variable:
 
     key, piece = cut(output)
     if (key,) not in _rewritten:
-        stable = rewrite_graph(piece, include=("canonicalize", "stabilize"))
+        stable = rewrite_graph(piece, include=("canonicalize", "stabilize", "specialize"))
         _rewritten[key,] = list(leaves.values()), stable
     placeholders, stable = _rewritten[key,]
     [result] = substitute([stable], dict(zip(placeholders, leaves, strict=True)))

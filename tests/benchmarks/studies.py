@@ -1,11 +1,12 @@
 """Print the statistical figures of docs/validation.md that no notebook holds.
 
-python tests/benchmarks/studies.py [recovery] [tempering] [occupancy] [comparison] [elk] [moments]
+python tests/benchmarks/studies.py [recovery] [tempering] [mendota] [occupancy] [comparison] [elk] [moments]
 """
 
 import itertools
 import logging
 import sys
+import time
 import warnings
 
 import arviz as az
@@ -44,9 +45,17 @@ def recovery():
 
 
 def tempering():
-    for seed in range(1, 11):
-        if lake_fit(0.75, seed, temper=True, draws=1000) > 1.05:
-            lake_fit(0.75, seed, temper=True, draws=3000)
+    """These lakes shaped nothing: the sampler was tried on the seeds 1 to 10."""
+    for seed in range(101, 121):
+        lake_fit(0.75, seed, temper=True, draws=1500)
+
+
+def mendota():
+    model, began = cases.mendota(durations="poisson", priors="paper"), time.process_time()
+    idata = hsmm.sample(model, temper=True, subsample=0.3, chains=2, draws=8000, **QUIET)
+    logliks = idata.sample_stats["marginal_loglik"].mean("draw").values.round()
+    print(f"{time.process_time() - began:.0f} s, MPSRF {hsmm.mpsrf(idata):.3f}, {logliks}")
+    print(hsmm.check(idata)["verdict"].iloc[0], flush=True)
 
 
 def occupancy():
@@ -144,6 +153,7 @@ if __name__ == "__main__":
     for section in sys.argv[1:] or [
         "recovery",
         "tempering",
+        "mendota",
         "occupancy",
         "comparison",
         "elk",

@@ -6,7 +6,9 @@ from calibration import Experiment, geweke
 pytestmark = [pytest.mark.compiled, pytest.mark.slow]
 
 
-@pytest.mark.parametrize("route", ["poisson", "negbinomial", "compiled", "marginal", "hazard"])
+@pytest.mark.parametrize(
+    "route", ["poisson", "negbinomial", "compiled", "marginal", "hazard", "hamiltonian"]
+)
 def test_sampler_keeps_the_joint_distribution(route):
     assert np.abs(geweke(Experiment(route, 25, seed=0), 3000)).max() < 4
 

@@ -174,3 +174,24 @@ def test_what_cannot_be_used_is_reported():
             kernel(tables._replace(shift=np.zeros((3, 89))))
     tables.shift[1, 7] = np.nan
     assert draw_path(tables, False, 0).status == INVALID
+
+
+@pytest.mark.parametrize("alpha", [np.inf, 4.0, 0.3])
+@pytest.mark.parametrize("varying", [False, True])
+def test_very_long_stays_equal_the_sums_in_logarithms(alpha, varying):
+    """One huge shift, at a step that no hazard reads, sends every stay through the plain sums."""
+    rng, n = np.random.default_rng(0), 2600
+    _, tables = case(5, (n - 300, 300), alpha=alpha, rate=900.0)
+    path = np.arange(n) // 850 % 3
+    own = {
+        "emission": -((rng.normal(0.7 * path) - 0.7 * np.arange(3)[:, None]) ** 2) / 2,
+        "log_mu": np.log(900) + varying * rng.normal(0, 0.3, (3, n)),
+        "shift": rng.normal(0, 2, (3, n)),
+    }
+    tables, shift = tables._replace(**own), own["shift"].copy()
+    shift[:, 0] = 200
+    found, expected = (smooth(x, True) for x in (tables, tables._replace(shift=shift)))
+    for name in ("loglik", "emission", "log_jump", "log_mu", "log_alpha", "shift", "last_stay"):
+        np.testing.assert_allclose(
+            getattr(found, name), getattr(expected, name), rtol=1e-7, atol=1e-7, err_msg=name
+        )

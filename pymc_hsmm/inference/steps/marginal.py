@@ -98,8 +98,8 @@ class MarginalStep(ChainStep):
             model = pm.modelcontext(kwargs.get("model"))
             parameters = ChainModel(with_chain(model)).parameters
             vars = [model[rv.name] for rv in parameters if rv.dtype.startswith("float")]
-        if isinstance(vars, Sequence) and not vars:
-            raise UnsupportedModelError("MarginalStep needs a continuous parameter to update.")
+            if not vars:
+                raise UnsupportedModelError("MarginalStep needs a continuous parameter to update.")
         super().__init__(vars, **kwargs)
         if self.paths is not None:
             self.vars += self.paths.values

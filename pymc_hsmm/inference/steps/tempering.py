@@ -1,5 +1,6 @@
 """Parallel tempering. Replicas swap their parameters with the states summed out."""
 
+import contextlib
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,16 +11,24 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.model_logp import Point
+from pymc_hsmm.inference.marginal_density import MarginalDensity
+from pymc_hsmm.inference.moves.mode_jumps import NO_MODES, Mixture, jump
 from pymc_hsmm.inference.pymc_internals import BlockedStep, CompoundStep, Stats, begin_chain
 from pymc_hsmm.inference.steps.base import ChainStep
+from pymc_hsmm.inference.steps.duration import DurationStep
 from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.inference.tuning.ladder import FIRST_RUNGS, Bridge, Heat, Stages, respaced
+from pymc_hsmm.inference.tuning.mode_mixture import mixture_above
 from pymc_hsmm.kernels.dispatch import draw_path
 from pymc_hsmm.kernels.entry.paths import PathDraw
 from pymc_hsmm.kernels.tables import Tables
 
 _WIDE = Heat(dispersion=0.3)  # where Poisson stays begin, until the data have said how wide
+NOTE_EVERY, MOST_NOTES = 4, 250  # tuning iterations between starts for the search for modes
+N_JUMPS = 2  # proposed in each iteration
+LADDER_EVERY = 3  # iterations, once the modes are mapped. It is odd, so that the pairs alternate.
 _NEW, _CLIMBING, _FALLING = range(3)
 
 
@@ -46,6 +55,9 @@ class Progress:
     swaps: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # tried, and accepted
     stays: np.ndarray = field(default_factory=lambda: np.zeros(1))  # summed over iterations
     round_trips: int = 0
+    visited: list[np.ndarray] = field(default_factory=list)  # coefficients, during tuning
+    modes: Mixture = NO_MODES
+    is_mapped: bool = False
 
 
 class TemperedStepState(NamedTuple):
@@ -70,6 +82,7 @@ class TemperedStep(ChainStep):
     The lowest rung is the model itself, and takes the `cold` steps. Each other takes its own copy
     of the `hot` ones. With `widen` the rungs make Poisson stays negative binomial; otherwise they
     weaken the evidence. Tuning first cools all replicas from the top, and then spaces the rungs.
+    With `widen` it also maps the modes, between which the lowest rung then jumps directly.
     """
 
     name = "hsmm_tempered"
@@ -101,6 +114,12 @@ class TemperedStep(ChainStep):
         self.begin_chain()
 
     def prepare(self) -> set[Variable]:
+        """Wider stays leave the emissions alone, so the modes differ in the stays' coefficients."""
+        steps = [step for step in self.hot.before if isinstance(step, DurationStep)]
+        self.marginal = None
+        if self.widen and steps:
+            with contextlib.suppress(UnsupportedModelError):
+                self.marginal = MarginalDensity(self.reading, steps[0].rvs, self.compile_kwargs)
         return set()
 
     def settings(self) -> dict[str, Any]:
@@ -197,16 +216,38 @@ class TemperedStep(ChainStep):
             progress.legs = [_NEW] * progress.places.size
         return stages.lowest_place(i) if self.tune else 0.0
 
+    def _jump(self, marginal: MarginalDensity, is_cold: bool) -> None:
+        """Note where the replicas go during tuning. Then let the lowest jump between the modes."""
+        progress, layout = self.progress, marginal.coordinates
+        points, i = progress.points, progress.iteration
+        if self.tune:
+            mapped = Stages.between(self.states.warm_start, self.n_tune).mapped
+            if i < mapped and i % max(NOTE_EVERY, self.n_tune // MOST_NOTES) == 0:
+                progress.visited.append(layout.flatten(points[self.rng.integers(len(points))]))
+            elif i == mapped:
+                progress.modes = mixture_above(
+                    marginal, points[0], np.array(progress.visited[::-1])
+                )
+                progress.visited, progress.is_mapped = [], True
+        if is_cold and progress.modes.weights.size:
+            density, x = marginal.given(points[0]), layout.flatten(points[0])
+            points[0] = points[0] | layout.split(
+                jump(self.rng, density.value, x, progress.modes, N_JUMPS)
+            )
+
     def exchange(self, heats: list[Heat]) -> list[PathDraw]:
-        """Propose swaps to alternate pairs, and draw each replica's path on the rung it gets."""
+        """Propose swaps to alternate pairs, and draw each replica's path on the rung it gets.
+
+        Only as many of the lowest rungs take part as there are `heats`.
+        """
         progress = self.progress
         points, legs = progress.points, progress.legs
         draw = partial(self._draw, known={})
-        drawn = [draw(point, heat) for point, heat in zip(points, heats, strict=True)]
-        for point, own in zip(points, drawn, strict=True):
+        drawn = [draw(point, heat) for point, heat in zip(points, heats, strict=False)]
+        for point, own in zip(points, drawn, strict=False):
             if own.n_stays == 0:
                 raise self.states.tables.explain(self.states.tables(point))
-        for k in range(progress.iteration % 2, len(points) - 1, 2):
+        for k in range(progress.iteration % 2, len(heats) - 1, 2):
             swapped = [draw(points[k + 1], heats[k]), draw(points[k], heats[k + 1])]
             gain = sum(x.loglik.sum() if x.n_stays else -np.inf for x in swapped)
             gain -= drawn[k].loglik.sum() + drawn[k + 1].loglik.sum()
@@ -215,7 +256,7 @@ class TemperedStep(ChainStep):
                 drawn[k : k + 2] = swapped
                 points[k], points[k + 1] = points[k + 1], points[k]
                 legs[k], legs[k + 1] = legs[k + 1], legs[k]
-        if len(legs) > 1:
+        if len(heats) > 1:
             progress.round_trips += legs[0] == _FALLING
             legs[0], legs[-1] = _CLIMBING, _NEW if legs[-1] == _NEW else _FALLING
         return drawn
@@ -243,10 +284,14 @@ class TemperedStep(ChainStep):
             lowest, states.holding = self._adapt(), False
             heats = [progress.bridge.at(lowest + (1 - lowest) * x) for x in progress.places]
             sweeps, points = self._sweeps(heats), progress.points
+            if progress.is_mapped and not self.tune and progress.iteration % LADDER_EVERY:
+                sweeps, heats = sweeps[:1], heats[:1]
             for k, sweep in enumerate(sweeps):
                 points[k] = _run(sweep.before, points[k], {} if k else own)
+            if self.marginal is not None:  # the exchange draws the path anew
+                self._jump(self.marginal, heats[0] == Heat())
             drawn = self.exchange(heats)
-            progress.stays += [x.n_stays for x in drawn]
+            progress.stays[: len(drawn)] += [x.n_stays for x in drawn]
             for k, sweep in enumerate(sweeps):
                 points[k] = states.paths.with_path(points[k], drawn[k].path, self.rng)
                 points[k] = _run(sweep.after, points[k], {} if k else own)

@@ -42,18 +42,20 @@ class Stages(NamedTuple):
     """The tuning iterations at which the ladder changes.
 
     One replica runs alone until it has `settled`. All rungs are then laid out at the top, and cool
-    until they are `annealed`. After that they are spaced anew at each of the `respacings`.
+    until they are `annealed`. After that they are spaced anew at each of the `respacings`, and at
+    last the modes that the replicas have passed are `mapped`.
     """
 
     settled: int
     annealed: int
     respacings: list[int]
+    mapped: int
 
     @classmethod
     def between(cls, first: int, last: int) -> "Stages":
-        shares = 0.1, 0.35, 0.45, 0.6, 0.8
-        settled, annealed, *others = (first + int(x * max(last - first, 0)) for x in shares)
-        return cls(settled, annealed, others)
+        shares = 0.1, 0.35, 0.45, 0.6, 0.8, 0.95
+        settled, annealed, *others, mapped = (first + int(x * max(last - first, 0)) for x in shares)
+        return cls(settled, annealed, others, mapped)
 
     def lowest_place(self, iteration: int) -> float:
         """Return the place of the lowest rung, which falls from 1 to 0 during the annealing."""

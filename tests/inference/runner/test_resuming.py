@@ -75,14 +75,14 @@ def test_cuts_at_random_moments_change_no_draw(readings, how, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_run_that_went_back_to_tuning_resumes(tmp_path, monkeypatch):
-    for name, value in {"FIRST_LOOK": 200, "CREEPING": 9, "RETUNE": 20}.items():
-        monkeypatch.setattr(f"pymc_hsmm.inference.runner.stopping.{name}", value)
+def test_a_run_with_the_states_summed_out_resumes_within_its_tuning_and_after(tmp_path):
     how = {"draws": "auto", "max_draws": 110, "tune": None}
-    cut_short(by_hand(twins.student), tmp_path, 2 * 225 + 20, **how)
-    resumed = hsmm.sample(by_hand(twins.student), checkpoint=tmp_path, **SHORT | how)
-    assert resumed.posterior.attrs["tuning_steps"] == 245
-    assert_same_draws(resumed, hsmm.sample(by_hand(twins.student), **SHORT | how))
+    y = twins.Y - 4.5 * twins.PATH  # the states overlap
+    for n_iterations in (60, 150):
+        cut_short(by_hand(twins.student, y), tmp_path, n_iterations, **how)
+    resumed = hsmm.sample(by_hand(twins.student, y), checkpoint=tmp_path, **SHORT | how)
+    assert "n_gradients" in resumed.sample_stats
+    assert_same_draws(resumed, hsmm.sample(by_hand(twins.student, y), **SHORT | how))
 
 
 def test_a_run_without_a_seed_takes_the_stored_one_and_a_finished_one_draws_nothing(tmp_path):

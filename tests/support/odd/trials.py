@@ -19,6 +19,7 @@ from scipy.special import logsumexp
 import pymc_hsmm as hsmm
 from odd.models import generate
 from pymc_hsmm._compat import with_groups
+from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.inference.steps.leapfrog import LeapfrogStep
 
 AS_WRITTEN = Mode("py", RewriteDatabaseQuery(include=["minimum_compile"]))
