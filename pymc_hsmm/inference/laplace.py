@@ -109,6 +109,7 @@ def laplace(
         MarginalDensity(reading, reading.parameters),
         None if initvals else guiding_path(reading),
     )
+    density.require_gradient()
     search = ModeSearch(density, reading.space.initial_point, guide, hold_spreads=False)
     if initvals:
         n_starts = len(initvals) if isinstance(initvals, Sequence) else 1

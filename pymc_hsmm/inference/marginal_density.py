@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.tensor import TensorVariable
 
@@ -125,6 +126,19 @@ class MarginalDensity:
                     found = self.given(point, drawn.path).value(x)
                     return agree(found, terms.sum(), np.abs(terms).sum())
         return True
+
+    def require_gradient(self) -> None:
+        """Raise now, and not at the first call, if some operation has none."""
+        point = self.reading.space.typical_point
+        outputs = self.function(
+            self.coordinates.flatten(point), *[point[x.name] for x in self.others]
+        )
+        try:
+            self.function.pull_back([np.zeros(np.shape(outputs[i])) for i in self.function.active])
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise UnsupportedModelError(
+                "The posterior has no gradient in some parameter."
+            ) from error
 
     def draw_path(self, x: np.ndarray, point: Mapping[str, Any], seed: int) -> PathDraw:
         """Draw a path given the parameters, or raise saying why there is none."""

@@ -148,6 +148,16 @@ def nuts_function(
     return function
 
 
+class NutsFunction:
+    """Stands in for the `logp_dlogp_func` that NUTS would compile, for all of a model's variables."""
+
+    dtype, _raveled_inputs = "float64", True
+
+    def __init__(self, function: Callable[[np.ndarray], tuple[float, np.ndarray]]) -> None:
+        self._pytensor_function = function
+        self._extra_vars_shared: dict[str, Any] = {}
+
+
 class StartingNUTS(pm.NUTS):
     """PyMC's NUTS with a hook, `first_position`, before its first tuning iteration."""
 

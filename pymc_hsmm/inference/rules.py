@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
@@ -22,7 +23,9 @@ from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.conjugacy import ADVICE, normal_terms, transition_role
 from pymc_hsmm.inference.blocks import Draft, Refusal, Stage, StepBlock, StepFactory, names_of
+from pymc_hsmm.inference.marginal_density import MarginalDensity
 from pymc_hsmm.inference.pymc_internals import (
+    NutsFunction,
     Step,
     default_step_classes,
     flatten_steps,
@@ -254,14 +257,35 @@ def nuts_given_the_path(draft: Draft) -> Answers:
             yield Refusal(names_of(rvs), "NUTS is not used, since it needs a gradient.")
 
 
+def _without_the_path(density: MarginalDensity, x: np.ndarray) -> tuple[float, np.ndarray]:
+    logp, gradient = density.given({})(x)
+    return np.float64(logp), gradient
+
+
+def _on_a_tape(draft: Draft) -> MarginalDensity | None:
+    """Return the density of all the variables, if it has a gradient that needs no compiler."""
+    reading = draft.readings[0]
+    if draft.options.compile_kwargs or any(rv.dtype != "float64" for rv in draft.left):
+        return None
+    try:
+        density = MarginalDensity(reading, [reading.model[rv.name] for rv in draft.left])
+        density.require_gradient()
+    except UnsupportedModelError:
+        return None
+    return density if density.is_taped else None
+
+
 def nuts_without_the_path(draft: Draft) -> Answers:
     def make(_: StepFactory) -> Step:
         original = [reading.model[rv.name] for rv in rvs]
         metric = {"potential": nuts_metric(reading, original, scales_of(reading, original))}
-        compiling = options.compile_kwargs
-        return pm.NUTS(model=draft.model, compile_kwargs=compiling, **metric | dict(options.nuts))
+        own: dict[str, Any] = {"model": draft.model, "compile_kwargs": options.compile_kwargs}
+        if taped:
+            own["logp_dlogp_func"] = NutsFunction(partial(_without_the_path, taped))
+            own["initial_point"] = reading.space.typical_point
+        return pm.NUTS(**own | metric | dict(options.nuts))
 
-    reading, options, rvs = draft.readings[0], draft.options, draft.left
+    reading, options, rvs, taped = draft.readings[0], draft.options, draft.left, None
     if not rvs or not all(rv.dtype.startswith("float") for rv in rvs):
         return
     reason = "With the states summed out, the posterior is smooth."
@@ -269,7 +293,7 @@ def nuts_without_the_path(draft: Draft) -> Answers:
         step = "NUTS" if options.nuts_sampler == "pymc" else options.nuts_sampler
         reason += f" `{options.sets_up_nuts}` leaves it to `pm.sample` to set up the sampler."
         yield StepBlock(names_of(rvs), step, reason, Stage.LAST, None)
-    elif _has_gradient(draft.model, draft.model.logp(), rvs):
+    elif (taped := _on_a_tape(draft)) or _has_gradient(draft.model, draft.model.logp(), rvs):
         yield StepBlock(names_of(rvs), "NUTS", reason, Stage.LAST, make)
     else:
         yield Refusal(names_of(rvs), "NUTS is not used for all at once, since it needs a gradient.")

@@ -6,7 +6,6 @@ would cost either way. The same model and options always give the same answer.
 
 from collections.abc import Iterator
 
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 
 from pymc_hsmm.errors import UnsupportedModelError
@@ -43,8 +42,8 @@ def _require_possible(draft: Draft) -> None:
         raise _NotChosenError(f'duration_step="{options.duration_step}"')
     if options.subsample not in ("auto", 1):
         raise _NotChosenError("it cannot `subsample`")
-    if of_nuts := options.nuts.keys() - {"target_accept"}:
-        raise _NotChosenError(f"`{min(of_nuts)}` is an option of NUTS")
+    if options.nuts:
+        raise _NotChosenError(f"`{next(iter(options.nuts))}` is an option of NUTS")
     if odd := [rv.name for rv in reading.parameters if rv.dtype != "float64"]:
         raise _NotChosenError(f"`{odd[0]}` is not float64")
     point, values = reading.space.typical_point, reading.model.rvs_to_values
@@ -72,9 +71,7 @@ def _weighed(draft: Draft) -> tuple[ModeSearch, str]:
     _require_possible(draft)
     reading, options = draft.readings[0], draft.options
     upstream = set(ancestors([reading.chain]))
-    compiles = bool(options.nuts) or any(
-        rv in upstream for rv in draft.left if rv is not reading.chain
-    )
+    compiles = any(rv in upstream for rv in draft.left if rv is not reading.chain)
     size = sum(reading.space.typical[rv.name].size for rv in reading.parameters)
     if options.n_iterations < work.SEARCH_GRADIENTS * work.GRADIENT * size:
         raise _NotChosenError("the run is shorter than the search for a mode would be")
@@ -83,6 +80,7 @@ def _weighed(draft: Draft) -> tuple[ModeSearch, str]:
     marginal = MarginalDensity(reading, reading.parameters, options.compile_kwargs)
     if not marginal.is_taped and not options.compile_kwargs:
         raise _NotChosenError("its gradient would have to be compiled")
+    marginal.require_gradient()
     guide = None if options.arguments.get("initvals") else guiding_path(reading)
     search = ModeSearch(marginal, reading.space.initial_point, guide)
     _require_all_the_readings(draft, search)
@@ -126,7 +124,7 @@ def summed_out_instead(draft: Draft) -> Iterator[StepBlock | Refusal]:
 
     def make(_: StepFactory) -> Step:
         how = {"model": draft.model, "compile_kwargs": draft.options.compile_kwargs}
-        own = {"_reading": reading, "_search": search, **draft.options.nuts}
+        own = {"_reading": reading, "_search": search}
         return MarginalStep(reading.parameters, **how, **own)
 
     reading = draft.readings[0]
@@ -137,9 +135,8 @@ def summed_out_instead(draft: Draft) -> Iterator[StepBlock | Refusal]:
     except _NotChosenError as refusal:
         yield Refusal((reading.chain.name,), f"MarginalStep is not used, since {refusal}.")
         yield from [path_block(draft, reading, refusal.search)] if refusal.search else []
-    except (UnsupportedModelError, NotImplementedError, NullTypeGradError) as error:
-        cause = str(error) if isinstance(error, UnsupportedModelError) else "It needs a gradient."
-        yield Refusal((reading.chain.name,), f"MarginalStep is not used. {cause}")
+    except UnsupportedModelError as error:
+        yield Refusal((reading.chain.name,), f"MarginalStep is not used. {error}")
     else:
         reason += " After each Hamiltonian move of the parameters, the whole path is drawn."
         variables = names_of([*reading.parameters, reading.chain, *reading.missing])

@@ -1,6 +1,6 @@
 """Print the statistical figures of docs/validation.md that no notebook holds.
 
-python tests/benchmarks/studies.py [recovery] [tempering] [mendota] [occupancy] [comparison] [elk] [moments]
+python tests/benchmarks/studies.py [recovery tempering mendota occupancy comparison elk moments]
 """
 
 import itertools
@@ -50,11 +50,22 @@ def tempering():
         lake_fit(0.75, seed, temper=True, draws=1500)
 
 
+def papers_mpsrf(idata):
+    """Return Brooks and Gelman's figure for the paper's parameters, as the notebook does."""
+    draws = [idata.posterior[name].values for name in ("mu", "sigma2", "beta")]
+    draws.append(idata.posterior["P"].values[:, :, [0, 1, 2], [1, 2, 0]])
+    m, n = draws[0].shape[:2]
+    x = np.concatenate([own.reshape(m, n, -1) for own in draws], axis=2)
+    within, between = np.mean([np.cov(chain.T) for chain in x], axis=0), np.cov(x.mean(axis=1).T)
+    largest = np.linalg.eigvals(np.linalg.pinv(within) @ between).real.max()
+    return np.sqrt((n - 1) / n + (m + 1) / m * largest)
+
+
 def mendota():
     model, began = cases.mendota(durations="poisson", priors="paper"), time.process_time()
     idata = hsmm.sample(model, temper=True, subsample=0.3, chains=2, draws=8000, **QUIET)
     logliks = idata.sample_stats["marginal_loglik"].mean("draw").values.round()
-    print(f"{time.process_time() - began:.0f} s, MPSRF {hsmm.mpsrf(idata):.3f}, {logliks}")
+    print(f"{time.process_time() - began:.0f} s, MPSRF {papers_mpsrf(idata):.3f}, {logliks}")
     print(hsmm.check(idata)["verdict"].iloc[0], flush=True)
 
 

@@ -116,6 +116,7 @@ class MarginalStep(ChainStep):
         if self.search is None or self.search.marginal.reading is not reading:
             rvs = [reading.model[rv.name] for rv in self.rvs]
             marginal = MarginalDensity(reading, rvs, self.compile_kwargs)
+            marginal.require_gradient()
             self.search = ModeSearch(marginal, reading.space.initial_point)
         self.marginal = self.search.marginal
         has_path = reading.model is self.model

@@ -151,7 +151,8 @@ def test_what_is_no_regression_is_refused_and_takes_nuts(rate, message):
 def test_ready_made_models_take_it(options):
     data = pd.DataFrame({"y": X**2 + PATH, "x": X, "site": np.arange(len(X)) // 20})
     model = hsmm.build_model(data.assign(label=[0] + [None] * (len(X) - 1)), "y", **options)
-    [step] = [x for x in hsmm.plan(model).steps if isinstance(x, hsmm.DurationStep)]
+    sweep = hsmm.plan(model, draws=1, tune=0).steps  # too brief a run to sum the states out
+    [step] = [x for x in sweep if isinstance(x, hsmm.DurationStep)]
     assert step.rvs == [rv for rv in model.free_RVs if rv.name.startswith(("beta", "alpha"))]
     assert (step.pool is not None) == ("group" in options)
     for name, kind in [("nuts", pm.NUTS), ("metropolis", pm.Metropolis)][

@@ -156,7 +156,8 @@ def test_it_agrees_with_nuts_on_the_muskox(data_folder):
     how = QUIET | {"check": False, "chains": 2}
     ours = hsmm.sample(model, draws=1500, tune=100, **how)
     assert "n_gradients" in ours.sample_stats
-    theirs = hsmm.sample(model, method="marginal", draws=600, tune=300, **how)
+    compiled = {"compile_kwargs": {"mode": None}}  # PyTensor's own gradient, not the tape's
+    theirs = hsmm.sample(model, method="marginal", draws=600, tune=300, **how | compiled)
     first, second = (scalars(Fit(x))[1] for x in (ours, theirs))
     sizes = [diagnostics(x)["ess_bulk"] for x in (first, second)]
     varies = np.isfinite(sizes[0])
