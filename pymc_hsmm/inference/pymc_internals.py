@@ -149,7 +149,7 @@ def nuts_function(
 
 
 class NutsFunction:
-    """Stands in for the `logp_dlogp_func` that NUTS would compile, for all of a model's variables."""
+    """Stands in for the `logp_dlogp_func` that NUTS would compile for a whole model."""
 
     dtype, _raveled_inputs = "float64", True
 

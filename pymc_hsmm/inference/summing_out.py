@@ -16,7 +16,7 @@ from pymc_hsmm.inference.marginal_density import MarginalDensity
 from pymc_hsmm.inference.modes import ModeSearch
 from pymc_hsmm.inference.pymc_internals import Step
 from pymc_hsmm.inference.starts.labelling import guiding_path
-from pymc_hsmm.inference.steps.marginal import MarginalStep
+from pymc_hsmm.inference.steps.marginal import TARGET_ACCEPT, MarginalStep
 from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.kernels import geometric
 
@@ -123,9 +123,10 @@ def summed_out_instead(draft: Draft) -> Iterator[StepBlock | Refusal]:
     """It takes the place of the steps so far, but for `EmissionStep`."""
 
     def make(_: StepFactory) -> Step:
-        how = {"model": draft.model, "compile_kwargs": draft.options.compile_kwargs}
-        own = {"_reading": reading, "_search": search}
-        return MarginalStep(reading.parameters, **how, **own)
+        own = {"compile_kwargs": draft.options.compile_kwargs, "_reading": reading}
+        return MarginalStep(
+            reading.parameters, TARGET_ACCEPT, model=draft.model, _search=search, **own
+        )
 
     reading = draft.readings[0]
     if reading.observed_path is not None:

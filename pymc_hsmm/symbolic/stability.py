@@ -77,7 +77,7 @@ def stabilised(outputs: Iterable[Variable]) -> list[Variable]:
     for old in toposort(outputs):
         node = old
         if any(x in copies for x in old.inputs):
-            node = old.clone_with_new_inputs([copies.get(x, x) for x in old.inputs], strict=False)
+            node = old.op.make_node(*[copies.get(x, x) for x in old.inputs])
             copies.update(zip(old.outputs, node.outputs, strict=True))
         result = node.outputs[0]
         if isinstance(node.op, Elemwise) and _is_at_risk(node, saturates):

@@ -25,6 +25,7 @@ from pymc_hsmm.inference.tuning.step_size import adapted
 from pymc_hsmm.symbolic.expressions import value_ancestors
 
 TRAJECTORY_LENGTHS = (1.1, 2.5)  # in standard deviations; each move's is drawn between these
+TARGET_ACCEPT = 0.8
 FIRST_WINDOW = 15  # tuning iterations until the metric is estimated, and again at each doubling
 MAX_STEPS = 128  # of one trajectory
 
@@ -87,7 +88,7 @@ class MarginalStep(ChainStep):
     def __init__(
         self,
         vars: Sequence[TensorVariable] | None = None,
-        target_accept: float = 0.8,
+        target_accept: float = TARGET_ACCEPT,
         **kwargs: Any,
     ) -> None:
         if not 0 < target_accept < 1:

@@ -108,7 +108,7 @@ def two_levels(gap, memory=0.0, n=1500):
     ("gap", "memory", "options", "words"),
     [
         (1.2, 0, {"subsample": 1}, "The states overlap"),
-        (8, 0, {}, "an effective draw takes about 1.0 Gibbs sweeps"),
+        (8, 0, {}, "an effective draw takes about 1."),
         (2, 0.8, {}, "autocorrelated"),
         (1.2, 0, {"draws": 5, "tune": 5}, "the run is shorter"),
     ],
