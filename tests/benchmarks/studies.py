@@ -63,7 +63,8 @@ def papers_mpsrf(idata):
 
 def mendota():
     model, began = cases.mendota(durations="poisson", priors="paper"), time.process_time()
-    idata = hsmm.sample(model, temper=True, subsample=0.3, chains=2, draws=8000, **QUIET)
+    size = {"chains": 2, "tune": 3000, "draws": 8000}
+    idata = hsmm.sample(model, temper=True, subsample=0.3, **size, **QUIET)
     logliks = idata.sample_stats["marginal_loglik"].mean("draw").values.round()
     print(f"{time.process_time() - began:.0f} s, MPSRF {papers_mpsrf(idata):.3f}, {logliks}")
     print(hsmm.check(idata)["verdict"].iloc[0], flush=True)

@@ -14,20 +14,20 @@ from pytensor.tensor import TensorVariable
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.model_logp import Point
 from pymc_hsmm.inference.marginal_density import MarginalDensity
-from pymc_hsmm.inference.moves.mode_jumps import NO_MODES, Mixture, jump
+from pymc_hsmm.inference.moves.mode_jumps import Mixture, jump
 from pymc_hsmm.inference.pymc_internals import BlockedStep, CompoundStep, Stats, begin_chain
 from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.duration import DurationStep
 from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.inference.tuning.ladder import FIRST_RUNGS, Bridge, Heat, Stages, respaced
-from pymc_hsmm.inference.tuning.mode_mixture import mixture_above
+from pymc_hsmm.inference.tuning.mode_mixture import mixtures_above
 from pymc_hsmm.kernels.dispatch import draw_path
 from pymc_hsmm.kernels.entry.paths import PathDraw
 from pymc_hsmm.kernels.tables import Tables
 
 _WIDE = Heat(dispersion=0.3)  # where Poisson stays begin, until the data have said how wide
 NOTE_EVERY, MOST_NOTES = 4, 250  # tuning iterations between starts for the search for modes
-N_JUMPS = 2  # proposed in each iteration
+MOST_BLOCKS = 8  # of coefficients, that jump one at a time as well as together
 LADDER_EVERY = 3  # iterations, once the modes are mapped. It is odd, so that the pairs alternate.
 _NEW, _CLIMBING, _FALLING = range(3)
 
@@ -56,7 +56,8 @@ class Progress:
     stays: np.ndarray = field(default_factory=lambda: np.zeros(1))  # summed over iterations
     round_trips: int = 0
     visited: list[np.ndarray] = field(default_factory=list)  # coefficients, during tuning
-    modes: Mixture = NO_MODES
+    # The fields of each `Mixture`: a checkpoint knows only the classes that a fresh step holds.
+    modes: list[tuple[np.ndarray, ...]] = field(default_factory=list)
     is_mapped: bool = False
 
 
@@ -118,6 +119,8 @@ class TemperedStep(ChainStep):
         steps = [step for step in self.hot.before if isinstance(step, DurationStep)]
         self.marginal = None
         if self.widen and steps:
+            members, ends, _ = steps[0].blocks
+            self.blocks = np.split(members, ends[1:-1]) if ends.size <= MOST_BLOCKS + 1 else []
             with contextlib.suppress(UnsupportedModelError):
                 self.marginal = MarginalDensity(self.reading, steps[0].rvs, self.compile_kwargs)
         return set()
@@ -223,17 +226,17 @@ class TemperedStep(ChainStep):
         if self.tune:
             mapped = Stages.between(self.states.warm_start, self.n_tune).mapped
             if i < mapped and i % max(NOTE_EVERY, self.n_tune // MOST_NOTES) == 0:
-                progress.visited.append(layout.flatten(points[self.rng.integers(len(points))]))
+                rung = self.rng.integers((len(points) + 1) // 2)  # hotter ones lead to poor modes
+                progress.visited.append(layout.flatten(points[rung]))
             elif i == mapped:
-                progress.modes = mixture_above(
-                    marginal, points[0], np.array(progress.visited[::-1])
-                )
+                visited = np.array(progress.visited[::-1])
+                found = mixtures_above(marginal, points[0], visited, self.blocks)
+                progress.modes = list(map(tuple, found))
                 progress.visited, progress.is_mapped = [], True
-        if is_cold and progress.modes.weights.size:
+        if is_cold and progress.modes:
+            mixtures = [Mixture(*fields) for fields in progress.modes]
             density, x = marginal.given(points[0]), layout.flatten(points[0])
-            points[0] = points[0] | layout.split(
-                jump(self.rng, density.value, x, progress.modes, N_JUMPS)
-            )
+            points[0] = points[0] | layout.split(jump(self.rng, density.value, x, mixtures))
 
     def exchange(self, heats: list[Heat]) -> list[PathDraw]:
         """Propose swaps to alternate pairs, and draw each replica's path on the rung it gets.

@@ -1,27 +1,37 @@
-"""The mixture from which a tempered chain proposes its jumps between modes."""
+"""The mixtures from which a tempered chain proposes its jumps between modes."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from pymc_hsmm.graph.model_logp import Point
 from pymc_hsmm.inference.marginal_density import MarginalDensity
 from pymc_hsmm.inference.modes import ModeSearch
-from pymc_hsmm.inference.moves.mode_jumps import NO_MODES, Mixture
+from pymc_hsmm.inference.moves.mode_jumps import Mixture
 
 DEPTH = 12.0  # a mode that is lower than the best by more than this in log density is left out
+FLATTENING = 3.0  # the weights are this root of the modes' masses
 
 
-def mixture_above(marginal: MarginalDensity, point: Point, vectors: np.ndarray) -> Mixture:
-    """Climb from each vector, and weigh the modes by the square roots of their Laplace masses.
+def mixtures_above(
+    marginal: MarginalDensity, point: Point, vectors: np.ndarray, blocks: Sequence[np.ndarray]
+) -> list[Mixture]:
+    """Climb from each vector. Return the modes' mixture for all coordinates, and for each block.
 
-    The masses themselves would slight a mode that the other parameters, at `point`, disfavour.
+    The states' coefficients have modes of their own, which combine in more ways than can be found.
+    The Laplace masses are flattened, since they hold only for the other parameters at `point`.
     """
     search = ModeSearch(marginal, point)
     for x in [search.start, *vectors]:
         search.add(x, DEPTH, distinct_labels=False)
     modes = [mode for mode in search.found if mode.logp > search.found[0].logp - DEPTH]
     if len(modes) < 2:
-        return NO_MODES
-    roots = np.array([mode.root for mode in modes])
+        return []
+    centres, roots = np.array([x.x for x in modes]), np.array([x.root for x in modes])
     masses = np.array([mode.logp for mode in modes]) + np.linalg.slogdet(roots)[1]
-    weights = np.exp((masses - masses.max()) / 2)
-    return Mixture(np.array([mode.x for mode in modes]), roots, weights / weights.sum())
+    weights = np.exp((masses - masses.max()) / FLATTENING)
+    mixtures = []
+    for own in [np.arange(search.start.size), *blocks]:
+        smaller = np.linalg.cholesky(roots[:, own] @ roots[:, own].transpose(0, 2, 1))
+        mixtures.append(Mixture(own, centres[:, own], smaller, weights / weights.sum()))
+    return mixtures

@@ -10,6 +10,7 @@ from scipy.special import softmax
 import pymc_hsmm as hsmm
 from lakes import QUIET
 from oracles import Reference, assert_frequencies, zero_truncated
+from pymc_hsmm.inference.moves.mode_jumps import Mixture, jump
 from pymc_hsmm.inference.tuning.ladder import MAX_RUNGS, Heat, respaced
 
 Y = np.array([0.1, -0.6, 1.9, 2.4, 1.1, 0.2])
@@ -95,3 +96,36 @@ def test_what_cannot_be_tempered_is_refused():
         pm.Poisson("count", 3)
     with pytest.raises(hsmm.UnsupportedModelError, match="`count` is discrete"):
         hsmm.sample(model, temper=True)
+
+
+def test_jumps_give_each_mode_its_share_whatever_the_mixture_says():
+    """The target has independent coordinates, each with a fifth of its mass far to the right."""
+
+    def log_density(x):
+        return np.log(0.8 * np.exp(-(x**2) / 2) + 0.2 * np.exp(-((x - 20) ** 2) / 2)).sum()
+
+    centres, weights = np.array([[0.3, 0.0], [20.0, 19.5]]), np.array([0.4, 0.6])
+    mixtures = [
+        Mixture(own, centres[:, own], np.tile(1.2 * np.eye(own.size), (2, 1, 1)), weights)
+        for own in (np.arange(2), np.array([0]), np.array([1]))
+    ]
+    rng, draws = np.random.default_rng(0), [np.zeros(2)]
+    for _ in range(2000):
+        draws.append(jump(rng, log_density, draws[-1], mixtures))
+    right = np.array(draws) > 10
+    np.testing.assert_allclose(right.mean(axis=0), 0.2, atol=0.04)
+    assert (right[:, 0] != right[:, 1]).mean() == pytest.approx(0.32, abs=0.05)
+    assert (draws - 20 * right).std() == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.slow
+def test_a_chain_that_has_mapped_its_modes_passes_between_workers():
+    lake = hsmm.simulate_lake(1200, ar=0.85, random_seed=3).data  # simulated
+    model = hsmm.build_model(lake, "y", "air_temp + par", durations="poisson", priors="paper")
+    how = {"temper": True, "tune": 120, "draws": 40, "chains": 2, "check": False}
+    how |= {"progressbar": False, "random_seed": 0}
+    plan = hsmm.plan(model, **how)
+    pm.sample(1, tune=120, chains=1, model=model, step=plan.steps, progressbar=False, random_seed=0)
+    assert plan.steps[0].progress.modes
+    here, there = (hsmm.sample(model, cores=cores, **how) for cores in (1, 2))
+    np.testing.assert_array_equal(here.posterior["beta"], there.posterior["beta"])
