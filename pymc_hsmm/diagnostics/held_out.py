@@ -221,9 +221,11 @@ def covariates(fit: Fit) -> Verdict:
     law = DurationLaw(fit)
     if fit.n_states == 1 or not any(x.acts.any() for x in (law.entry, law.during)):
         return Verdict(None, "No table of covariates acts on the stays, so none was judged.")
-    remedy = (
-        "Treat their effects as no finding, even where an interval excludes zero. Try fewer "
-        "covariates, or `hazard` for those that act during a stay."
+    remedy = "Treat their effects as no finding, even where an interval excludes zero. Try fewer "
+    remedy += (
+        "covariates."
+        if law.during.acts.any()
+        else "covariates, or `hazard` for those that act during a stay."
     )
     if (gain := held_out_gain(law)) is None:
         text = f"The covariates cannot be tested on held-out data: that needs {LEAST_STAYS} stays."

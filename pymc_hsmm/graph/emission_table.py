@@ -11,9 +11,10 @@ from pytensor.tensor import TensorVariable
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.chain_graph import ChainGraph
 from pymc_hsmm.graph.locality import Trace
-from pymc_hsmm.graph.model_logp import agree
+from pymc_hsmm.graph.model_logp import FactorFunction, agree
 from pymc_hsmm.graph.terms import summands, without_checks
 from pymc_hsmm.symbolic.expressions import Interpreter, require, value_ancestors
+from pymc_hsmm.symbolic.stability import stabilised
 
 
 class EmissionTable(NamedTuple):
@@ -35,7 +36,8 @@ class _Pieces(NamedTuple):
 
 
 def _pieces(reading: ChainGraph, variable: TensorVariable) -> _Pieces:
-    logp, conditions = without_checks(reading.log_density(variable), reading.path)
+    [stable] = stabilised([reading.log_density(variable)])  # splitting by state hides its patterns
+    logp, conditions = without_checks(stable, reading.path)
     if variable not in reading.missing:
         return _Pieces(summands(logp, reading.path), conditions)
     # A missing value integrates to 1, wherever its parameters are valid.
@@ -125,7 +127,8 @@ def _verify(reading: ChainGraph, tables: dict[TensorVariable, list[TensorVariabl
     scored = [x for x in tables if x not in reading.missing]
     if not scored or reading.observed_path is not None:
         return
-    truth = reading.factors.function(scored)
+    terms = stabilised(reading.factors.terms[x] for x in scored)
+    truth = FactorFunction(reading.space, Interpreter(terms))
     function = Interpreter(row for x in scored for row in tables[x])
     rng = np.random.default_rng(0)
     steps = np.arange(reading.n_steps)

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import vectorize_graph
 
 from pymc_hsmm._compat import Draws, group, with_groups
 from pymc_hsmm.errors import warn
@@ -20,7 +18,8 @@ from pymc_hsmm.inference.modes import RIVAL, Mode, ModeSearch
 from pymc_hsmm.inference.starts.chain_starts import marginal_starts
 from pymc_hsmm.inference.starts.labelling import guiding_path
 from pymc_hsmm.posterior.fit import APPROXIMATION, DOUBTS
-from pymc_hsmm.symbolic.expressions import Interpreter, value_ancestors
+from pymc_hsmm.symbolic.differentiable import Differentiable
+from pymc_hsmm.symbolic.expressions import value_ancestors
 
 SAME = 0.05  # two modes that differ by less in log density are one
 EDGE = 8.0  # on the log or logit scale, this far from the mode is as good as the bound
@@ -44,12 +43,10 @@ def _variables(
     """Return the named variables at (draw, number) vectors."""
     wanted = [v for v in marginal.unobserved_RVs if v.name in names]
     pieces = coordinates.split(x)
-    batches = {value: pt.constant(pieces[value.name]) for value in marginal.value_vars}
-    arrays = Interpreter(vectorize_graph(marginal.replace_rvs_by_values(wanted), batches))({})
-    return {
-        v.name: np.broadcast_to(a, (len(x), *a.shape[a.ndim - v.ndim :]))
-        for v, a in zip(wanted, map(np.asarray, arrays), strict=True)
-    }
+    function = Differentiable(marginal.value_vars, marginal.replace_rvs_by_values(wanted))
+    columns = [pieces[value.name].astype(value.dtype) for value in marginal.value_vars]
+    rows = [function(*values) for values in zip(*columns, strict=True)]
+    return {v.name: np.array([row[i] for row in rows]) for i, v in enumerate(wanted)}
 
 
 def _at_a_bound(search: ModeSearch, x: np.ndarray) -> list[str]:

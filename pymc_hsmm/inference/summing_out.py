@@ -6,6 +6,7 @@ would cost either way. The same model and options always give the same answer.
 
 from collections.abc import Iterator
 
+import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_hsmm.errors import UnsupportedModelError
@@ -21,6 +22,7 @@ from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.kernels import geometric
 
 MAX_NUMBERS = 150  # in the dense metric
+STEEP = 1.0  # a gradient, per standard deviation, that shows the search to have met a wall
 SURE_RATE = 0.5  # a rough path that calls for a smaller subsample settles that there will be one
 
 
@@ -86,6 +88,8 @@ def _weighed(draft: Draft) -> tuple[ModeSearch, str]:
     _require_all_the_readings(draft, search)
     if (mode := search.first()) is None:
         raise _NotChosenError("no mode was found")
+    if np.abs((search.free * search.density(mode.x)[1]) @ mode.root).max() > STEEP:
+        raise _NotChosenError("the posterior is highest at a hard bound, where it would diverge")
     tables = marginal.tables(mode.x, search.point)[0]
     is_markov = geometric.may_apply(tables) and marginal.is_steady
     cost = work.Work.of(reading, tables, is_markov)

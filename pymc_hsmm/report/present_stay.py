@@ -17,7 +17,7 @@ from pymc_hsmm.posterior.stay_distribution import DurationLaw
 from pymc_hsmm.predict.event_times import LONGEST, SAMPLES, draw_remaining, next_state, time_left
 
 PROB = 0.9
-FEWEST_DRAWS = 50
+FEWEST_DRAWS = 100
 _LEVELS = [(1 - PROB) / 2, 0.5, (1 + PROB) / 2]
 
 

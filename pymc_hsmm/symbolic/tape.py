@@ -15,6 +15,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar.math import BetaInc, GammaInc, GammaIncC
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
@@ -24,10 +25,11 @@ from pymc_hsmm.kernels import tape as machine
 from pymc_hsmm.kernels.support.simd import LANES
 from pymc_hsmm.symbolic.assembler import Cells, TapeError
 from pymc_hsmm.symbolic.evaluators import evaluator
-from pymc_hsmm.symbolic.expressions import Interpreter, leaf_value
+from pymc_hsmm.symbolic.expressions import Interpreter, leaf_value, made_by
 from pymc_hsmm.symbolic.lowering import Lowering
 from pymc_hsmm.symbolic.stability import stabilised
 
+_INCOMPLETE = (GammaInc, GammaIncC, BetaInc)
 _NONE, _NO_WEIGHTS = np.zeros(0, "int32"), np.zeros(0)
 
 
@@ -64,6 +66,27 @@ class ByPyTensor:
         return self.gradient(
             *self.arrays, *(np.asarray(x, self.outputs[i].dtype) for i, x in pairs)
         )
+
+
+class _ByDifferences(ByPyTensor):
+    """An incomplete gamma or beta function, whose gradient comes from central differences.
+
+    PyTensor's own is a loop that must be compiled, and is far off for a large shape.
+    """
+
+    def pull_back(self, weights: Sequence[Any]) -> list[np.ndarray]:
+        slopes, node = [], self.outputs[0].owner
+        for i in map(self.inputs.index, self.wanted):
+            before, x, after = self.arrays[:i], self.arrays[i], self.arrays[i + 1 :]
+            is_share = len(node.inputs) == 3 and self.inputs[i] is node.inputs[2]
+            nudge = 1e-6 * (np.minimum(x, 1 - x) if is_share else x)
+            low, high = (self.function(*before, x + own, *after)[0] for own in (-nudge, nudge))
+            with np.errstate(all="ignore"):
+                slope = np.where(
+                    (weights[0] == 0) | (nudge == 0), 0, weights[0] * (high - low) / (2 * nudge)
+                )
+            slopes.append(slope.sum(tuple(np.flatnonzero(np.equal(x.shape, 1))), keepdims=True))
+        return slopes
 
 
 class _Call(NamedTuple):
@@ -166,7 +189,8 @@ class Tape:
             else:
                 own.append(x.type.make_constant(x.type.filter(value)))
         wanted = [x for x, cells in varying if cells.active]
-        function = ByPyTensor([x for x, _ in varying], node.op.make_node(*own).outputs, wanted)
+        kind = _ByDifferences if made_by(node.outputs[0], _INCOMPLETE) else ByPyTensor
+        function = kind([x for x, _ in varying], node.op.make_node(*own).outputs, wanted)
         self._assemble()
         self._run(self._examples, _NONE)
         shapes = map(np.shape, function(*(self.memory[cells.address] for _, cells in varying)))

@@ -183,3 +183,16 @@ def test_the_compiled_steps_agree_with_nuts(options):
     for pair in (ranks, [abs(x - 0.5) for x in ranks]):  # the centre, and the spread
         error = np.sqrt(sum(x.var(axis=(0, 1)) / diagnostics(x)["ess_bulk"] for x in pair))
         assert np.nanmax(abs(pair[0].mean(axis=(0, 1)) - pair[1].mean(axis=(0, 1))) / error) < 4.5
+
+
+def test_a_first_look_takes_counts_whose_mixture_would_underflow():
+    """Simulated: at the start, a count of 5 lies over 745 nats down."""
+    rng = np.random.default_rng(0)
+    path = np.repeat(np.arange(12) % 2, rng.integers(2, 25, 12))
+    y = rng.poisson(np.where(path, 250, 5)) * (rng.random(path.size) > 0.2)
+    how = {"n_states": 2, "durations": "geometric", "emission": "zero_inflated_poisson"}
+    model = hsmm.build_model(pd.DataFrame({"y": y}), "y", **how)
+    with pytest.warns(hsmm.FitWarning):
+        idata = hsmm.sample(model, method="laplace", draws=50, check=False, random_seed=0)
+    expected = [y[(path == j) & (y > 0)].mean() for j in (0, 1)]
+    np.testing.assert_allclose(idata.posterior["mu"].median(("chain", "draw")), expected, rtol=0.05)

@@ -48,6 +48,7 @@ KNOWN = {
 LEFT_TO_PYTENSOR = {
     "repeated increments": lambda x: pt.exp(pt.zeros(2)[np.arange(6) % 2].inc(x)),
     "matrices": lambda x: pt.linalg.cholesky(pt.outer(x[:3], x[:3]) + pt.eye(3)) * x[5],
+    "tails": lambda x: pt.gammaincc(40 * x[:, None], 20 * x) + pt.betainc(x[0], 9 * x[1], x),
     "rare functions": lambda x: pt.log(pt.sinh(2 * x) + pt.arcsinh(x).sum()),
 }
 

@@ -22,7 +22,7 @@ from pymc_hsmm.inference.pymc_internals import Stats, StepMethodState, dataclass
 from pymc_hsmm.inference.starts.warm_path import placeholder_path
 from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.imputation import Imputer
-from pymc_hsmm.inference.tuning.subsample_rate import automatic_rate
+from pymc_hsmm.inference.tuning.subsample_rate import automatic_rate, rounded_up
 from pymc_hsmm.screening.autocorrelation import within_stay_correlation
 from pymc_hsmm.symbolic.expressions import made_by, value_ancestors
 
@@ -183,13 +183,14 @@ class EmissionStep(ChainStep):
             current[pack][where] = 1 / value if self.roles[i] == "precision" else value
         if self.heat.power != 1:
             data = [data[0], self.heat.power * data[1]]
-        drawn = self.cells.update(self.rng, path, data, current, priors, self.rate, self.floor)
+        rate = rounded_up(self.rate) if self.subsample == "auto" else self.rate
+        drawn = self.cells.update(self.rng, path, data, current, priors, rate, self.floor)
         point = dict(point)
         for i, value in enumerate(self._unpacked(drawn)):
             if self.logged[i]:
                 value = np.log(np.maximum(value - self.floors[i], 1e-12 * value))
             point[self.var_names[i]] = np.asarray(value)
-        return self.impute(point, self.rng), [{"subsample": self.rate}]
+        return self.impute(point, self.rng), [{"subsample": rate}]
 
 
 def require_rate(subsample: Any) -> None:

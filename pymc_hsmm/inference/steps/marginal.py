@@ -189,7 +189,8 @@ class MarginalStep(ChainStep):
         if self.tune:
             self._learn(moved.position, moved.acceptance * moved.whole_steps)
         x = moved.position.x
-        point = point | marginal.coordinates.split(x)
+        pieces = marginal.coordinates.split(x).items()
+        point = point | {name: piece.astype(point[name].dtype) for name, piece in pieces}
         self.last = self._key(point, x), moved.position
         drawn = marginal.draw_path(x, point, self.seed())
         if self.paths is not None:

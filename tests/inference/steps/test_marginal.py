@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from scipy import stats
 from scipy.signal import lfilter
@@ -119,6 +120,20 @@ def test_the_plan_sums_the_states_out_where_that_is_less_work(gap, memory, optio
     [block] = [x for x in plan.blocks if "states" in x.variables]
     assert block.step == ("MarginalStep" if "overlap" in words else "StateStep")
     assert words in " ".join([block.reason, *block.refused])
+
+
+def test_the_plan_keeps_the_sweeps_where_the_mode_lies_at_a_wall():
+    with twins.by_hand(twins.student, y=two_levels(1.5, n=60)["y"].to_numpy()) as model:
+        pm.Potential("wall", pm.math.switch(model["mu"].max() < 0.75, 0, -np.inf))
+        model.set_initval(model["mu"], [0.0, 0.5])
+    [block] = [x for x in hsmm.plan(model).blocks if "states" in x.variables]
+    assert "hard bound" in block.refused[0]
+
+
+def test_it_keeps_the_type_of_its_variables():
+    with pytensor.config.change_flags(floatX="float32"), tiny() as model:
+        point = hsmm.MarginalStep(rng=0).step(model.initial_point())[0]
+    assert point["gap"].dtype == "float32"
 
 
 def test_chains_start_in_rival_modes_so_that_r_hat_shows_them():
