@@ -82,7 +82,7 @@ def sweeps():
     sweep, points = pm.step_methods.CompoundStep(cases.paper_steps(model)), [model.initial_point()]
     sweep.stop_tuning()
     whole = ratio(lambda: points.append(sweep.step(points.pop())[0]), yardstick)
-    show("A whole iteration of the paper's four steps", whole, "yardsticks", 1.0)
+    show("A whole iteration of the paper's four steps", whole, "yardsticks", 0.8)
     spread = cases.at_truth(cases.lake(alpha=1.0))
     show(
         "StateStep.step, negative binomial, alpha 1",

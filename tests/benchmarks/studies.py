@@ -1,6 +1,6 @@
 """Print the statistical figures of docs/validation.md that no notebook holds.
 
-python tests/benchmarks/studies.py [recovery tempering mendota occupancy comparison elk moments]
+python tests/benchmarks/studies.py [recovery starts tempering mendota occupancy comparison elk moments]
 """
 
 import itertools
@@ -42,6 +42,19 @@ def lake_fit(ar, seed, **options):
 def recovery():
     for ar, seed in itertools.product((0.0, 0.75), range(1, 6)):
         lake_fit(ar, seed, duration_step="metropolis", tune=2000, draws=2000)
+
+
+def starts():
+    """Run the paper's four steps from their own warm start, and from the truth."""
+    for seed in range(121, 125):
+        lake, found = hsmm.simulate_lake(ar=0.75, random_seed=seed), []
+        how = {"right_censored": True, "durations": "poisson", "priors": "paper"}
+        for model in (hsmm.build_model(lake.data, "y", cases.FORMULA, **how), cases.at_truth(lake)):
+            steps = cases.paper_steps(model)
+            idata = hsmm.sample(model, step=steps, chains=2, tune=2000, draws=2000, **QUIET)
+            stays = idata.sample_stats["n_segments"].mean("draw").values.round(1)
+            found.append(f"R-hat {largest_r_hat(idata):.3f} with {stays} stays")
+        print(f"Seed {seed}: {found[0]}; from the truth, {found[1]}", flush=True)
 
 
 def tempering():
@@ -164,6 +177,7 @@ if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
     for section in sys.argv[1:] or [
         "recovery",
+        "starts",
         "tempering",
         "mendota",
         "occupancy",
