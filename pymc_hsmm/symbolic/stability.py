@@ -66,7 +66,9 @@ def _stable_piece(output: Variable, saturates: set[Variable]) -> Variable:
         _rewritten[key,] = list(leaves.values()), stable
     placeholders, stable = _rewritten[key,]
     [result] = substitute([stable], dict(zip(placeholders, leaves, strict=True)))
-    return result if result.type.broadcastable == output.type.broadcastable else output
+    if result.type.broadcastable != output.type.broadcastable:
+        return output
+    return result.astype(output.dtype)
 
 
 def stabilised(outputs: Iterable[Variable]) -> list[Variable]:
@@ -77,7 +79,10 @@ def stabilised(outputs: Iterable[Variable]) -> list[Variable]:
     for old in toposort(outputs):
         node = old
         if any(x in copies for x in old.inputs):
-            node = old.op.make_node(*[copies.get(x, x) for x in old.inputs])
+            # The inner nodes of PyTensor 3 cannot be cloned.
+            node = Apply(
+                old.op, [copies.get(x, x) for x in old.inputs], [x.type() for x in old.outputs]
+            )
             copies.update(zip(old.outputs, node.outputs, strict=True))
         result = node.outputs[0]
         if isinstance(node.op, Elemwise) and _is_at_risk(node, saturates):

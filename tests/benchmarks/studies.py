@@ -1,6 +1,6 @@
 """Print the statistical figures of docs/validation.md that no notebook holds.
 
-python tests/benchmarks/studies.py [recovery starts tempering mendota occupancy comparison elk moments]
+python tests/benchmarks/studies.py [recovery starts tempering mendota occupancy comparison ...]
 """
 
 import itertools

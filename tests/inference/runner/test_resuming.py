@@ -76,7 +76,7 @@ def test_cuts_at_random_moments_change_no_draw(readings, how, tmp_path):
 
 @pytest.mark.slow
 def test_a_run_with_the_states_summed_out_resumes_within_its_tuning_and_after(tmp_path):
-    how = {"draws": "auto", "max_draws": 110, "tune": None}
+    how = {"draws": "auto", "max_draws": 150, "tune": None}
     y = twins.Y - 4.5 * twins.PATH  # the states overlap
     for n_iterations in (60, 150):
         cut_short(by_hand(twins.student, y), tmp_path, n_iterations, **how)
