@@ -11,7 +11,8 @@ from pymc_hsmm.inference.marginal_density import MarginalDensity
 from pymc_hsmm.inference.starts.warm_path import RESTARTS, neutral_tables, warm_path
 from pymc_hsmm.inference.tuning.scales import is_angle, least_precision, scales_of
 
-RIVAL = 5.0  # a mode that is lower by less than this, in log density, is a rival of the best
+RIVAL = 5.0  # a mode whose log mass is lower by less than this is a rival of the best
+DEPTH = 12.0  # one whose log density is lower by more than this is not even measured
 ALIKE = 0.9  # two paths that agree at this share of the steps lead to one mode
 OVERDISPERSION = 2.0  # of the starts, relative to the standard deviations around their mode
 NEAR = 3.0  # standard deviations, within which a search has found a known mode again
@@ -27,6 +28,11 @@ class Mode(NamedTuple):
     logp: float
     precision: np.ndarray
     root: np.ndarray
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate, up to a constant. A lower mode may be wider, and hold more."""
+        return self.logp + np.linalg.slogdet(self.root)[1]
 
 
 class ModeSearch:
@@ -107,14 +113,14 @@ class ModeSearch:
                 return True
         return False
 
-    def add(self, x: np.ndarray, depth: float = RIVAL, distinct_labels: bool = True) -> None:
-        """Climb from a vector, and keep the mode if it is new and within `depth` of the highest.
+    def add(self, x: np.ndarray, distinct_labels: bool = True) -> None:
+        """Climb from a vector, and keep the mode if it is new and within `DEPTH` of the highest.
 
         With `distinct_labels`, one that only numbers the states otherwise is not new. Which regime
         a state stands for has been settled before, by `starts/labelling.py`.
         """
         with np.errstate(all="ignore"):
-            mode = self.from_vector(x, self.found[0].logp - depth if self.found else IMPOSSIBLE)
+            mode = self.from_vector(x, self.found[0].logp - DEPTH if self.found else IMPOSSIBLE)
         if mode is None or any(mode is known for known in self.found):
             return
         if not (distinct_labels and self._is_relabelled(mode)):
@@ -146,11 +152,12 @@ class ModeSearch:
         return self.found[0] if self.found else None
 
     def rivals(self) -> list[Mode]:
-        """Search from every start. Return the highest mode, and those that come close to it."""
+        """Search from every start. Return the modes that hold nearly as much mass as any."""
         for restart in [None, *range(RESTARTS + 1)]:
             if restart not in self.tried:
                 self._search(restart)
-        return [mode for mode in self.found if mode.logp > self.found[0].logp - RIVAL]
+        most = max((mode.log_mass for mode in self.found), default=0.0)
+        return [mode for mode in self.found if mode.log_mass > most - RIVAL]
 
     def for_chain(self, number: int) -> Mode:
         """Deal the rivals out in turn, so that R-hat shows it if chains stay where they are."""

@@ -89,7 +89,7 @@ def _weighed(draft: Draft) -> tuple[ModeSearch, str]:
     if (mode := search.first()) is None:
         raise _NotChosenError("no mode was found")
     if np.abs((search.free * search.density(mode.x)[1]) @ mode.root).max() > STEEP:
-        raise _NotChosenError("the posterior is highest at a hard bound, where it would diverge")
+        raise _NotChosenError("the search for a mode ended on a slope, as it does at a hard bound")
     tables = marginal.tables(mode.x, search.point)[0]
     is_markov = geometric.may_apply(tables) and marginal.is_steady
     cost = work.Work.of(reading, tables, is_markov)

@@ -6,10 +6,9 @@ import numpy as np
 
 from pymc_hsmm.graph.model_logp import Point
 from pymc_hsmm.inference.marginal_density import MarginalDensity
-from pymc_hsmm.inference.modes import ModeSearch
+from pymc_hsmm.inference.modes import DEPTH, ModeSearch
 from pymc_hsmm.inference.moves.mode_jumps import Mixture
 
-DEPTH = 12.0  # a mode that is lower than the best by more than this in log density is left out
 FLATTENING = 3.0  # the weights are this root of the modes' masses
 
 
@@ -23,12 +22,12 @@ def mixtures_above(
     """
     search = ModeSearch(marginal, point)
     for x in [search.start, *vectors]:
-        search.add(x, DEPTH, distinct_labels=False)
+        search.add(x, distinct_labels=False)
     modes = [mode for mode in search.found if mode.logp > search.found[0].logp - DEPTH]
     if len(modes) < 2:
         return []
     centres, roots = np.array([x.x for x in modes]), np.array([x.root for x in modes])
-    masses = np.array([mode.logp for mode in modes]) + np.linalg.slogdet(roots)[1]
+    masses = np.array([mode.log_mass for mode in modes])
     weights = np.exp((masses - masses.max()) / FLATTENING)
     mixtures = []
     for own in [np.arange(search.start.size), *blocks]:
