@@ -39,7 +39,7 @@ def test_algorithm_1_recovers_the_papers_lake(tmp_path):
     model, steps = papers_model(data)
     with model:
         idata = pm.sample(
-            1500, tune=1000, step=steps, chains=2, compute_convergence_checks=False, **QUIET
+            4000, tune=1000, step=steps, chains=2, compute_convergence_checks=False, **QUIET
         )
         predicted = pm.sample_posterior_predictive(
             idata.isel(draw=slice(5)), progressbar=False, random_seed=0
