@@ -102,7 +102,7 @@ def update(
     work: tuple[Local, Local, np.ndarray, np.ndarray, np.ndarray],
     report: np.ndarray,
 ) -> None:
-    """Move each block of `u` in turn, once for each row of `step_sizes` (move, block), up to a 0.
+    """Move each block of `u` in turn, once for each row of `step_sizes` (move, block).
 
     With `climb`, a block that is far from its mode first goes there. `report` gets each block's
     log density at the start, and then the chance with which each move was accepted. The caller
@@ -125,7 +125,7 @@ def update(
         length, share, done = _factorise(here, size), 1.0, 0
         for attempt in range(_CLIMBS + step_sizes.shape[0]):
             climbing = climb and done == 0 and attempt < _CLIMBS and length > size + _FAR
-            if done == step_sizes.shape[0] or step_sizes[done, b] == 0.0:
+            if done == step_sizes.shape[0]:
                 break
             step_size = step_sizes[done, b]
             pull, spread = _pull(step_size, length, size), math.sqrt(step_size * (2.0 - step_size))

@@ -32,8 +32,7 @@ from pymc_hsmm.kernels.stays import find_stays
 from pymc_hsmm.symbolic.expressions import value_ancestors
 
 TARGET_ACCEPT = 0.6  # of the shorter moves
-MAX_PAIRS = 4  # of moves, for one block; half as many with a hazard, which reads every step
-UNMOVED = 0.2  # the chance that every full move has failed, at which a block makes no more
+STAYS_PER_SWEEP = 150  # that a block scores, once for each pair of moves
 
 
 @dataclass_state
@@ -41,7 +40,6 @@ class DurationStepState(StepMethodState):
     tune: bool
     iteration: int
     step_size: np.ndarray
-    full_acceptance: np.ndarray
 
 
 class DurationStep(ChainStep):
@@ -179,33 +177,33 @@ class DurationStep(ChainStep):
     def begin_chain(self) -> None:
         self.tune, self.iteration = True, 0
         self.step_size = np.full(self.step_size.shape, 0.5)
-        self.full_acceptance = np.zeros(self.step_size.shape)
 
-    def _step_sizes(self) -> np.ndarray:
-        """Alternate full and shorter moves, until a block has most likely made a full one.
+    def _n_pairs(self, point: Point) -> int:
+        """Return how many long and short moves to make, which may depend on the path alone.
 
-        A single pair would stick where stays are so short that the rate and `alpha` trade off.
+        A move costs more with more stays, and with a hazard a pass over the series. One pair alone
+        would stick where stays are so short that the rate and `alpha` trade off. In a pooled
+        model the shared coefficients follow that ridge by short moves, and so get more of them.
         """
-        most = MAX_PAIRS // 2 if self.design.predictors[2:] else MAX_PAIRS
-        none_so_far = (1 - self.full_acceptance) ** np.arange(most)[:, None]
-        pairs = np.stack([np.ones(self.step_size.size), self.step_size])
-        return ((none_so_far > UNMOVED)[:, None] * pairs).reshape(-1, self.step_size.size)
+        path = self.path(point)
+        n_stays = 1 + np.count_nonzero(path[1:] != path[:-1])
+        most = 3 if self.design.predictors[2:] else 4 if self.pool is None else 8
+        return int(np.clip(round(STAYS_PER_SWEEP * self.step_size.size / n_stays), 2, most))
 
     def update(self, point: Point) -> tuple[Point, Stats]:
         self.iteration += 1
         if self.iteration == 1 and self.tune and np.array_equal(self.path(point), self.placeholder):
             # Fitting this meaningless path would erase the user's `initvals`.
             return point, [{"duration_acceptance": np.nan, "diverging": False}]
-        theta, step_sizes = self._theta(point), self._step_sizes()
+        theta = self._theta(point)
+        step_sizes = np.array([np.ones(self.step_size.size), self.step_size] * self._n_pairs(point))
         chances = self._run(point, theta, step_sizes)[1:]
         if self.pool is not None:
             self.pool.move(theta[: self.n_own], self.prior(point)[0], self.rng)
         if self.tune:
-            n_pairs = np.count_nonzero(step_sizes[::2], axis=0)
-            full, shorter = (chances[i::2].sum(axis=0) / n_pairs for i in (0, 1))
-            found = adapted(self.step_size, shorter, TARGET_ACCEPT, self.iteration, rate=2.0)
+            acceptance = chances[1::2].mean(axis=0)
+            found = adapted(self.step_size, acceptance, TARGET_ACCEPT, self.iteration, rate=2.0)
             self.step_size = np.clip(found, 1e-3, 1.0)
-            weight = 2 / (self.iteration + 5)
-            self.full_acceptance = (1 - weight) * self.full_acceptance + weight * full
-        stats = {"duration_acceptance": chances.sum() / np.count_nonzero(step_sizes)}
-        return self._with(point, theta), [stats | {"diverging": False}]
+        return self._with(point, theta), [
+            {"duration_acceptance": chances.mean(), "diverging": False}
+        ]
