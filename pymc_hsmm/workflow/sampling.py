@@ -128,8 +128,9 @@ def sample(
     model : pm.Model, optional
         By default the one in context.
     method : "gibbs", "marginal" or "laplace"
-        Alternate between path and parameters; run NUTS with the path summed out; or, for a first
-        look, draw from a Normal around the best of several modes of that marginal posterior.
+        Draw path and parameters by the steps of `plan`, which are Gibbs sweeps or `MarginalStep`;
+        run NUTS with the path summed out; or, for a first look, draw from a Normal around the best
+        of several modes of that marginal posterior.
     subsample : float or "auto"
         `EmissionStep`'s rate. 1 gives the model's exact posterior, as "marginal" always does.
     duration_step : "auto", "nuts" or "metropolis"
