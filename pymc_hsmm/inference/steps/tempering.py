@@ -14,13 +14,13 @@ from pytensor.tensor import TensorVariable
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.model_logp import Point
 from pymc_hsmm.inference.marginal_density import MarginalDensity
+from pymc_hsmm.inference.mode_mixture import mixtures_above
 from pymc_hsmm.inference.moves.mode_jumps import Mixture, jump
 from pymc_hsmm.inference.pymc_internals import BlockedStep, CompoundStep, Stats, begin_chain
 from pymc_hsmm.inference.steps.base import ChainStep
 from pymc_hsmm.inference.steps.duration import DurationStep
 from pymc_hsmm.inference.steps.state import StateStep
 from pymc_hsmm.inference.tuning.ladder import FIRST_RUNGS, Bridge, Heat, Stages, respaced
-from pymc_hsmm.inference.tuning.mode_mixture import mixtures_above
 from pymc_hsmm.kernels.dispatch import draw_path
 from pymc_hsmm.kernels.entry.paths import PathDraw
 from pymc_hsmm.kernels.tables import Tables
