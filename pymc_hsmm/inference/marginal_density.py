@@ -88,7 +88,7 @@ class MarginalDensity:
         terms = [factors.terms[x].sum() for x in self.priors]
         # The table holds the density of a latent variable that reads the path, but no Jacobian.
         jacobians = []
-        for rv in summed.intersection(reading.parameters):
+        for rv in (x for x in reading.parameters if x in summed):
             if (transform := model.rvs_to_transforms[rv]) is not None:
                 jacobians.append(
                     transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs).sum()
