@@ -182,7 +182,7 @@ def plan(model: pm.Model | None = None, **options: Any) -> Plan:
     --------
     >>> import pymc_hsmm as hsmm
     >>> model = hsmm.build_model(hsmm.simulate_lake(200, random_seed=0).data, y="y")  # simulated
-    >>> [block.step for block in hsmm.plan(model).blocks]
+    >>> [block.step for block in hsmm.plan(model, subsample=0.3).blocks]
     ['TransitionStep', 'DurationStep', 'StateStep', 'EmissionStep']
     """
     given = pm.modelcontext(model)
