@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc, ARange
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.shape import Reshape, Shape, Shape_i
+from pytensor.tensor.shape import Reshape
 
 from pymc_hsmm._compat import GATHERS
 from pymc_hsmm.distributions.chain import parts_of
@@ -29,7 +29,6 @@ from pymc_hsmm.graph.locality import VIEWS, run
 from pymc_hsmm.symbolic.expressions import (
     Typical,
     is_random,
-    made_by,
     stored_value,
     substitute,
     value_ancestors,
@@ -248,8 +247,8 @@ def covariates_of_likelihood(reading: ChainModel) -> list[TensorVariable]:
     """Return the stored (time, ...) arrays of floats that the observations' parameters read."""
     inputs = [x for o in reading.observations for x in o.seen.owner.inputs]
     # An observed `pm.Data` gives its variable a shape, which does not make it a covariate.
-    shapes = [x for x in ancestors(inputs) if made_by(x, Shape | Shape_i)]
-    arrays = {x: stored_value(x) for x in ancestors(inputs, [*reading.model.basic_RVs, *shapes])}
+    used = value_ancestors(inputs, reading.model.basic_RVs)
+    arrays = {x: stored_value(x) for x in ancestors(inputs) if x in used}  # in a fixed order
     return [
         x
         for x, a in arrays.items()

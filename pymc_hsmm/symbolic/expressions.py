@@ -63,10 +63,12 @@ def made_by(variable: Variable, kind: Any) -> bool:
     return isinstance(op, kind) or (isinstance(op, Elemwise) and isinstance(op.scalar_op, kind))
 
 
-def value_ancestors(outputs: Sequence[Variable]) -> set[Variable]:
+def value_ancestors(
+    outputs: Sequence[Variable], blockers: Sequence[Variable] = ()
+) -> set[Variable]:
     """Return the variables whose values, not just shapes, reach the outputs."""
     shapes = [x for x in ancestors(outputs) if made_by(x, Shape | Shape_i)]
-    return set(ancestors(outputs, shapes))
+    return set(ancestors(outputs, [*shapes, *blockers]))
 
 
 def substitute(
