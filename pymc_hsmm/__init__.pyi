@@ -5,6 +5,7 @@ from .diagnostics.residuals import pseudo_residuals as pseudo_residuals
 from .distributions.autoregressive import AutoregressiveNormal as AutoregressiveNormal
 from .distributions.chain import SemiMarkovChain as SemiMarkovChain
 from .distributions.designs import duration_design as duration_design
+from .distributions.discrete_gamma import DiscreteGamma as DiscreteGamma
 from .distributions.jump_matrix import JumpMatrix as JumpMatrix
 from .distributions.zero_truncated import (
     ZeroTruncatedNegativeBinomial as ZeroTruncatedNegativeBinomial,
@@ -25,16 +26,21 @@ from .plots.effects import plot_coefficients as plot_coefficients
 from .plots.effects import plot_effects as plot_effects
 from .plots.effects import plot_hazards as plot_hazards
 from .plots.emissions import plot_emissions as plot_emissions
+from .plots.long_run import plot_jump_probabilities as plot_jump_probabilities
+from .plots.long_run import plot_long_run_shares as plot_long_run_shares
 from .plots.reliability import plot_reliability as plot_reliability
 from .plots.residuals import plot_residuals as plot_residuals
 from .plots.series import plot_forecast as plot_forecast
 from .plots.series import plot_states as plot_states
 from .posterior.relabel import relabel as relabel
+from .predict.comparisons import exit_times as exit_times
+from .predict.comparisons import jump_probabilities as jump_probabilities
+from .predict.comparisons import long_run_shares as long_run_shares
+from .predict.comparisons import time_in_states as time_in_states
 from .predict.decoding import recover_states as recover_states
 from .predict.decoding import segments as segments
 from .predict.decoding import state_probabilities as state_probabilities
 from .predict.decoding import viterbi as viterbi
-from .predict.event_times import exit_times as exit_times
 from .predict.event_times import next_state as next_state
 from .predict.event_times import reach_probability as reach_probability
 from .predict.event_times import time_left as time_left

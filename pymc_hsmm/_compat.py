@@ -47,6 +47,12 @@ GATHERS = tuple(
     for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
     if hasattr(subtensor, name)
 )
+# The Ops behind `x[index].set(values)`.
+SCATTERS = tuple(
+    getattr(subtensor, name)
+    for name in ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+    if hasattr(subtensor, name)
+)
 
 
 def draw_from(

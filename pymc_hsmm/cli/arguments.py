@@ -130,7 +130,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--prior",
         action="append",
         metavar="NAME=LAW",
-        help="replace or fix one prior, as in 'mu=Normal(0, 5)' or nu=4",
+        help="replace or fix one prior, as in 'mu=Normal(0, 5)', nu=4 or 'mu=[0, nan]'",
+    )
+    add(
+        "--tied",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="parameters with one value for all states, as in sigma2 or slope",
     )
     add(
         "--allowed-jumps",
@@ -212,6 +219,19 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", help="the folder to write (forecast, inside the results)")
     add("--overwrite", action="store_true", help="replace an earlier forecast")
     _add_reading(forecast)
+
+    decode = command("decode", "find the states of other series, with the fit in a results folder")
+    add = decode.add_argument
+    add("results", help="a folder written by fit, or by save_results")
+    add("file", help="series like the fitted ones; their sequences and groups may be new")
+    add("--out", help="the folder to write (decoded, inside the results)")
+    add("--overwrite", action="store_true", help="replace what was decoded earlier")
+    add(
+        "--ignore-known-states",
+        action="store_true",
+        help="infer the states even where the file gives them",
+    )
+    _add_reading(decode)
 
     demo = command("demo", "fit the paper's model to a simulated lake")
     demo.add_argument("--out", default="hsmm-demo.png", help="the plot to save (hsmm-demo.png)")

@@ -1,4 +1,4 @@
-"""The files of `pymc-hsmm forecast`, read as rows that go on from a fit."""
+"""Files that come after a fit, read as rows that go on from it or as sequences of their own."""
 
 import contextlib
 import warnings
@@ -120,6 +120,20 @@ def read_later(path: str, options: dict[str, Any], description: Description) -> 
     for name in frame.columns.intersection([*columns, *(options["y"] or ())]):
         if frame[name].dtype.kind == "f" and name not in coded and plain(name) not in declared:
             frame[name] = _without_sentinels(frame[name], fitted[name]).array
+    return frame
+
+
+def read_sequences(path: str, options: dict[str, Any], description: Description) -> pd.DataFrame:
+    """Read a file as the fitted one was read, with its known states if it has them."""
+    fitted, known = description.frame, description.settings.known_states
+    columns, frame = _labelled(description), None
+    if known is not None:
+        with contextlib.suppress(UnknownColumnError):
+            frame = read_aloud(path, options | {"columns": [*columns, known]})
+    if frame is None:
+        frame = read_aloud(path, options | {"columns": columns})
+    for name in frame.columns.intersection(fitted.columns).difference(options["y"]):
+        frame[name] = _as_fitted(frame[name], fitted[name]).array
     return frame
 
 

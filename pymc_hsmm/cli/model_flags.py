@@ -56,7 +56,7 @@ def emission_of(arguments: Namespace) -> str | dict[str, str] | None:
 
 
 def model_tables(arguments: Namespace) -> dict[str, Any]:
-    """Return `duration`, `hazard`, and any of `mean`, `censored`, `priors` and `allowed_jumps`."""
+    """Return `duration`, `hazard`, and those of the other tables and lists that are given."""
     n_states = min(arguments.states)
     states = arguments.state_names or list(range(n_states))
     model: dict[str, Any] = {"duration": _formulas("--duration", arguments.duration) or "1"}
@@ -66,6 +66,8 @@ def model_tables(arguments: Namespace) -> dict[str, Any]:
             model[role] = {states[_state(key, states)]: x for key, x in by_state.items()}
     if arguments.mean:
         model["mean"] = _formulas("--mean", arguments.mean)
+    if arguments.tied:
+        model["tied"] = arguments.tied
     if arguments.censored:
         limits = _pairs("--censored", arguments.censored, last=True)
         model["censored"] = {column: _limits(text) for column, text in limits.items()}

@@ -57,17 +57,23 @@ def _spelling(label: Any) -> Any:
     return label
 
 
+def label_number(label: Any, labels: Sequence[Hashable]) -> int | None:
+    """Return the place of a label among others, if it has one. 1, 1.0 and "1" are the same."""
+    if label in labels:
+        return list(labels).index(label)
+    spellings, own = list(map(_spelling, labels)), _spelling(label)
+    return spellings.index(own) if own in spellings else None
+
+
 def state_number(label: Any, states: Sequence[Hashable]) -> int | None:
     """Return the place of the state that a label means, if any.
 
     A label is a state's name. It may also be its place, counted from 0, unless that could be
     mistaken: among states named 1, 2 and 3, label 1 is the first, and label 0 is none.
     """
-    if label in states:
-        return list(states).index(label)
+    if (number := label_number(label, states)) is not None:
+        return number
     spellings, own = list(map(_spelling, states)), _spelling(label)
-    if own in spellings:
-        return spellings.index(own)
     places = range(len(states))
     mistakable = any(name in places and name != place for place, name in enumerate(spellings))
     return int(own) if own in places and not mistakable else None

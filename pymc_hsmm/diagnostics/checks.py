@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import stats
 
 from pymc_hsmm._compat import Draws
 from pymc_hsmm.diagnostics.held_out import covariates
@@ -13,11 +12,12 @@ from pymc_hsmm.diagnostics.prior_influence import prior_influence
 from pymc_hsmm.diagnostics.regime_check import regimes
 from pymc_hsmm.diagnostics.residuals import Quantiles, normal_scores
 from pymc_hsmm.diagnostics.sampler_checks import convergence, divergences
+from pymc_hsmm.diagnostics.sequence_check import sequences
+from pymc_hsmm.diagnostics.stay_spread import stay_spread
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.model_logp import Draw
 from pymc_hsmm.graph.observations import Observation
-from pymc_hsmm.kernels.negbinomial import COMPLETE, RIGHT_CENSORED
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
 from pymc_hsmm.posterior.verdict import FAILED, NOT_JUDGED, Verdict, listed
@@ -25,9 +25,8 @@ from pymc_hsmm.screening.autocorrelation import matching_rate, within_stay_corre
 
 CHECKS = (
     "convergence", "stay_spread", "autocorrelation", "distinct_states", "enough_stays",
-    "divergences", "priors", "regimes", "covariates",
+    "divergences", "priors", "regimes", "covariates", "sequences",
 )  # fmt: skip
-SPREAD_LEVEL = 0.005  # of the median p-value over draws; twice that is a valid p-value
 MAX_CORRELATION = 0.1
 EMPTY_SHARE, EMPTY_STEPS = 0.002, 12  # an empty state is below both
 TWIN_DIVERGENCE = 0.05  # symmetric Kullback-Leibler, per step: means about 0.2 sd apart
@@ -36,37 +35,6 @@ MAX_PRIOR_SHIFT = 1.0  # posterior standard deviations
 MAX_PRIOR_SHARE = 0.8  # of the posterior precision
 
 Sample = list[tuple[Draw, np.ndarray]]
-
-
-def _spread(fit: Fit, law: DurationLaw, sample: Sample, rng: np.random.Generator) -> Verdict:
-    """Under the model, the Normal scores of complete stays are standard Normal."""
-    ratios, p_values = [], []
-    for values, path in sample:
-        # The last stay was cut off, even if the model (like the paper's) scores it as complete.
-        stays = fit.stays(path, fit.reading.parts.censoring | RIGHT_CENSORED)
-        stays = stays.where(stays.censoring == COMPLETE)
-        d = stays.length
-        if d.size:
-            here, beyond = np.exp(
-                law.log_survival(values, stays.start, stays.state, d + np.array([[0], [1]]))
-            )
-            squares = normal_scores(beyond + rng.random(d.size) * (here - beyond)) ** 2
-            ratios.append(squares.mean())
-            p_values.append(stats.chi2.sf(squares.sum(), d.size))
-    remedy = (
-        'Use negative binomial stays (durations="negbinomial") or a wider family. Until then do '
-        "not interpret the coefficients: they absorb the spread."
-    )
-    if not ratios:
-        return Verdict(None, "No stay is complete, so their spread cannot be judged.")
-    figure = f"their standardised variance is {np.mean(ratios):.2f}, where 1 is expected."
-    if np.median(p_values) < SPREAD_LEVEL:  # a mean would follow the one chain that hides it best
-        return Verdict(
-            False, f"Stays are more spread than the duration family allows: {figure}", remedy
-        )
-    return Verdict(
-        True, f"The duration family allows for the spread of the stays: {figure}", remedy
-    )
 
 
 def _subsample_rate(fit: Fit) -> float:
@@ -91,7 +59,8 @@ def _against_autocorrelation(fit: Fit, observation: Observation) -> str:
     return f"{text[0].upper()}{text[1:]}."
 
 
-def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verdict:
+def residual_correlation(fit: Fit, sample: Sample, rng: np.random.Generator) -> tuple[float, str]:
+    """Return the largest lag-one correlation of residuals inside stays, and its remedy."""
     psi, remedy = 0.0, ""
     for observation in fit.reading.observations:
         try:
@@ -105,6 +74,11 @@ def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verd
         found = [within_stay_correlation(z, path, fit.reading.lengths) for z, (_, path) in pairs]
         if np.mean(found) > psi:
             psi, remedy = float(np.mean(found)), _against_autocorrelation(fit, observation)
+    return psi, remedy
+
+
+def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verdict:
+    psi, remedy = residual_correlation(fit, sample, rng)
     needed = matching_rate(psi, fit.n_steps / np.mean([fit.stays(p).start.size for _, p in sample]))
     rate, figure = _subsample_rate(fit), f"lag-one correlation {psi:.2f} inside stays"
     if psi < max(MAX_CORRELATION, 4 / np.sqrt(fit.n_steps)):
@@ -153,7 +127,7 @@ def _enough_stays(fit: Fit, law: DurationLaw, sample: Sample) -> Verdict:
     rate = fit.feeding(fit.reading.parts.rate_params)
     n_coefficients = -(-sum(fit.arrays[rv.name][0, 0].size for rv in rate) // fit.n_states)
     if law.entry.arrays:  # pooled group effects do not count in full
-        width = sum(x.shape[1] for x in law.entry.arrays.values()) + len(law.during.columns)
+        width = sum(x[0].size for x in law.entry.arrays.values()) + len(law.during.columns)
         n_coefficients = min(n_coefficients, width)
     needs = np.full(fit.n_states, n_coefficients)
     if fit.description is not None:
@@ -218,11 +192,12 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
     -------
     DataFrame
         One row for each of "convergence", "stay_spread", "autocorrelation", "distinct_states",
-        "enough_stays", "divergences", "priors", "regimes" and "covariates", with its `verdict`
-        in words, a `remedy` where it failed, and its `status`: "passed", "failed", or "not judged"
-        where it does not apply or cannot tell. `passed` is true unless it failed.
-        `attrs["not_judged"]` lists those checks, and `attrs["spread_only"]` is true if the regimes
-        are shown to differ in spread but not in level.
+        "enough_stays", "divergences", "priors", "regimes", "covariates" and "sequences", with its
+        `verdict` in words, a `remedy` where it failed, and its `status`: "passed", "failed", or
+        "not judged" where it does not apply or cannot tell. `passed` is true unless it failed.
+        `attrs["not_judged"]` lists those checks. `attrs["spread_only"]` is true if the regimes are
+        shown to differ in spread but not in level, and `attrs["too_regular"]` if "stay_spread"
+        failed because the stays vary too little.
 
     Examples
     --------
@@ -240,13 +215,14 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
         law, rng = DurationLaw(fit), np.random.default_rng(0)
         sample = [(values, fit.path(values)) for values in fit.draws(max_draws)]
         verdicts |= {
-            "stay_spread": _spread(fit, law, sample, rng),
+            "stay_spread": stay_spread(law, sample, rng),
             "autocorrelation": _autocorrelation(fit, sample, rng),
             "distinct_states": _distinct(fit, sample),
             "enough_stays": _enough_stays(fit, law, sample),
             "priors": _priors(fit),
             "regimes": fit.judged(regimes),
             "covariates": fit.judged(covariates),
+            "sequences": sequences(fit, sample[::3]),
         }
     rows = [
         (x.status != FAILED, x.text, x.remedy if x.status == FAILED else "", x.status)
@@ -256,6 +232,7 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
     table = pd.DataFrame(rows, pd.Index(verdicts, name="check"), columns)
     table.attrs["not_judged"] = table.index[table["status"] == NOT_JUDGED].tolist()
     table.attrs["spread_only"] = verdicts["regimes"].spread_only
+    table.attrs["too_regular"] = verdicts["stay_spread"].too_regular
     return table
 
 

@@ -2,7 +2,8 @@
 
 The series is cut into blocks at the starts of stays. Each tenth is scored, states summed out, by
 stays that were fitted to the rest, with and without the covariates. Emissions and jumps keep their
-fitted values. Both rivals are negative binomial, so that no covariate gains by widening the stays.
+fitted values. Both rivals have a free shape, so that no covariate gains by widening the stays. They
+are gamma if the fitted stays are, and otherwise negative binomial.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,14 @@ from pymc_hsmm.kernels.coarse import Bins, widest
 from pymc_hsmm.kernels.dispatch import draw_path, smooth
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, LOG_MU_LIMIT
 from pymc_hsmm.kernels.stays import Stays
-from pymc_hsmm.kernels.tables import NO_FIRST, NO_SHIFT, Tables, as_tables, at_steps
+from pymc_hsmm.kernels.tables import (
+    NEGATIVE_BINOMIAL,
+    NO_FIRST,
+    NO_SHIFT,
+    Tables,
+    as_tables,
+    at_steps,
+)
 from pymc_hsmm.posterior.covariates import Covariates
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
@@ -109,6 +117,7 @@ def _widened(weights: np.ndarray, tables: Tables, n_terms: np.ndarray, n: np.nda
     noise = np.exp(-tables.log_mu[:, 0] - weights[:, 1])
     spread = np.exp(-tables.log_alpha - weights[:, 0])
     factor = (n + n_terms + 1) / np.maximum(n - n_terms, n / 4 + 1)
+    noise *= tables.family == NEGATIVE_BINOMIAL  # the Poisson part of the variance
     log_alpha = -np.log(spread + np.maximum(factor - 1, 0) * (spread + noise))
     return np.column_stack([log_alpha - tables.log_alpha, weights[:, 1:]])
 

@@ -21,8 +21,8 @@ from pymc_hsmm.kernels.support.linking import by_address
 from pymc_hsmm.kernels.tables import contiguous
 
 _DTYPES = {"f": "float64", "i": "int64", "s": "int16"}
-_TABLES = "f2 f1 f3 i1 f2 f1 f3 f3 f2 i0 f2"
-_LAW = "f2 f1 f3 f3"
+_TABLES = "f2 f1 f3 i1 f2 f1 f3 f3 f2 i0 f2 i0"
+_LAW = "f2 f1 f3 f3"  # as its derivatives come; a kernel takes the family too
 
 
 class KernelOp(DifferentiableOp):
@@ -100,15 +100,16 @@ class _WithGradient(KernelOp):
 
 
 find_stays = KernelOp("stays.find_stays", "s1 i1 i0", "i2")
-score_stays = _ScoreStays("negbinomial.score_stays", "f1 f1 i1 i1", "f1")
+score_stays = _ScoreStays("stay_families.score_stays", "f1 f1 i1 i1 i0", "f1")
+stay_quantiles = KernelOp("stay_families.quantiles", "f1 f1 f1 i0", "i1")
 log_tails = _LogTails("entry.tails.log_tails", "f3", "f3")
 autoregress = KernelOp("entry.walk.autoregress", "f2 f2 f2 f2 f3 f3 i1 i0", "f2")
 baseline = KernelOp("entry.walk.baseline", "f2 i1 i0", "f2")
 shifted_logp = _WithGradient(
-    "hazard.stays.log_probability", f"i1 i1 i1 i1 {_LAW} f2 f2", f"f0 {_LAW} f2 f2"
+    "hazard.stays.log_probability", f"i1 i1 i1 i1 {_LAW} i0 f2 f2", f"f0 {_LAW} f2 f2"
 )
-shifted_log_survival = KernelOp("hazard.stays.log_survival", f"i1 i1 i1 i1 {_LAW} f2 f2", "f1")
-shifted_mean = KernelOp("hazard.stays.mean", f"i1 i1 {_LAW} f2", "f1")
+shifted_log_survival = KernelOp("hazard.stays.log_survival", f"i1 i1 i1 i1 {_LAW} i0 f2 f2", "f1")
+shifted_mean = KernelOp("hazard.stays.mean", f"i1 i1 {_LAW} i0 f2", "f1")
 
 
 class ChainOps(NamedTuple):

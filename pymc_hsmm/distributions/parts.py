@@ -93,7 +93,10 @@ class Parts:
         lengths = self._fits_series(self.lengths, self.lengths.sum())
         law = self.law.arrays(self.params, self.n_states, reach)
         shift = self.law.shift(self.params, self.n_states)
-        return Tables._make([*chain, lengths, *law, self.first(censored), censored, shift])
+        *arrays, family = law
+        return Tables._make(
+            [*chain, lengths, *arrays, self.first(censored), censored, shift, family]
+        )
 
     def neutral_tables(self) -> Tables:
         """Return a chain that allows the same paths, whatever the parameters' values are."""
@@ -101,7 +104,8 @@ class Parts:
         emission = self.respect_known(pt.zeros((self.n_states, self.lengths.sum())))
         chain = [emission, *(pt.switch(x > 0, 0.0, -np.inf) for x in (self.init, self.P))]
         censored = self.censoring & RIGHT_CENSORED
-        return Tables._make([*chain, self.lengths, *law, NO_FIRST, censored, NO_SHIFT])
+        *arrays, family = law
+        return Tables._make([*chain, self.lengths, *arrays, NO_FIRST, censored, NO_SHIFT, family])
 
     def draw(self, seed: TensorVariable) -> TensorVariable:
         """Draw a path from the prior, given the known states."""

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
@@ -16,35 +15,11 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_hsmm._compat import draw_from
-from pymc_hsmm.distributions import ops
-from pymc_hsmm.kernels.negbinomial import COMPLETE, RIGHT_CENSORED
+from pymc_hsmm.distributions import stay_scores
+from pymc_hsmm.distributions.stay_scores import LONGEST
+from pymc_hsmm.kernels.tables import NEGATIVE_BINOMIAL
 
-_TINY, _HUGE = 1e-300, 1e15  # NumPy refuses Poisson rates near the limit of int64
-
-
-def _score(value: Any, mu: TensorLike, alpha: TensorLike, censoring: int) -> Any:
-    value, mu, alpha = pt.broadcast_arrays(*map(pt.as_tensor, (value, mu, alpha)))
-    d = value.ravel().astype("int64")
-    scores = ops.score_stays(
-        pt.log(mu).ravel(), pt.log(alpha).ravel(), d, pt.full_like(d, censoring)
-    )
-    return scores.reshape(value.shape, ndim=value.ndim)
-
-
-def _logp(value: Any, mu: TensorLike, alpha: TensorLike) -> Any:
-    logp = pt.switch(pt.eq(value, pt.floor(value)), _score(value, mu, alpha, COMPLETE), -np.inf)
-    return check_parameters(logp, mu >= 0, alpha > 0, msg="mu >= 0, alpha > 0")
-
-
-def _logcdf(value: Any, mu: TensorLike, alpha: TensorLike) -> Any:
-    above = _score(pt.clip(value, 1, _HUGE) + 1, mu, alpha, RIGHT_CENSORED)
-    logcdf = pt.switch(value < 1, -np.inf, pt.log1mexp(above))
-    return check_parameters(logcdf, mu >= 0, alpha > 0, msg="mu >= 0, alpha > 0")
-
-
-def _typical(size: Any, mu: TensorLike, *others: Any) -> Any:
-    point = pt.broadcast_arrays(pt.floor(pt.clip(mu, 1, _HUGE)), *others)[0]
-    return point if rv_size_is_none(size) else pt.full(size, point)
+_TINY = 1e-300
 
 
 class _CountRV(SymbolicRandomVariable):
@@ -57,9 +32,9 @@ class _CountRV(SymbolicRandomVariable):
         inner = [param.type() for param in params]
         next_rng, uniform = draw_from(pt.random.uniform, size=size, rng=rng)
         next_rng, rest = cls.later_rate(
-            next_rng, uniform, pt.clip(inner[0], _TINY, _HUGE), *inner[1:]
+            next_rng, uniform, pt.clip(inner[0], _TINY, LONGEST), *inner[1:]
         )
-        next_rng, count = draw_from(pt.random.poisson, pt.clip(rest, 0, _HUGE), rng=next_rng)
+        next_rng, count = draw_from(pt.random.poisson, pt.clip(rest, 0, LONGEST), rng=next_rng)
         return cls(inputs=[rng, size, *inner], outputs=[next_rng, 1 + count])(rng, size, *params)
 
 
@@ -80,7 +55,7 @@ class ZeroTruncatedNegativeBinomialRV(_CountRV):
 
     @staticmethod
     def later_rate(rng: Any, uniform: Any, mu: TensorLike, alpha: TensorLike) -> tuple[Any, Any]:
-        alpha = pt.minimum(alpha, _HUGE)
+        alpha = pt.minimum(alpha, LONGEST)
         some = -pt.expm1(-alpha * pt.log1p(mu / alpha))
         first = pt.expm1(-pt.log1p(-uniform * some) / alpha) * alpha / mu
         rng, gamma = draw_from(
@@ -108,13 +83,13 @@ class ZeroTruncatedPoisson(Discrete):
         return super().dist([mu], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: TensorLike) -> Any:
-        return _typical(size, mu)
+        return stay_scores.typical(size, mu)
 
     def logp(value: Any, mu: TensorLike) -> Any:
-        return _logp(value, mu, pt.constant(np.inf))
+        return stay_scores.logp(value, mu, pt.constant(np.inf), NEGATIVE_BINOMIAL)
 
     def logcdf(value: Any, mu: TensorLike) -> Any:
-        return _logcdf(value, mu, pt.constant(np.inf))
+        return stay_scores.logcdf(value, mu, pt.constant(np.inf), NEGATIVE_BINOMIAL)
 
 
 class ZeroTruncatedNegativeBinomial(Discrete):
@@ -139,10 +114,10 @@ class ZeroTruncatedNegativeBinomial(Discrete):
         return super().dist([mu, alpha], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: TensorLike, alpha: TensorLike) -> Any:
-        return _typical(size, mu, alpha)
+        return stay_scores.typical(size, mu, alpha)
 
     def logp(value: Any, mu: TensorLike, alpha: TensorLike) -> Any:
-        return _logp(value, mu, alpha)
+        return stay_scores.logp(value, mu, alpha, NEGATIVE_BINOMIAL)
 
     def logcdf(value: Any, mu: TensorLike, alpha: TensorLike) -> Any:
-        return _logcdf(value, mu, alpha)
+        return stay_scores.logcdf(value, mu, alpha, NEGATIVE_BINOMIAL)

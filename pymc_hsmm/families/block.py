@@ -25,6 +25,8 @@ UNIT = (0.0, 1.0)
 class Declare(Protocol):
     """Adds a parameter to the model, with the user's prior if there is one."""
 
+    tied: Sequence[str]  # the parameters that have one value for all states
+
     def __call__(
         self, name: str, default: TensorVariable, dims: Sequence[str], bounds: Bounds = REAL
     ) -> TensorVariable: ...
@@ -107,12 +109,14 @@ class Block:
             prior = pm.HalfNormal.dist(0.3 * np.asarray(unit))
             spread = self.parameter(f"{name}_spread", prior, POSITIVE, self.channel)
             full, dims = self.prefix + name, ("group", "state", *self.channel)
+            if tied := full in self.declare.tied:  # then each group has one value for all states
+                own, dims = own[0], ("group", *self.channel)
             if link.around is None:
                 moved = link.moved(own, spread * pm.Normal(f"{full}_z", dims=dims))
                 groups = pm.Deterministic(f"{full}_group", moved, dims=dims)
             else:
                 groups = link.around(f"{full}_group", link.scale(own), spread, dims=dims)
-            base = groups[self.group, self.states]
+            base = groups[self.group] if tied else groups[self.group, self.states]
         effects = [self._effect(x, np.asarray(unit)) for x in self.covariates]
         return (link.moved(base, sum(effects[1:], effects[0])) if effects else base), base
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,7 +15,7 @@ from pymc_hsmm.distributions.jump_matrix import JumpMatrixRV
 from pymc_hsmm.distributions.variance import ABOVE_FLOOR, SHAPE, VarianceRV
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.chain_model import ChainModel
-from pymc_hsmm.graph.locality import MOVES, VIEWS, Trace
+from pymc_hsmm.graph.locality import ASSEMBLIES, MOVES, VIEWS, Trace
 from pymc_hsmm.graph.model_logp import Draw, agree
 from pymc_hsmm.symbolic.expressions import Interpreter, made_by, value_ancestors
 
@@ -70,12 +71,19 @@ def transition_role(reading: ChainModel, rv: TensorVariable) -> str:
     return role
 
 
+class Positions(NamedTuple):
+    """Which of a variable's flattened values each observation uses, as (state, observation).
+
+    Where it uses none, `at` is -1 and `fixed` holds its mean or its variance.
+    """
+
+    at: np.ndarray
+    fixed: np.ndarray
+
+
 @dataclass
 class NormalTerm:
-    """One observed Normal. `mean` and `variance` are the step's variables in it, or None.
-
-    `mean_at` and `variance_at` (state, observation) index those variables' flattened values.
-    """
+    """One observed Normal. `mean` and `variance` are the step's variables in it, or None."""
 
     y: TensorVariable
     step: np.ndarray
@@ -84,8 +92,8 @@ class NormalTerm:
     layout: list[TensorVariable]  # the indices on which `step` rests
     mean: TensorVariable | None = None
     variance: TensorVariable | None = None
-    mean_at: np.ndarray | None = None
-    variance_at: np.ndarray | None = None
+    mean_at: Positions | None = None
+    variance_at: Positions | None = None
 
 
 def emission_role(reading: ChainModel, rv: TensorVariable) -> str:
@@ -156,11 +164,11 @@ def normal_terms(reading: ChainModel, rvs: list[TensorVariable]) -> list[NormalT
 
 def _positions(
     reading: ChainModel, trace: Trace, own: TensorVariable, param: TensorVariable, role: str
-) -> np.ndarray | None:
+) -> Positions | None:
     """Return which element of `own` each observation uses in each state, or None."""
     others = set(reading.placeholders.values()) - {own, reading.path}
     sources = value_ancestors([param])
-    allowed = (*MOVES, *VIEWS) if role == "mean" else (*MOVES, *VIEWS, Elemwise)
+    allowed = (*MOVES, *VIEWS, *ASSEMBLIES, *[Elemwise] * (role != "mean"))
     between = [x for x in sources if x.owner and own in value_ancestors([x])]
     if sources & others or not all(isinstance(x.owner.op, allowed) for x in between):
         return None
@@ -169,17 +177,19 @@ def _positions(
     numbers = 1.0 + np.arange(np.prod(shape, dtype=int))
     # The graph only copies elements, or applies elementwise functions. These must give the right
     # power at every magnitude and in any order: a floor or a maximum is not conjugate.
-    trials = [numbers] if role == "mean" else [numbers, 1e-30 * numbers[::-1], 1e30 * numbers]
-    function, positions = Interpreter([param]), []
+    trials = [numbers, 1e-30 * numbers[::-1], 1e30 * numbers]
+    function, positions, constants = Interpreter([param]), [], []
     for state in range(reading.n_states):
         inputs = {**trace.inputs, reading.path: np.full(reading.n_steps, state, "int16")}
         with np.errstate(all="ignore"):
             found = [function(inputs | {own: x.reshape(shape)})[0] ** power for x in trials]
         at = np.clip(np.nan_to_num(found[0]).round() - 1, 0, numbers.size - 1).astype(int)
-        if not np.allclose(found, [x[at] for x in trials], rtol=1e-9, atol=0):
+        fixed = (found[0] == found[1]) & (found[0] == found[2])
+        if not (fixed | np.isclose(found, [x[at] for x in trials], rtol=1e-9, atol=0)).all():
             return None
-        positions.append(at)
-    return np.array(positions)
+        positions.append(np.where(fixed, -1, at))
+        constants.append(1 / found[0] if role == "precision" else found[0])
+    return Positions(np.array(positions), np.array(constants))
 
 
 def verify_conditional(

@@ -57,10 +57,16 @@ class StepLayout(NamedTuple):
         return cls(np.array(lengths, "int64"), n_old + np.arange(n_new), n_new, None)
 
     @classmethod
+    def shortened(cls, lengths: np.ndarray, kept: np.ndarray) -> "StepLayout":
+        """Keep so many of the first steps of each sequence."""
+        age = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
+        source = np.flatnonzero(age < np.repeat(kept, lengths))
+        return cls(kept[kept > 0], source, 0, np.zeros(0, int))
+
+    @classmethod
     def beginning(cls, lengths: np.ndarray, n_steps: int) -> "StepLayout":
         """Keep the first steps."""
-        kept = np.diff(np.minimum(lengths.cumsum(), n_steps), prepend=0)
-        return cls(kept[kept > 0], np.arange(n_steps), 0, np.zeros(0, int))
+        return cls.shortened(lengths, np.diff(np.minimum(lengths.cumsum(), n_steps), prepend=0))
 
     def arrange(self, old: np.ndarray, added: np.ndarray) -> np.ndarray:
         return np.concatenate([old, added])[self.source]
@@ -207,7 +213,8 @@ def other_steps(
     return other
 
 
-def _by_row(reading: ChainModel) -> dict[str, TensorVariable]:
+def by_row(reading: ChainModel) -> dict[str, TensorVariable]:
+    """Return all that has one row for each step, or a single one, by the user's name for it."""
     return {"the likelihood": reading.emission.T} | reading.parts.by_row
 
 
@@ -215,8 +222,8 @@ def _require_same_past(reading: ChainModel, other: ChainModel, layout: StepLayou
     """Raise unless the steps that both models have mean the same in both."""
     kept = np.flatnonzero(layout.source < reading.n_steps)
     draw = next(reading.space.probes(np.random.default_rng(0)))
-    old, new = (Interpreter(_by_row(r).values())(r.bind(draw)) for r in (reading, other))
-    for name, before, after in zip(_by_row(reading), old, new, strict=True):
+    old, new = (Interpreter(by_row(r).values())(r.bind(draw)) for r in (reading, other))
+    for name, before, after in zip(by_row(reading), old, new, strict=True):
         if len(after) not in (1, other.n_steps):
             raise _refusal(f"{name} does not follow the length of the series")
         before = before[layout.source[kept]] if len(before) > 1 else before

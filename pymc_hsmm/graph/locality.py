@@ -24,7 +24,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from pymc_hsmm._compat import GATHERS
+from pymc_hsmm._compat import GATHERS, SCATTERS
 from pymc_hsmm.distributions.entries import Entries
 from pymc_hsmm.distributions.ops import score_stays
 from pymc_hsmm.symbolic.expressions import leaf_value, perform, stored_value, value_ancestors
@@ -34,6 +34,8 @@ NO_STEP = 2**31 - 1  # the first step of an element that depends on none; its la
 VIEWS = (CheckAndRaise, SpecifyShape, TypeCastingOp)
 # These copy elements of their first input.
 MOVES = (*GATHERS, DimShuffle, Reshape, Alloc, ExtractDiag)
+# These put the elements of several inputs into one array.
+ASSEMBLIES = (Join, MakeVector, *SCATTERS)
 
 Span = tuple[np.ndarray, np.ndarray]
 

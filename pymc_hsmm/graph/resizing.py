@@ -7,7 +7,7 @@ value, so the mean in `X - X.mean(axis=0)` does not move when rows are added.
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -42,10 +42,11 @@ _MAX_GUESSES = 200
 
 
 class Moment(IntEnum):
-    """When a covariate acts on a stay, in the order of `Law.split`."""
+    """When a covariate acts on a stay: in the order of `Law.split`, and then on where it leads."""
 
     ENTRY = 0
     DURING = 1
+    JUMP = 2
 
 
 def _unpacked(x: Variable) -> Variable:
@@ -83,6 +84,8 @@ class Resizer:
     def law_params(self, moment: Moment | None = None) -> tuple[TensorVariable, ...]:
         """Rebuild the parameters of the chain's law of durations, or those of one `moment`."""
         parts = parts_of(self.reading.chain)
+        if moment is Moment.JUMP:
+            return (self.aligned(parts.P, 0),)
         pairs = list(zip(parts.params, parts.law.time_axes(parts.params), strict=True))
         chosen = pairs if moment is None else parts.law.split(pairs)[moment]
         return tuple(self.aligned(x, axis) for x, axis in chosen)
@@ -260,6 +263,12 @@ def covariates_of_likelihood(reading: ChainModel) -> list[TensorVariable]:
     ]
 
 
+def params_at(reading: ChainModel, moment: Moment | None) -> Sequence[TensorVariable]:
+    """Return the chain's parameters that act at one `moment`, or else those of the durations."""
+    parts = reading.parts
+    return parts.params if moment is None else [*parts.law.split(parts.params), [parts.P]][moment]
+
+
 def covariates_of_stays(
     reading: ChainModel, moment: Moment | None = None
 ) -> dict[TensorVariable, np.ndarray]:
@@ -276,7 +285,5 @@ def covariates_of_stays(
     with contextlib.suppress(UnsupportedModelError):  # a rate with a parameter for each step
         Resizer(reading, reading.n_steps, note).law_params(moment)
         return found
-    parts = reading.parts
-    params = parts.params if moment is None else parts.law.split(parts.params)[moment]
-    arrays = {x: stored_value(x) for x in ancestors(params)}
+    arrays = {x: stored_value(x) for x in ancestors(params_at(reading, moment))}
     return {x: a for x, a in arrays.items() if a is not None and a.shape[:1] == (reading.n_steps,)}

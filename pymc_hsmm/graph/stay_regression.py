@@ -11,7 +11,7 @@ from pytensor.tensor.random import basic as laws
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_hsmm.distributions.laws.negbinomial import NegativeBinomialLaw
+from pymc_hsmm.distributions.laws.formula import FormulaLaw
 from pymc_hsmm.distributions.laws.shifted import ShiftedLaw
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.conjugacy import prior_parameters, refusal
@@ -31,6 +31,7 @@ class StayDesign(NamedTuple):
     predictors: list[Predictor]
     values: list[TensorVariable]
     start: list[np.ndarray]
+    family: int
 
     @property
     def size(self) -> int:
@@ -85,8 +86,10 @@ def design_of(reading: ChainModel, rvs: Sequence[TensorVariable]) -> StayDesign:
     """Put the variables first in theta, or raise unless they feed such a regression alone."""
     model, parts = reading.model, reading.parts
     law = parts.law.base if isinstance(parts.law, ShiftedLaw) else parts.law
-    if not isinstance(law, NegativeBinomialLaw):
-        raise refusal(STEP, rvs[0], "the stays are not Poisson, negative binomial or geometric")
+    if not isinstance(law, FormulaLaw):
+        raise refusal(
+            STEP, rvs[0], "the stays are not Poisson, negative binomial, geometric or gamma"
+        )
     of_stays, of_jumps = value_ancestors(parts.params), value_ancestors([parts.P, parts.init])
     for rv in rvs:
         others = [x.name for x in reading.children(rv) if x is not reading.chain]
@@ -107,7 +110,7 @@ def design_of(reading: ChainModel, rvs: Sequence[TensorVariable]) -> StayDesign:
         reason = f"the logs of `mu` and `alpha`, or `hazard_shift`, are not linear ({error})"
         raise refusal(STEP, rvs[0], reason) from None
     predictors = [_predictor(terms, reading.n_states) for terms in found]
-    return StayDesign(predictors, values, [point[x] for x in values])
+    return StayDesign(predictors, values, [point[x] for x in values], law.family)
 
 
 def _uses(design: StayDesign, lengths: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from pymc_hsmm.kernels.entry.smoothing import Expectations
 from pymc_hsmm.kernels.support import simd
 from pymc_hsmm.kernels.support.jit import compiled, helper, inlined, inner
 from pymc_hsmm.kernels.support.simd import LANES, load, store
-from pymc_hsmm.kernels.tables import Tables, check_shapes, values_are_valid
+from pymc_hsmm.kernels.tables import NEGATIVE_BINOMIAL, Tables, check_shapes, values_are_valid
 
 DECLINED = -1  # a status
 SMALLEST = 1e-100  # predicted probability, beside which all that underflows is negligible
@@ -38,7 +38,9 @@ class _Filter(NamedTuple):
 
 def may_apply(tables: Tables) -> bool:
     """Tell, cheaply, whether the stays are geometric, the first ones too."""
-    return not (tables.log_pmf.size or tables.first.size or any(tables.log_alpha.tolist()))
+    if tables.log_pmf.size or tables.first.size or tables.family != NEGATIVE_BINOMIAL:
+        return False
+    return not any(tables.log_alpha.tolist())
 
 
 @inlined

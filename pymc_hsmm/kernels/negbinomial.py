@@ -11,10 +11,9 @@ and log alpha; docs/model.md derives them.
 import math
 from typing import Any
 
-import numpy as np
-
+from pymc_hsmm.kernels.rate_terms import RateTerms
 from pymc_hsmm.kernels.support import simd
-from pymc_hsmm.kernels.support.jit import compiled, helper, inlined, inner
+from pymc_hsmm.kernels.support.jit import inlined, inner
 from pymc_hsmm.kernels.support.simd import any_less, first_lane, if_less, splat
 
 COMPLETE, RIGHT_CENSORED, LEFT_CENSORED = 0, 1, 2  # bits of a stay's `censoring`
@@ -46,7 +45,8 @@ def base(d: int, phi: float) -> float:
 
 
 @inlined
-def _digamma_less_log(z: float) -> float:
+def digamma_less_log(z: float) -> float:
+    """Return digamma(z) - log(z), for z of 20 or more."""
     square = 1.0 / (z * z)
     return -0.5 / z - square * (1 / 12 - square * (1 / 120 - square * (1 / 252 - square / 240)))
 
@@ -63,14 +63,14 @@ def base_derivative(d: int, phi: float) -> float:
         result -= k / (alpha + k)
     low, high = alpha + summed, alpha + d
     if d > summed:
-        digammas = math.log1p((d - summed) / low) + _digamma_less_log(high) - _digamma_less_log(low)
+        digammas = math.log1p((d - summed) / low) + digamma_less_log(high) - digamma_less_log(low)
         result += alpha * digammas - (d - summed)
     return result
 
 
 @inlined
-def rate_terms(log_mu: Any, phi: float) -> tuple[Any, Any, Any, Any]:
-    """Return mu, r, the slope and the offset for a vector of log rates."""
+def rate_terms(log_mu: Any, phi: float) -> RateTerms:
+    """Return the terms for a vector of log rates."""
     slope = simd.minimum(simd.maximum(log_mu, -LOG_MU_LIMIT), LOG_MU_LIMIT)
     mu = simd.exp(slope)
     r = mu
@@ -85,7 +85,9 @@ def rate_terms(log_mu: Any, phi: float) -> tuple[Any, Any, Any, Any]:
         square = r * r
         small = r * 0.5 + square * (1 / 24 - square * (1 / 2880))
         offset = simd.log(if_less(r, 0.02, r, 1.0 - simd.exp(0.0 - r))) + if_less(r, 0.02, small, r)
-    return mu, r, slope, offset
+    keep = 1.0 / (1.0 + mu * phi)
+    x, mass = mu * keep, 1.0 + simd.exp(0.0 - offset)
+    return RateTerms(mu, x, slope, offset, keep, x * phi, x * mass, (r - x) * mass)
 
 
 @inlined
@@ -173,40 +175,31 @@ def log_survival(
 
 
 @inner
-def scalar_rate_terms(log_mu: float, phi: float) -> tuple[float, float, float, float]:
-    """Return `rate_terms` for a single rate."""
-    mu, r, slope, offset = rate_terms(simd.splat_narrow(log_mu), phi)
-    return first_lane(mu), first_lane(r), first_lane(slope), first_lane(offset)
-
-
-@inner
-def log_mean(terms: tuple[float, float, float, float], phi: float) -> tuple[float, float, float]:
+def log_mean(terms: RateTerms) -> tuple[float, float, float]:
     """Return the log of the mean duration, and its two derivatives."""
-    mu, r, _, offset = terms
-    x, zero_odds = mu / (1.0 + mu * phi), math.exp(-offset)
-    return math.log(mu * (1.0 + zero_odds)), 1.0 - x * zero_odds, (x - r) * zero_odds
+    zero_odds = math.exp(-terms.offset)
+    by_alpha = -terms.offset_by_alpha * (zero_odds / (1.0 + zero_odds))
+    return math.log(terms.mu * (1.0 + zero_odds)), 1.0 - terms.x * zero_odds, by_alpha
 
 
 @inner
 def stay_score(
-    terms: tuple[float, float, float, float], phi: float, d: int, censoring: int, gradient: bool
+    terms: RateTerms, phi: float, d: int, censoring: int, gradient: bool
 ) -> tuple[float, float, float]:
     """Score a stay seen for d steps: its log probability and, if asked, the two derivatives."""
-    mu, r, slope, offset = terms
-    log_pmf = d * slope + base(d, phi) - offset
+    log_pmf = d * terms.slope + base(d, phi) - terms.offset
     if censoring == COMPLETE and not gradient:
         return log_pmf, 0.0, 0.0
-    keep = 1.0 / (1.0 + mu * phi)
-    x, q, zero_odds = mu * keep, mu * phi * keep, math.exp(-offset)
-    pmf_mu = keep * d - x * (1.0 + zero_odds)
-    pmf_alpha = base_derivative(d, phi) + d * q + (x - r) * (1.0 + zero_odds)
+    mu, x, keep, q = terms.mu, terms.x, terms.slope_by_mu, terms.slope_by_alpha
+    pmf_mu = keep * d - terms.offset_by_mu
+    pmf_alpha = base_derivative(d, phi) + d * q - terms.offset_by_alpha
     if censoring == COMPLETE:
         return log_pmf, pmf_mu, pmf_alpha
 
     lanes = log_survival(splat(x), phi, splat(d), splat(log_pmf), splat(pmf_alpha), gradient)
     value, by_alpha = first_lane(lanes[0]), first_lane(lanes[1])
     hazard = math.exp(log_pmf - value)
-    by_mu = d * hazard - x * zero_odds
+    by_mu = d * hazard - x * math.exp(-terms.offset)
     if censoring == RIGHT_CENSORED | LEFT_CENSORED:
         # The sum of P(duration >= k) over k >= d is P(duration >= d) times this mean excess.
         share = d * hazard / keep
@@ -217,61 +210,6 @@ def stay_score(
             by_mu += share * (pmf_mu - by_mu + q) / excess
         by_mu += mu / excess
     if censoring & LEFT_CENSORED:  # divide by the mean duration
-        mean, mean_mu, mean_alpha = log_mean(terms, phi)
+        mean, mean_mu, mean_alpha = log_mean(terms)
         value, by_mu, by_alpha = value - mean, by_mu - mean_mu, by_alpha - mean_alpha
     return min(value, 0.0), by_mu, by_alpha
-
-
-@helper
-def _score_stays(
-    log_mu: np.ndarray,
-    log_alpha: np.ndarray,
-    durations: np.ndarray,
-    censoring: np.ndarray,
-    gradient: bool,
-) -> np.ndarray:
-    n_stays = durations.size
-    if log_mu.size != n_stays or log_alpha.size != n_stays or censoring.size != n_stays:
-        raise ValueError("Every stay needs one rate, one shape and one censoring code.")
-    result = np.zeros((3, n_stays))
-    terms, phi = (1.0, 1.0, 0.0, 0.0), 0.0
-    for i in range(n_stays - 1, -1, -1):
-        same = i < n_stays - 1 and log_mu[i] == log_mu[i + 1] and log_alpha[i] == log_alpha[i + 1]
-        if not same:
-            phi = dispersion(log_alpha[i])
-            terms = scalar_rate_terms(log_mu[i], phi)
-        if math.isnan(log_mu[i]) or math.isnan(log_alpha[i]) or durations[i] < 1:
-            result[0, i] = -np.inf
-            continue
-        follows = (
-            same
-            and censoring[i] == censoring[i + 1] == LEFT_CENSORED
-            and durations[i] == durations[i + 1] - 1
-        )
-        code = np.int64(COMPLETE) if follows else censoring[i]
-        value, by_mu, by_alpha = stay_score(terms, phi, durations[i], code, gradient)
-        if follows:  # P(duration >= d) = h(d) + P(duration >= d + 1) spares a continued fraction
-            mean, mean_mu, mean_alpha = log_mean(terms, phi)
-            both = np.logaddexp(value - mean, result[0, i + 1])
-            share = math.exp(value - mean - both)
-            by_mu = share * (by_mu - mean_mu) + (1.0 - share) * result[1, i + 1]
-            by_alpha = share * (by_alpha - mean_alpha) + (1.0 - share) * result[2, i + 1]
-            value = both
-        result[0, i], result[1, i], result[2, i] = value, by_mu, by_alpha
-    return result
-
-
-@compiled
-def score_stays(
-    log_mu: np.ndarray, log_alpha: np.ndarray, durations: np.ndarray, censoring: np.ndarray
-) -> np.ndarray:
-    """Return the log probability of each stay. All four arguments have shape (stay,)."""
-    return _score_stays(log_mu, log_alpha, durations, censoring, np.bool_(False))[0]
-
-
-@compiled
-def score_stays_gradient(
-    log_mu: np.ndarray, log_alpha: np.ndarray, durations: np.ndarray, censoring: np.ndarray
-) -> np.ndarray:
-    """Return the derivatives of `score_stays` in log mu and in log alpha, as (2, stay)."""
-    return _score_stays(log_mu, log_alpha, durations, censoring, np.bool_(True))[1:]

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels import negbinomial
+from pymc_hsmm.kernels import stay_families
 from pymc_hsmm.kernels.negbinomial import COMPLETE, LEFT_CENSORED, RIGHT_CENSORED
+from pymc_hsmm.kernels.stay_families import Shape
 from pymc_hsmm.kernels.support.jit import inlined, inner
 
 _NUDGE = 1e-4
@@ -26,7 +27,7 @@ class Predictor(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """log mu, log alpha and the priors.
+    """log mu, log alpha, the priors, and the `family` of `Tables`.
 
     Each column of `prior` holds a, m, b, c and k of the log density
     -a (theta - m)^2 / 2 + b theta - c exp(k theta).
@@ -35,6 +36,7 @@ class Regression(NamedTuple):
     rate: Predictor
     shape: Predictor
     prior: Any
+    family: int
 
 
 class Local(NamedTuple):
@@ -85,25 +87,25 @@ def _credit(local: Local, size: int, score: float, weight: float) -> None:
 
 
 @inner
-def _score(log_mu: float, phi: float, d: int, censoring: int) -> tuple[float, float, float]:
-    terms = negbinomial.scalar_rate_terms(log_mu, phi)
-    return negbinomial.stay_score(terms, phi, d, censoring, np.bool_(True))
+def _score(log_mu: float, shape: Shape, d: int, censoring: int) -> tuple[float, float, float]:
+    terms = stay_families.scalar_rate_terms(log_mu, shape)
+    return stay_families.stay_score(terms, shape, d, censoring, np.bool_(True))
 
 
 @inner
 def _plain_stay(
-    local: Local, size: int, log_mu: float, phi: float, d: int, censoring: int, count: int
+    local: Local, size: int, log_mu: float, shape: Shape, d: int, censoring: int, count: int
 ) -> float:
     """Score `count` stays that are alike."""
-    terms = negbinomial.scalar_rate_terms(log_mu, phi)
-    value, by_mu, by_alpha = negbinomial.stay_score(terms, phi, d, censoring, np.bool_(True))
+    terms = stay_families.scalar_rate_terms(log_mu, shape)
+    value, by_mu, by_alpha = stay_families.stay_score(terms, shape, d, censoring, np.bool_(True))
     tilt = 0.0  # how log alpha moves the mean stay, relative to log mu
     if censoring == COMPLETE:  # Fisher's information
-        log_mean, mean_mu, mean_alpha = negbinomial.log_mean(terms, phi)
-        weight = math.exp(log_mean) * mean_mu / (1.0 + terms[0] * phi)
+        log_mean, mean_mu, mean_alpha = stay_families.log_mean(terms, shape)
+        weight = math.exp(log_mean) * mean_mu * terms.slope_by_mu
         tilt = mean_alpha / mean_mu if mean_mu > 1e-9 else 0.0
     else:
-        weight = (by_mu - _score(log_mu + _NUDGE, phi, d, censoring)[1]) / _NUDGE
+        weight = (by_mu - _score(log_mu + _NUDGE, shape, d, censoring)[1]) / _NUDGE
     _blend(local.rows, size, 1.0, tilt)
     _credit(local, size, count * by_mu, count * weight if weight > 0.0 else 0.0)
     rest = by_alpha - tilt * by_mu
@@ -121,16 +123,15 @@ def _softplus(x: float) -> tuple[float, float]:
 
 
 @inner
-def _fill_odds(odds: np.ndarray, log_mu: float, phi: float, oldest: int, left: int) -> None:
+def _fill_odds(odds: np.ndarray, log_mu: float, shape: Shape, oldest: int, left: int) -> None:
     """Work from old ages to young. With `left`, the law is that of a left-censored stay.
 
     Each odds is the next age's, plus 1, times the ratio of the two ages' probabilities.
     """
-    mu, _, log_x, _ = negbinomial.scalar_rate_terms(log_mu, phi)
-    q = mu * phi / (1.0 + mu * phi)
+    terms = stay_families.scalar_rate_terms(log_mu, shape)
     for code in range(0, left + 1, LEFT_CENSORED):
-        rest = _score(log_mu, phi, oldest + 1, code | RIGHT_CENSORED)
-        here = _score(log_mu, phi, oldest + 1, code)
+        rest = _score(log_mu, shape, oldest + 1, code | RIGHT_CENSORED)
+        here = _score(log_mu, shape, oldest + 1, code)
         later, by_mu, by_alpha = rest[0] - here[0], rest[1] - here[1], rest[2] - here[2]
         for age in range(oldest, 0, -1):
             if code:  # the ratio is the plain law's chance of going on
@@ -139,9 +140,9 @@ def _fill_odds(odds: np.ndarray, log_mu: float, phi: float, oldest: int, left: i
                 by_mu += share * odds[1, age]
                 by_alpha += share * odds[2, age]
             else:
-                later += log_x + math.log((1.0 + age * phi) / (age + 1.0))
-                by_mu += 1.0 - q
-                by_alpha += q - age * phi / (1.0 + age * phi)
+                later += terms.slope + stay_families.base_step(age, shape)
+                by_mu += terms.slope_by_mu
+                by_alpha += terms.slope_by_alpha + stay_families.step_by_alpha(age, shape)
             odds[0, age], odds[1, age], odds[2, age] = later, by_mu, by_alpha
             later, share = _softplus(later)
             by_mu *= share
@@ -211,19 +212,25 @@ def log_density(
     for i in chosen:
         start, j, d, censoring = stays[0, i], stays[1, i], stays[2, i], stays[4, i]
         log_mu = _predicted(model.rate, u, start, j)
-        phi = negbinomial.dispersion(_predicted(model.shape, u, start, j))
-        if math.isnan(log_mu + phi):
+        log_alpha = _predicted(model.shape, u, start, j)
+        if math.isnan(log_mu) or math.isnan(log_alpha):
             return -np.inf
+        shape = stay_families.shape_of(model.family, log_alpha)
         for k in range(size):
             local.rows[0, k] = local.rows[1, k] = 0.0
         _add_derivatives(model.rate, u, slot, start, j, local.rows[0], 1.0)
         _add_derivatives(model.shape, u, slot, start, j, local.rows[1], 1.0)
         if shift is None:
-            total += _plain_stay(local, size, log_mu, phi, d, censoring, stays[5, i])
+            total += _plain_stay(local, size, log_mu, shape, d, censoring, stays[5, i])
         else:
             left = censoring & LEFT_CENSORED
-            if log_mu != filled[0] or phi != filled[1] or left != filled[2] or d > filled[3]:
-                _fill_odds(local.odds, log_mu, phi, d, left)
-                filled = (log_mu, phi, left, d)
+            if (
+                log_mu != filled[0]
+                or shape.value != filled[1]
+                or left != filled[2]
+                or d > filled[3]
+            ):
+                _fill_odds(local.odds, log_mu, shape, d, left)
+                filled = (log_mu, shape.value, left, d)
             total += _shifted_stay(shift, u, slot, local, size, (start, j, d, censoring))
     return total if total > -np.inf else -np.inf

@@ -8,6 +8,7 @@ from pymc_hsmm.kernels.support.jit import helper
 
 MAX_STATES = 2**15 - 1
 NO_FIRST = NO_SHIFT = NO_ENTRY = np.zeros((0, 0))
+NEGATIVE_BINOMIAL, GAMMA = 0, 1  # the families of durations that have a formula
 
 
 class Tables(NamedTuple):
@@ -22,9 +23,9 @@ class Tables(NamedTuple):
         Row t governs the jump into step t. It may include evidence: see `with_entry`.
     lengths : (sequence,)
     log_mu : (state, rows)
-        Log rate of a zero-truncated negative binomial stay that starts at step t.
+        Log rate of a stay of the `family` that starts at step t.
     log_alpha : (state,)
-        Its log shape; +inf gives the Poisson, 0 the geometric.
+        Its log shape. In the negative binomial, +inf gives the Poisson and 0 the geometric.
     log_pmf, log_survival : (rows, state, reach)
         Any other law, as log P(duration = d) and log P(duration >= d) for d = 1, ..., reach.
         With a reach of 0, `log_mu` and `log_alpha` apply. `log_survival` must be right even
@@ -36,7 +37,9 @@ class Tables(NamedTuple):
         Whether the last stay of a sequence may outlast it.
     shift : (state, rows) or empty
         Added to the logit of the chance that a stay ends just before step t. Only the kernels in
-        `hazard` read it, and their last stay is always censored; `chain` picks the kernel.
+        `hazard` read it, and their last stay is always censored; `dispatch` picks the kernel.
+    family : 0-d array
+        `NEGATIVE_BINOMIAL`, which is zero-truncated, or `GAMMA`.
     """
 
     emission: Any
@@ -50,9 +53,10 @@ class Tables(NamedTuple):
     first: Any
     right_censored: Any
     shift: Any = NO_SHIFT
+    family: Any = NEGATIVE_BINOMIAL
 
 
-DTYPES = [*["float64"] * 3, "int64", *["float64"] * 5, "int64", "float64"]
+DTYPES = [*["float64"] * 3, "int64", *["float64"] * 5, "int64", "float64", "int64"]
 
 
 def as_tables(*arrays: Any) -> Tables:

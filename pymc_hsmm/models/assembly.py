@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.distributions.censored import DetectionLimitsRV
 from pymc_hsmm.distributions.chain import SemiMarkovChain
+from pymc_hsmm.distributions.discrete_gamma import DiscreteGamma
 from pymc_hsmm.distributions.jump_matrix import JumpMatrixRV, normalized
 from pymc_hsmm.distributions.zero_truncated import (
     ZeroTruncatedNegativeBinomial,
@@ -19,7 +20,7 @@ from pymc_hsmm.distributions.zero_truncated import (
 from pymc_hsmm.families.block import POSITIVE, UNIT, Block, MeanCovariates
 from pymc_hsmm.kernels.negbinomial import LOG_MU_LIMIT
 from pymc_hsmm.models.description import Description
-from pymc_hsmm.models.priors import Priors
+from pymc_hsmm.models.parameters import Parameters
 from pymc_hsmm.models.responses import Response
 from pymc_hsmm.symbolic.expressions import peek, quick_graphs
 
@@ -29,7 +30,7 @@ def _predictor(
     beta: TensorVariable,
     active: np.ndarray,
     spreads: np.ndarray | float,
-    priors: Priors,
+    declare: Parameters,
     group: TensorVariable | None,
 ) -> TensorVariable:
     """Return X beta as (time, state). Groups get their own coefficients, pooled around `beta`."""
@@ -37,28 +38,31 @@ def _predictor(
     if group is None:
         return result
     dims = ("group", *pm.modelcontext(None).named_vars_to_dims[beta.name])
-    spread = priors(f"{beta.name}_spread", pm.HalfNormal.dist(spreads), dims[2:], POSITIVE)
-    offset = spread * pm.Normal(f"{beta.name}_z", dims=dims)
-    offset = offset if active.all() else offset * active
+    spread = declare(f"{beta.name}_spread", pm.HalfNormal.dist(spreads), dims[2:], POSITIVE)
+    if beta.name in declare.tied:  # then each group too has one value for all states
+        z = pm.Normal(f"{beta.name}_z", dims=(dims[0], *dims[2:])).dimshuffle(0, "x", 1)
+    else:
+        z = pm.Normal(f"{beta.name}_z", dims=dims)
+    offset = spread * z if active.all() else spread * z * active
     pm.Deterministic(f"{beta.name}_group", beta + offset, dims=dims)
     offset = pt.concatenate([offset, pt.zeros_like(offset[:1])])  # group -1 is the population
     return result + (offset[group] * X.dimshuffle(0, "x", 1)).sum(axis=2)
 
 
 def _hazard(
-    description: Description, priors: Priors, group: TensorVariable | None
+    description: Description, declare: Parameters, group: TensorVariable | None
 ) -> TensorVariable | None:
     if "H" not in description.designs:
         return None
     H = pm.Data("H", description.designs["H"], dims=("time", "hazard_coef"))
     active = description.terms_by_state("H")
     prior = pm.Normal.dist(0.0, 100.0 if description.settings.priors == "paper" else 1.0)
-    beta = priors("beta_hazard", prior, ("state", "hazard_coef"), active=active)
-    return _predictor(H, beta, active, 0.25, priors, group)
+    beta = declare("beta_hazard", prior, ("state", "hazard_coef"), active=active)
+    return _predictor(H, beta, active, 0.25, declare, group)
 
 
 def _stays(
-    description: Description, priors: Priors, group: TensorVariable | None
+    description: Description, declare: Parameters, group: TensorVariable | None
 ) -> TensorVariable:
     settings, design = description.settings, description.designs["X"]
     absorbing, active = settings.absorbing, description.terms_by_state("X")
@@ -69,30 +73,34 @@ def _stays(
     # A stay is between one step and the whole sequence; centre the intercept midway in logs.
     weak = intercept * np.log(np.mean(description.lengths)) / 2, np.where(intercept, 2.0, 0.5)
     prior = pm.Normal.dist(*((0.0, 100.0) if settings.priors == "paper" else weak))
-    beta = priors("beta", prior, ("state", "coef"), active=active)
-    log_mu = _predictor(X, beta, active, np.where(intercept, 0.5, 0.25), priors, group)
+    beta = declare("beta", prior, ("state", "coef"), active=active)
+    log_mu = _predictor(X, beta, active, np.where(intercept, 0.5, 0.25), declare, group)
     if absorbing.any():
         log_mu += absorbing * LOG_MU_LIMIT
     if settings.durations == "poisson":
         return ZeroTruncatedPoisson.dist(pt.exp(log_mu))
+    if settings.durations == "gamma":
+        prior = pm.LogNormal.dist(1.5, 1.5)
+        alpha = declare("alpha", prior, ("state",), POSITIVE, ~absorbing, 1.0)
+        return DiscreteGamma.dist(pt.exp(log_mu), alpha)
     alpha = 1.0
     if settings.durations == "negbinomial":
-        alpha = priors("alpha", pm.LogNormal.dist(1.0, 1.5), ("state",), POSITIVE, ~absorbing, 1.0)
+        alpha = declare("alpha", pm.LogNormal.dist(1.0, 1.5), ("state",), POSITIVE, ~absorbing, 1.0)
     return ZeroTruncatedNegativeBinomial.dist(pt.exp(log_mu), alpha)
 
 
-def _jumps(description: Description, priors: Priors) -> TensorVariable:
+def _jumps(description: Description, declare: Parameters) -> TensorVariable:
     allowed = description.settings.allowed
     if not allowed.any():
         return pt.zeros(allowed.shape)
     default = JumpMatrixRV.rv_op(pt.constant(allowed.astype(float)))
-    P = priors("P", default, ("state", "next_state"), UNIT)
+    P = declare("P", default, ("state", "next_state"), UNIT)
     if peek(P).shape != allowed.shape or (peek(P) * ~allowed).any():
         raise ValueError("`priors` gives `P` a jump that is on the diagonal or not allowed.")
     if "Z" not in description.designs:
         return P
     Z = pm.Data("Z", description.designs["Z"], dims=("time", "jump_coef"))
-    gamma = priors("gamma", pm.Normal.dist(0.0, 0.5), ("state", "next_state", "jump_coef"))
+    gamma = declare("gamma", pm.Normal.dist(0.0, 0.5), ("state", "next_state", "jump_coef"))
     return normalized(P * pt.exp((Z.dimshuffle(0, "x", "x", 1) * gamma).sum(axis=3)))
 
 
@@ -102,7 +110,7 @@ def _observe(
     y: np.ndarray,
     states: TensorVariable,
     group: TensorVariable | None,
-    priors: Priors,
+    declare: Parameters,
 ) -> None:
     model, family = pm.modelcontext(None), response.family
     covariates = [
@@ -129,7 +137,7 @@ def _observe(
         lengths=description.lengths if len(description.lengths) > 1 else None,
         covariates=covariates,
         priors=description.settings.default_priors,
-        declare=priors,
+        declare=declare,
     )
     dist = family.distribution(block)
     if np.isfinite([lower, upper]).any():
@@ -165,20 +173,21 @@ def _coords(description: Description) -> dict[str, Sequence[Hashable]]:
 @quick_graphs()
 def model_of(description: Description) -> pm.Model:
     """Build the model that a description stands for. Its chain keeps the description."""
-    settings, priors = description.settings, Priors(description.settings.priors)
+    settings = description.settings
+    declare = Parameters(settings.priors, settings.tied)
     arrays = description.arrays(description.frame, description.lengths)
     with pm.Model(coords=_coords(description), model=None) as model:
         group, init = None, None
         if settings.group is not None:
             group = pm.Data("group_index", arrays["group_index"], dims="time")
         if settings.n_states > 1:
-            init = priors("init", pm.Dirichlet.dist(np.ones(settings.n_states)), ("state",), UNIT)
+            init = declare("init", pm.Dirichlet.dist(np.ones(settings.n_states)), ("state",), UNIT)
         states = SemiMarkovChain(
             "states",
             init_probs=init,
-            P=_jumps(description, priors),
-            duration_dist=_stays(description, priors, group),
-            hazard_shift=_hazard(description, priors, group),
+            P=_jumps(description, declare),
+            duration_dist=_stays(description, declare, group),
+            hazard_shift=_hazard(description, declare, group),
             lengths=description.lengths if len(description.lengths) > 1 else None,
             left_censored=settings.left_censored and settings.n_states > 1,
             right_censored=settings.right_censored or settings.n_states == 1,
@@ -186,7 +195,7 @@ def model_of(description: Description) -> pm.Model:
             dims="time",
         )
         for response in description.responses:
-            _observe(description, response, arrays[response.name], states, group, priors)
-    priors.require_all_used()
+            _observe(description, response, arrays[response.name], states, group, declare)
+    declare.require_all_used()
     states.owner.op.description = description
     return model

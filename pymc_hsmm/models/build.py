@@ -1,6 +1,6 @@
 """A ready-made model from a data frame and a formula."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,12 @@ def _own(value: Any) -> Any:
     return dict(value) if isinstance(value, Mapping) else value
 
 
+def _names(given: Any) -> tuple[Any, ...]:
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return tuple(dict.fromkeys(sorted(given) if isinstance(given, Set) else given))
+    return () if given is None else (given,)
+
+
 def build_model(
     data: pd.DataFrame,
     y: Hashable | Sequence[Hashable] | None = None,
@@ -72,6 +78,7 @@ def build_model(
     shift: bool = False,
     left_censored: bool = False,
     right_censored: bool | None = None,
+    tied: str | Sequence[str] | None = None,
 ) -> pm.Model:
     """Build a plain, editable `pm.Model` with one row of `data` for each step.
 
@@ -93,12 +100,12 @@ def build_model(
         `beta_hazard` (state, hazard_coef), per standard deviation; positive means sooner.
     n_states : int
         1 is the model without regimes, in which only the emissions play a part.
-    durations : "negbinomial", "poisson" or "geometric"
-        The law of a stay's length.
+    durations : "negbinomial", "poisson", "geometric" or "gamma"
+        The distribution of a stay's length. Only "gamma" can be narrower than the Poisson.
     priors : "weak", "paper" or dict
         Weak priors are scaled to the data. With Poisson stays, "paper" is the paper's model. A
         dict replaces the weak priors that it names, by a `.dist()` or by text such as
-        "Normal(0, 5)"; numbers fix the parameter.
+        "Normal(0, 5)"; numbers fix the parameter, and NaN among them leaves that element free.
     emission : family, or dict from column to family
         "normal", "student", "ar1", "mvnormal", "lognormal", "gamma", "weibull", "beta",
         "poisson", "negbinomial", those two after ``zero_inflated_``, "bernoulli", "categorical" or
@@ -137,6 +144,9 @@ def build_model(
     left_censored, right_censored : bool
         As in `SemiMarkovChain`. The last stay is censored except in the paper's model, which
         has no `hazard`.
+    tied : list of str, optional
+        Parameters that have one value for all states, as in ["sigma2"]. With `mean="C(year)"`,
+        ["slope"] gives each year its own baseline.
 
     Returns
     -------
@@ -163,6 +173,7 @@ def build_model(
         n_states=n_states,
         durations=durations,
         priors=_own(priors),
+        tied=_names(tied),
         emission=families,
         mean=_own(mean),
         censored={c: _limits(c, x) for c, x in censored.items()} if censored else None,

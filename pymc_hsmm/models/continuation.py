@@ -9,7 +9,7 @@ from pymc_hsmm.columns.dtypes import conformed, plain_values
 from pymc_hsmm.columns.names import find_column
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.spec.design import first_rows
-from pymc_hsmm.spec.frames import cut, key_labels
+from pymc_hsmm.spec.frames import admit, cut, key_labels
 from pymc_hsmm.timeaxis.clock import Lengths, following_times, regular_times
 
 
@@ -30,7 +30,7 @@ class Continuation(NamedTuple):
 
 
 def _owners(description: Description, frame: pd.DataFrame, default: int) -> np.ndarray:
-    """Return the number of the fitted sequence whose label each row carries."""
+    """Return the number of the fitted sequence whose label each row carries, or else -1."""
     labels = key_labels(frame, description.settings.keys)
     owners = np.full(len(frame), default)
     if labels.columns.empty:
@@ -38,13 +38,18 @@ def _owners(description: Description, frame: pd.DataFrame, default: int) -> np.n
     fitted = list(description.sequences[labels.columns].itertuples(index=False, name=None))
     # A group of several sequences goes on in its last one.
     numbers = {label: number for number, label in enumerate(fitted)} | {fitted[default]: default}
-    for row, label in enumerate(labels.itertuples(index=False, name=None)):
-        if label not in numbers:
-            raise ValueError(
-                f"Row {row} of the new rows belongs to {dict(zip(labels, label, strict=True))}, "
-                "which is no sequence of the fit. `score` takes new sequences."
-            )
-        owners[row] = numbers[label]
+    return np.array([numbers.get(x, -1) for x in labels.itertuples(index=False, name=None)], int)
+
+
+def _fitted_owners(description: Description, frame: pd.DataFrame, default: int) -> np.ndarray:
+    owners = _owners(description, frame, default)
+    if (owners < 0).any():
+        row = int(owners.argmin())
+        label = key_labels(frame, description.settings.keys).to_dict("records")[row]
+        raise ValueError(
+            f"Row {row} of the new rows belongs to {label}, which is no sequence of the fit. "
+            "`score`, `state_probabilities`, `viterbi` and `segments` take new sequences."
+        )
     return owners
 
 
@@ -77,14 +82,14 @@ def continuation(
     seen = description.frame.iloc[:0] if new is None else description.admit(new)
     if not any(name in seen for name in settings.y):
         find_column(settings.y[0], new.columns if new is not None else [])
-    owners = _owners(description, seen, len(lengths) - 1)
+    owners = _fitted_owners(description, seen, len(lengths) - 1)
     named = np.unique(owners).tolist() or [len(lengths) - 1]
     followed = named[0] if len(named) == 1 else None
 
     coming = None
     if future is not None:
         coming = description.admit(future, observed=False)
-        whose = _owners(description, coming, named[-1])
+        whose = _fitted_owners(description, coming, named[-1])
         if any(key in coming for key in settings.keys):
             candidates = np.unique(whose).tolist()
             followed = candidates[0] if len(candidates) == 1 else followed
@@ -121,19 +126,48 @@ def continuation(
     )
 
 
+class OtherSequences(NamedTuple):
+    """Sequences like the fitted ones: the model's arrays, and one row of `labels` for each."""
+
+    rows: dict[str, np.ndarray]
+    lengths: Lengths
+    labels: pd.DataFrame
+    time: pd.Index
+    known: np.ndarray | None
+
+
+def is_new_sequence(description: Description, data: pd.DataFrame) -> np.ndarray:
+    """Tell for each row whether its labels are those of no fitted sequence."""
+    frame = admit(data.reset_index(drop=True), [], description.settings.keys)
+    return _owners(description, frame, len(description.lengths) - 1) < 0
+
+
+def _require_no_own_term(description: Description, frame: pd.DataFrame) -> None:
+    """A formula that gives each sequence its own coefficient has none for a new one."""
+    for name, formula in description.formulas.items():
+        for key in (key for key in description.settings.keys if key in formula.columns):
+            new = plain_values(frame[key])[~frame[key].isin(description.frame[key]).to_numpy()]
+            if len(new) and any(
+                f"{key}[" in x or f"{key})[" in x for x in description.designs[name].columns
+            ):
+                raise ValueError(
+                    f"The formula {formula.text!r} gives each {key!r} its own coefficient, and "
+                    f"the fit has none for {new.tolist()[0]!r}. Fit with `group` set to {key!r} "
+                    "in its place: a new one's effects then come from the fitted population."
+                )
+
+
 def new_sequences(
     description: Description, data: pd.DataFrame, lengths: Lengths | None
-) -> tuple[dict[str, np.ndarray], Lengths, pd.DataFrame]:
-    """Read other sequences like the fitted ones: their arrays, lengths and labels."""
+) -> OtherSequences:
+    """Read other sequences as the fitted ones were read."""
     settings = description.settings
     for name in settings.y:
         find_column(name, data.columns)
     frame = description.admit(data)
     lengths = cut(frame, settings.keys) if lengths is None else lengths
-    starts = first_rows(lengths, len(frame))
+    labels = key_labels(frame.iloc[first_rows(lengths, len(frame))], settings.keys)
     frame.index, _ = regular_times(frame.index, lengths, description.clock)
-    return (
-        description.arrays(frame, lengths),
-        lengths,
-        key_labels(frame.iloc[starts], settings.keys),
-    )
+    _require_no_own_term(description, frame)
+    rows = description.arrays(frame, lengths)
+    return OtherSequences(rows, lengths, labels, frame.index, description.known(frame))

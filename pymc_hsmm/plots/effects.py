@@ -1,6 +1,6 @@
 """What makes stays last, and what ends them."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,12 @@ from matplotlib.axes import Axes
 from scipy.special import expit, logit
 
 from pymc_hsmm._compat import Draws
+from pymc_hsmm.plots.bands import chosen, draw_bands, grid_over
 from pymc_hsmm.plots.style import GREY, Panels, colour, panels, state_label, text
 from pymc_hsmm.posterior.covariates import Covariates
 from pymc_hsmm.posterior.fit import Fit, interval
 from pymc_hsmm.posterior.parameters import scalars
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
-
-_POINTS = 15
 
 
 def _slopes(table: pd.DataFrame, covariates: Covariates, usual: str) -> tuple[pd.DataFrame, dict]:
@@ -92,43 +91,6 @@ def plot_coefficients(
     return ax
 
 
-def _chosen(values: Mapping[Hashable, np.ndarray], given: str | Sequence[str] | None) -> list:
-    names = list(values) if given is None else np.atleast_1d(given).tolist()
-    if not set(names) <= set(values):
-        raise ValueError(f"The covariates of the durations are {list(values)}.")
-    return names
-
-
-def _grid(values: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Return the values at which to draw, and whether they stand for a continuum."""
-    levels = np.unique(values)
-    if levels.dtype.kind in "fiu" and len(levels) > _POINTS:
-        low, high = np.quantile(values, [0.01, 0.99])
-        if high == low:
-            low, high = levels[0], levels[-1]
-        return np.linspace(low, high, _POINTS), True
-    return levels, False
-
-
-def _draw(
-    ax: Axes, fit: Fit, grid: np.ndarray, smooth: bool, band: Mapping[str, np.ndarray]
-) -> None:
-    """Draw a (grid, state) band for each state, on a log scale."""
-    for j, state in enumerate(fit.states):
-        mean, lower, upper = (band[key][:, j] for key in ("mean", "lower", "upper"))
-        x = grid if smooth else np.arange(len(grid)) + 0.1 * (j - (fit.n_states - 1) / 2)
-        x = x[:, j] if x.ndim > 1 else x
-        ax.plot(x, mean, "-" if smooth else "o", color=colour(j), label=state_label(state))
-        (ax.fill_between if smooth else ax.vlines)(
-            x, lower, upper, color=colour(j), alpha=0.2 if smooth else 1, lw=not smooth
-        )
-    if not smooth:
-        ax.set_xticks(range(len(grid)), [text(level) for level in grid])
-    ax.set_yscale("log")
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "25" else "")
-
-
 def plot_effects(
     idata: Draws,
     model: pm.Model | None = None,
@@ -167,13 +129,13 @@ def plot_effects(
     values = law.entry.observed() | law.during.observed()
     if not values:
         raise ValueError("The durations have no covariates, so there is no effect to plot.")
-    if not (names := _chosen(values, covariates)):
+    if not (names := chosen(values, covariates)):
         raise ValueError(f"The covariates of the durations are {list(values)}.")
     axes = panels(ax, len(names), 4, (3, 3), sharey=True)
     for here, name in zip(axes, names, strict=False):
-        grid, smooth = _grid(values[name])
+        grid, smooth = grid_over(values[name])
         means = law.mean_stays([law.setting({name: x}) for x in grid], max_draws)
-        _draw(here, fit, grid, smooth, interval(means, prob))
+        draw_bands(here, fit, grid, smooth, interval(means, prob))
         here.set_xlabel(text(name))
     axes[0].set_ylabel(f"mean stay (steps), {prob:.0%} band")
     axes[0].legend(frameon=False)
@@ -227,20 +189,20 @@ def plot_hazards(
     fit = Fit.of(idata, model)
     law, (median, oldest) = DurationLaw(fit), _ages(fit)
     values = law.during.observed()
-    names = _chosen(values, covariates)
+    names = chosen(values, covariates)
     ages = np.geomspace(1, np.maximum(oldest, 2), 60).round().astype(int)
     chances = law.hazards(np.vstack([ages, median]), max_draws)
     axes = panels(ax, 1 + len(names), 4, (3.2, 3), sharey=True)
-    _draw(axes[0], fit, ages, True, interval(chances[:, :-1], prob))
+    draw_bands(axes[0], fit, ages, True, interval(chances[:, :-1], prob))
     axes[0].set(xlabel="age of the stay (steps)", ylabel=f"chance of leaving, {prob:.0%} band")
     axes[0].legend(frameon=False)
     average = law.setting({})
     for here, name in zip(axes[1:], names, strict=False):
-        grid, smooth = _grid(values[name])
+        grid, smooth = grid_over(values[name])
         settings = [average | law.during.setting({name: x}) for x in grid]
         shifts = law.shifts([*settings, average], max_draws)
         moved = expit(logit(chances[:, -1:]) + shifts[:, :-1] - shifts[:, -1:])
-        _draw(here, fit, grid, smooth, interval(moved, prob))
+        draw_bands(here, fit, grid, smooth, interval(moved, prob))
         here.set_xlabel(text(name))
     low, high = axes[0].get_ylim()
     axes[0].set_ylim(max(low, 1e-5 * min(high, 1)), min(high, 1))

@@ -1,4 +1,4 @@
-"""The covariates of the stays, in their own units and as the model holds them."""
+"""The covariates of the stays and jumps, in their own units and as the model holds them."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -16,14 +16,14 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_hsmm._compat import GATHERS
 from pymc_hsmm.distributions.designs import design_of
 from pymc_hsmm.errors import UnsupportedModelError, warn
-from pymc_hsmm.graph.resizing import Moment, covariates_of_stays
+from pymc_hsmm.graph.resizing import Moment, covariates_of_stays, params_at
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.symbolic.expressions import made_by
 
 Conditions = Mapping[Hashable, Any]
 Setting = dict[TensorVariable, np.ndarray]  # one row of each array
 
-_DESIGNS = {Moment.ENTRY: "X", Moment.DURING: "H"}
+_DESIGNS = {Moment.ENTRY: "X", Moment.DURING: "H", Moment.JUMP: "Z"}
 
 
 def picks(x: TensorVariable, outputs: Sequence[TensorVariable]) -> bool:
@@ -48,25 +48,20 @@ class Covariates:
 
     Attributes
     ----------
-    arrays : those that have effects. At entry that is the one matrix, if there is just one, unless
-        `every_array` is asked for, as it is for conditions.
+    arrays : those that hold amounts, and no index
     designs : the result of `duration_design` that each of those holds, or None
     description : that of a ready-made model, while this design is as it was built
     """
 
-    def __init__(self, fit: Fit, moment: Moment, every_array: bool = False) -> None:
+    def __init__(self, fit: Fit, moment: Moment) -> None:
         self.fit, self.name = fit, _DESIGNS[moment]
-        parts = fit.reading.parts
-        self.params = parts.law.split(parts.params)[moment]
+        self.params = params_at(fit.reading, moment)
+        readers = [*fit.reading.parts.params, fit.reading.parts.P]
         self.arrays = {
             x: values
             for x, values in covariates_of_stays(fit.reading, moment).items()
-            if values.ndim == 2
-            or (values.ndim == 1 and (values.dtype.kind == "f" or not picks(x, parts.params)))
+            if values.ndim in (1, 2) and (values.dtype.kind == "f" or not picks(x, readers))
         }
-        if moment is Moment.ENTRY and not every_array:
-            matrices = {x: values for x, values in self.arrays.items() if values.ndim == 2}
-            self.arrays = matrices if len(matrices) == 1 else {}
         self.designs = {x: design_of(x, values) for x, values in self.arrays.items()}
         as_built = any(x.name == self.name and d is not None for x, d in self.designs.items())
         self.description = fit.description if as_built else None

@@ -19,7 +19,7 @@ def effect_draws(law: DurationLaw, max_draws: int | None) -> tuple[pd.DataFrame,
     """
     rows, pieces = [], []
     for moment, measure, covariates in zip(
-        Moment, (PERCENT, ODDS), (law.entry, law.during), strict=True
+        (Moment.ENTRY, Moment.DURING), (PERCENT, ODDS), (law.entry, law.during), strict=True
     ):
         if covariates.columns.empty:
             continue

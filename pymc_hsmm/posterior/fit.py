@@ -20,6 +20,7 @@ from pymc_hsmm.families import family_of
 from pymc_hsmm.families.vonmises import unwrapped
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.evaluate import TableFunction
+from pymc_hsmm.graph.groups import Grouping, axes_along, find_groupings
 from pymc_hsmm.graph.locality import MOVES, VIEWS
 from pymc_hsmm.graph.marginal import with_chain
 from pymc_hsmm.graph.model_logp import Draw
@@ -81,6 +82,7 @@ class Fit:
         self.arrays = {rv.name: self.posterior[rv.name].values for rv in self.reading.parameters}
         self.verdicts: dict[Callable[[Fit], Verdict], Verdict] = {}
         self._smoothed: dict[int | None, np.ndarray] = {}
+        self.stream = 0  # of random numbers, for the paths that are drawn here
         self.paths = None
         if self.name in self.posterior and same_data(idata, self.reading):
             paths = self.posterior[self.name].transpose("chain", "draw", ...)
@@ -97,6 +99,7 @@ class Fit:
         """Return the same draws, read with this model over other steps."""
         other = copy.copy(self)
         other.__dict__.pop("tables", None)
+        other.__dict__.pop("groupings", None)
         other.reading = reading
         other.model = reading.model
         other.description = None
@@ -105,6 +108,13 @@ class Fit:
         other.states = self.states
         other.sequences = sequences
         other.time = time.rename(self.time.name)
+        return other
+
+    def with_arrays(self, arrays: dict[str, np.ndarray]) -> "Fit":
+        """Return the same fit with other draws of some parameters."""
+        other = copy.copy(self)
+        other.arrays, other.paths = self.arrays | arrays, None
+        other.verdicts, other.link, other._smoothed = {}, None, {}
         return other
 
     @property
@@ -136,6 +146,10 @@ class Fit:
     def n_steps(self) -> int:
         return self.reading.n_steps
 
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.reading.lengths
+
     def dims(self, variables: Iterable[TensorVariable]) -> list[str]:
         """List the named dimensions of some variables."""
         found = (self.model.named_vars_to_dims.get(x.name) or () for x in variables)
@@ -158,7 +172,25 @@ class Fit:
         n = len(self.reading.lengths)
         if self.description is not None and len(self.description.lengths) == n:
             return self.description.sequences
-        return pd.DataFrame(index=pd.RangeIndex(n))
+        model, labels = self.model, {}
+        holders = set(ancestors([self.reading.parts.lengths])).intersection(model.data_vars)
+        for dim in [*self.dims(x for x in holders if x.ndim == 1), "sequence"]:
+            if len(model.coords.get(dim) or ()) == n:
+                labels[dim] = pd.Index(model.coords[dim], tupleize_cols=False)
+        for kind in self.groupings if n > 1 else ():
+            if kind.name in model.coords and (own := kind.of_sequences(self.lengths)) is not None:
+                labels[kind.name] = pd.Index(kind.labels, tupleize_cols=False)[own]
+        return pd.DataFrame(labels, pd.RangeIndex(n))
+
+    @cached_property
+    def groupings(self) -> list[Grouping]:
+        """The kinds of group that have effects of their own."""
+        if (own := self.description) is None:
+            return find_groupings(self.reading)
+        if "group_index" not in self.model.named_vars:
+            return []
+        index, axes = self.model["group_index"], axes_along(self.reading, "group")
+        return [Grouping(own.settings.group, own.groups, index.get_value(), [index], axes)]
 
     @cached_property
     def state_dims(self) -> list[str]:
@@ -287,7 +319,7 @@ class Fit:
             return self.reading.observed_path
         if self.paths is not None:
             return np.require(self.paths[values["at__"]], "int16", ["C", "W"])
-        seed = np.random.SeedSequence(values["at__"]).generate_state(1)[0]
+        seed = np.random.SeedSequence([*values["at__"], self.stream]).generate_state(1)[0]
         return self.draw_path(values, int(seed))
 
     def stays(self, path: np.ndarray, censoring: int | None = None) -> Stays:

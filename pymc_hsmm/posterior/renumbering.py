@@ -24,7 +24,7 @@ class Renumbering:
         self.fit = fit
         self.moves = moves
         self.chosen = xr.DataArray(chosen, [fit.posterior["chain"], fit.posterior["draw"]])
-        self.changed = {name for move in moves for name, axes in move.axes.items() if axes}
+        self.changed = {name for move in moves for name in move.rules if move.changes(name)}
         self.changed.add(fit.name)
         self.left: list[str] = []
 
@@ -72,13 +72,11 @@ class Renumbering:
         fit = self.fit
         if group == "log_prior" and name in fit.arrays:
             core = fit.arrays[name].ndim - array.ndim
-            return lambda move, x: move.permute(
-                x, tuple(a + core for a in move.axes[name] if a < -core)
-            )
+            return lambda move, x: move.apply(name, x, core)
         if name == fit.name and group != "log_prior":
             return Move.renumber
         if name in fit.arrays:
-            return lambda move, x: move.permute(x, move.axes[name])
+            return lambda move, x: move.apply(name, x)
         dims = array.transpose("chain", "draw", ...).dims
         axes = tuple(i - len(dims) for i, dim in enumerate(dims) if dim in fit.state_dims)
         if axes and name not in fit.model.named_vars and not name.endswith("__"):

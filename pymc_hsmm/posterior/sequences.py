@@ -1,7 +1,7 @@
 """Results say which sequence they are about: by its number, and by the user's own labels."""
 
 from collections.abc import Hashable, Iterable
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,27 @@ NUMBER = "sequence"
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
+class Steps(Protocol):
+    """The steps of a `Fit`, or of several in a row."""
+
+    @property
+    def time(self) -> pd.Index: ...
+
+    @property
+    def lengths(self) -> np.ndarray: ...
+
+    @property
+    def sequences(self) -> pd.DataFrame: ...
+
+
 def sequence_columns(
-    fit: Fit, steps: np.ndarray, taken: Iterable[Hashable] = ()
+    fit: Steps, steps: np.ndarray, taken: Iterable[Hashable] = ()
 ) -> dict[Hashable, pd.Index]:
     """Return the number of each step's sequence, and its labels under their columns' names.
 
     A name that the result has `taken` already gets the ending `_label`.
     """
-    rows = fit.sequences.iloc[np.searchsorted(fit.reading.lengths.cumsum(), steps, side="right")]
+    rows = fit.sequences.iloc[np.searchsorted(fit.lengths.cumsum(), steps, side="right")]
     columns: dict[Hashable, pd.Index] = {NUMBER: pd.Index(rows.index.to_numpy())}
     taken = {*taken}
     for name, labels in rows.items():
@@ -32,7 +45,7 @@ def sequence_columns(
     return columns
 
 
-def with_labels(fit: Fit, table: pd.DataFrame, steps: np.ndarray, place: int = 0) -> pd.DataFrame:
+def with_labels(fit: Steps, table: pd.DataFrame, steps: np.ndarray, place: int = 0) -> pd.DataFrame:
     """Give each row its step's sequence: the number as column `place`, and the labels last."""
     columns = sequence_columns(fit, steps, [*table.index.names, *table.columns])
     table.insert(place, NUMBER, columns.pop(NUMBER).array)
@@ -41,16 +54,16 @@ def with_labels(fit: Fit, table: pd.DataFrame, steps: np.ndarray, place: int = 0
     return table
 
 
-def has_sequences(fit: Fit) -> bool:
+def has_sequences(fit: Steps) -> bool:
     """Tell whether there is anything to say: several sequences, or a label of the only one."""
     return fit.sequences.shape != (1, 0)
 
 
-def with_sequences(fit: Fit, result: Labelled, steps: np.ndarray | None = None) -> Labelled:
+def with_sequences(fit: Steps, result: Labelled, steps: np.ndarray | None = None) -> Labelled:
     """Add coordinates along the time of a result, whose `steps` are by default all."""
     if not has_sequences(fit):
         return result
-    steps = np.arange(fit.n_steps) if steps is None else steps
+    steps = np.arange(len(fit.time)) if steps is None else steps
     taken = [*result.dims, *result.coords, *(result if isinstance(result, xr.Dataset) else ())]
     columns = sequence_columns(fit, steps, taken).items()
     new = {name: (fit.time.name, x.to_numpy()) for name, x in columns if name not in taken}

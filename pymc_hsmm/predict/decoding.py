@@ -18,7 +18,9 @@ from pymc_hsmm.posterior import derived
 from pymc_hsmm.posterior.fit import THIN, Fit
 from pymc_hsmm.posterior.sequences import with_labels, with_sequences
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
-from pymc_hsmm.predict.new_steps import Data, with_later_rows
+from pymc_hsmm.predict.joined import Joined
+from pymc_hsmm.predict.new_steps import Data
+from pymc_hsmm.timeaxis.clock import Lengths
 
 
 class Filter:
@@ -65,6 +67,7 @@ def state_probabilities(
     *,
     filtered: bool = False,
     new_data: Data | None = None,
+    lengths: Lengths | None = None,
     max_draws: int | None = 400,
 ) -> xr.DataArray:
     """Return the probability of each state at each step, as (time, state).
@@ -80,8 +83,12 @@ def state_probabilities(
     filtered : bool
         Use only the observations up to each step, not the whole series.
     new_data : DataFrame or dict, optional
-        Steps observed since the fit; see `forecast`. They may belong to several sequences, and
-        follow the fitted steps in the result, as they were given.
+        More rows, which follow the fitted steps in the result, in the order given. Those with the
+        label of a fitted sequence, or with none, go on from it, as in `forecast`. Any other label
+        opens a new sequence. A new group's effects are drawn from the fitted population, given
+        all its readings. The rows change no fitted parameter, and their known states are kept.
+    lengths : sequence of int, optional
+        Makes all of `new_data` new sequences of these lengths, whatever their labels.
     max_draws : int or None
         How many posterior draws are used, evenly spaced; None for all.
 
@@ -101,16 +108,24 @@ def state_probabilities(
     ('time', 'state')
     """
     fit = Fit.of(idata, model)
-    as_given = np.arange(fit.n_steps)
-    if new_data is not None:
-        fit, as_given, _ = with_later_rows(fit, new_data)
-    total = _filtered_total(fit, max_draws) if filtered else fit.smoothed_total(max_draws)
-    chances = (total / total.sum(axis=0)).T[as_given]
-    result = xr.DataArray(chances, [fit.time[as_given], fit.states], name="probability")
-    return with_sequences(fit, result, as_given)
+    joined = Joined.of(fit, new_data, lengths, lambda group: group.drawn(max_draws))
+    if filtered:
+        total = np.hstack([_filtered_total(part, max_draws) for part in joined.parts])
+        chances = (total / total.sum(axis=0)).T
+    else:
+        chances = joined.probabilities(max_draws)
+    axes = [joined.time[joined.as_given], fit.states]
+    result = xr.DataArray(chances[joined.as_given], axes, name="probability")
+    return with_sequences(joined, result, joined.as_given)
 
 
-def viterbi(idata: Draws, model: pm.Model | None = None) -> xr.DataArray:
+def viterbi(
+    idata: Draws,
+    model: pm.Model | None = None,
+    *,
+    new_data: Data | None = None,
+    lengths: Lengths | None = None,
+) -> xr.DataArray:
     """Return the most probable path at the posterior mean, as state numbers, (time,).
 
     The coordinate `state_name` holds the states' names, and others each step's sequence, as in
@@ -122,6 +137,11 @@ def viterbi(idata: Draws, model: pm.Model | None = None) -> xr.DataArray:
         The fit.
     model : pm.Model, optional
         By default the one that the fit carries, or the one in context.
+    new_data : DataFrame or dict, optional
+        More rows or new sequences, as in `state_probabilities`. A new group takes its
+        likeliest effects.
+    lengths : sequence of int, optional
+        Makes all of `new_data` new sequences of these lengths.
 
     Returns
     -------
@@ -129,10 +149,11 @@ def viterbi(idata: Draws, model: pm.Model | None = None) -> xr.DataArray:
         A state for each step.
     """
     fit = Fit.of(idata, model)
-    path = fit.draw_path(fit.mean(), None)
+    joined = Joined.of(fit, new_data, lengths)
+    path = joined.best_path()[joined.as_given]
     names = (fit.time.name, np.asarray(fit.states)[path])
-    result = xr.DataArray(path, [fit.time], name=fit.name).assign_coords(state_name=names)
-    return with_sequences(fit, result)
+    result = xr.DataArray(path, [joined.time[joined.as_given]], name=fit.name)
+    return with_sequences(joined, result.assign_coords(state_name=names), joined.as_given)
 
 
 def with_paths(fit: Fit, rng: np.random.Generator, also: Iterable[str] = ()) -> Draws:
@@ -186,8 +207,27 @@ def recover_states(
     return with_paths(Fit.of(idata, model), np.random.default_rng(random_seed))
 
 
+def _stays_of(fit: Fit, max_draws: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fields of `Stays`, the chain and the draw, as (field, stay); and the rates."""
+    law, pieces, rates = DurationLaw(fit), [], []
+    for values in fit.draws(max_draws):
+        stays = fit.stays(fit.path(values))
+        at = np.tile(np.array(values["at__"])[:, None], stays.start.size)
+        pieces.append(np.vstack([*stays, at]))
+        if len(pieces) == 1:
+            n_rows = stays.start.size * fit.n_chains * len(fit.kept(max_draws))
+            require_memory(250.0 * n_rows, "A row for each stay of each draw", "Set `max_draws`.")
+        rates.append(law.rate(values, stays.start, stays.state))
+    return np.hstack(pieces), np.concatenate(rates)
+
+
 def segments(
-    idata: Draws, model: pm.Model | None = None, *, max_draws: int | None = None
+    idata: Draws,
+    model: pm.Model | None = None,
+    *,
+    new_data: Data | None = None,
+    lengths: Lengths | None = None,
+    max_draws: int | None = None,
 ) -> pd.DataFrame:
     """List every stay of every draw.
 
@@ -204,6 +244,11 @@ def segments(
         By default the one that the fit carries, or the one in context.
     max_draws : int or None
         How many posterior draws are used, evenly spaced; None for all.
+    new_data : DataFrame or dict, optional
+        More rows or new sequences, as in `state_probabilities`. `start_step` counts their rows
+        on from the fitted ones.
+    lengths : sequence of int, optional
+        Makes all of `new_data` new sequences of these lengths.
 
     Returns
     -------
@@ -211,27 +256,27 @@ def segments(
         A row for each stay.
     """
     fit = Fit.of(idata, model)
-    law, pieces, rates = DurationLaw(fit), [], []
-    for values in fit.draws(max_draws):
-        stays = fit.stays(fit.path(values))
-        at = np.tile(np.array(values["at__"])[:, None], stays.start.size)
-        pieces.append(np.vstack([*stays, at]))
-        if len(pieces) == 1:
-            n_rows = stays.start.size * fit.n_chains * len(fit.kept(max_draws))
-            require_memory(250.0 * n_rows, "A row for each stay of each draw", "Set `max_draws`.")
-        rates.append(law.rate(values, stays.start, stays.state))
-    start, state, length, _, censoring, chain, draw = np.hstack(pieces)
+    joined = Joined.of(fit, new_data, lengths, lambda group: group.drawn(max_draws))
+    pieces, rates = zip(*(_stays_of(part, max_draws) for part in joined.parts), strict=True)
+    for piece, n_before in zip(
+        pieces, np.cumsum([0, *(x.n_steps for x in joined.parts)]), strict=False
+    ):
+        piece[0] += n_before
+    fields = np.hstack(pieces)
+    place = np.argsort(joined.as_given)[fields[0]]
+    order = np.lexsort([place, fields[-1], fields[-2]])
+    (start, state, length, _, censoring, chain, draw), place = fields[:, order], place[order]
     table = pd.DataFrame(
         {
             "chain": fit.posterior["chain"].values[chain],
             "draw": fit.posterior["draw"].values[draw],
             "state": fit.states[state],
-            "start": fit.time[start],
-            "start_step": start,
+            "start": joined.time[start],
+            "start_step": place,
             "length": length,
-            "rate": np.concatenate(rates),
+            "rate": np.concatenate(rates)[order],
             "left_censored": censoring & LEFT_CENSORED > 0,
             "right_censored": censoring & RIGHT_CENSORED > 0,
         }
     )
-    return with_labels(fit, table, start, 2)
+    return with_labels(joined, table, start, 2)

@@ -3,9 +3,8 @@
 Durations are in steps. `new_data` and `data` are as in `forecast`.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -355,46 +354,3 @@ def reach_probability(
         chances.append(np.clip(-np.expm1(np.array(never) - loglik), 0, 1))
     table = pd.DataFrame(interval(chances, prob), pd.Index(horizons, name="horizon"))
     return about_last_sequence(fit, table)
-
-
-def exit_times(
-    idata: Draws,
-    model: pm.Model | None = None,
-    conditions: Mapping[Hashable, Any] | pd.DataFrame | None = None,
-    *,
-    prob: float = 0.9,
-    max_draws: int | None = 1000,
-) -> pd.DataFrame:
-    """Return the mean length of a stay in each state: the paper's measure of resilience.
-
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-        The fit.
-    model : pm.Model, optional
-        By default the one that the fit carries, or the one in context.
-    conditions : dict or DataFrame, optional
-        Covariates in their own units, held from before the stay to its end; those left out are
-        at their mean, before any transform. Factors and cycles are averaged over. Any covariate
-        of the model can be named, and so can the `group` column. A frame gives one result for
-        each of its rows.
-    prob : float
-        The mass of the central intervals.
-    max_draws : int or None
-        How many posterior draws are used, evenly spaced; None for all.
-
-    Returns
-    -------
-    DataFrame
-        The `mean`, `lower` and `upper` in steps, for each state, and each row of `conditions`.
-    """
-    fit = Fit.of(idata, model)
-    law = DurationLaw(fit)
-    if isinstance(conditions, pd.DataFrame):
-        cases = conditions.to_dict("records")
-        index = pd.MultiIndex.from_product([conditions.index, fit.states])
-    else:
-        cases = [dict(conditions or {})]
-        index = fit.states
-    means = law.mean_stays([law.setting(case) for case in cases], max_draws)
-    return pd.DataFrame(interval(means.reshape(len(means), -1), prob), index)

@@ -17,12 +17,11 @@ from pymc_hsmm.distributions.designs import designs_in
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.extension import StepLayout, other_steps
 from pymc_hsmm.limits import require_memory
-from pymc_hsmm.models.continuation import Continuation, continuation, new_sequences
+from pymc_hsmm.models.continuation import Continuation, continuation
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.posterior.fit import Fit
-from pymc_hsmm.spec.design import first_rows
 from pymc_hsmm.symbolic.expressions import peek, stored_value
-from pymc_hsmm.timeaxis.clock import Clock, Lengths, counts_rows, following_times, regular_times
+from pymc_hsmm.timeaxis.clock import Clock, following_times, regular_times
 from pymc_hsmm.timeaxis.time_labels import readings
 
 _BYTES_A_CELL = 200.0  # for each state and added step, while the model is rebuilt
@@ -49,7 +48,7 @@ class Later(NamedTuple):
         return self.fit
 
 
-def _count(data: Data | None) -> int:
+def count_rows(data: Data | None) -> int:
     if data is None or isinstance(data, pd.DataFrame):
         return 0 if data is None else len(data)
     if not isinstance(data, Mapping):
@@ -60,7 +59,7 @@ def _count(data: Data | None) -> int:
     return lengths.pop()
 
 
-def _require_as_built(fit: Fit, description: Description) -> None:
+def require_as_built(fit: Fit, description: Description) -> None:
     """A later frame is read against the first, so the model must still hold that one."""
     arrays = description.arrays(description.frame, description.lengths)
     held = {o.name: o.values for o in fit.reading.observations}
@@ -75,13 +74,13 @@ def _require_as_built(fit: Fit, description: Description) -> None:
             )
 
 
-def _used(fit: Fit, rows: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def used_rows(fit: Fit, rows: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Leave out the arrays that an intervention has cut out of a ready-made model."""
     names = {x.name for x in (*fit.model.data_vars, *fit.reading.observations)}
     return {name: x for name, x in rows.items() if name in names}
 
 
-def _past(fit: Fit) -> tuple[pd.Index, Clock]:
+def past_times(fit: Fit) -> tuple[pd.Index, Clock]:
     """Return the fitted steps' times, as far as the labels can be read as such, and their clock."""
     if fit.description is not None and len(fit.description.frame) == fit.n_steps:
         return fit.time, fit.description.clock
@@ -104,7 +103,7 @@ def _times(past: pd.Index, clock: Clock, pieces: list[tuple[Data | None, int]]) 
     return times[len(past) :]
 
 
-def _by_observation(fit: Fit, data: Data) -> Data:
+def by_observation(fit: Fit, data: Data) -> Data:
     """Rename rows given under the `pm.Data` of `observed=` after the variable that observes it."""
     for o in fit.reading.observations:
         value = fit.model.rvs_to_values[o.seen]
@@ -120,7 +119,7 @@ def _by_observation(fit: Fit, data: Data) -> Data:
     return data
 
 
-def _named_columns(fit: Fit, frame: pd.DataFrame) -> dict[str | Variable, np.ndarray]:
+def named_columns(fit: Fit, frame: pd.DataFrame) -> dict[str | Variable, np.ndarray]:
     names = [x.name for x in (*fit.reading.observations, *fit.model.data_vars)]
     for design in designs_in(fit.model.basic_RVs).values():
         for x in fit.model.data_vars:
@@ -142,17 +141,17 @@ def _frame_rows(
     if new is not None and observed and not any(name in new for name in observed):
         find_column(observed[0], new.columns)
     frames = [frame for frame in (new, future) if frame is not None]
-    columns = [_named_columns(fit, frame) if frame is not None else {} for frame in (new, future)]
+    columns = [named_columns(fit, frame) if frame is not None else {} for frame in (new, future)]
     coming = {name: x for name, x in columns[1].items() if name not in observed}
-    rows = _array_rows(fit, columns[0], coming, _count(new), horizon)
+    rows = _array_rows(fit, columns[0], coming, count_rows(new), horizon)
     for x, design in designs_in(fit.model.basic_RVs).items():
         names = list(design.covariates.columns)
         pieces = [frame[[find_column(name, frame.columns) for name in names]] for frame in frames]
         last = [design.covariates, *filter(len, pieces)][-1]
-        pieces.append(last.iloc[[-1] * (horizon - _count(future))])
+        pieces.append(last.iloc[[-1] * (horizon - count_rows(future))])
         if isinstance(design.index, pd.DatetimeIndex | pd.PeriodIndex):
             clock = Clock.of(design.index, fit.reading.lengths)
-            _times(design.index, clock, [(new, _count(new)), (future, _count(future))])
+            _times(design.index, clock, [(new, count_rows(new)), (future, count_rows(future))])
         covariates = pd.concat([piece for piece in pieces if len(piece)], ignore_index=True)
         rows[x.name or x] = design.future(covariates)
     if frames and not rows:
@@ -167,7 +166,7 @@ def _array_rows(
 ) -> dict[str | Variable, np.ndarray]:
     observed = {o.name: o.values for o in fit.reading.observations}
     rows: dict[str | Variable, np.ndarray] = {}
-    n_given = min(_count(future), horizon)
+    n_given = min(count_rows(future), horizon)
     for name in {**new, **future}:
         find_column(name, [*observed, *(x.name for x in fit.model.data_vars)])
         if name in observed:
@@ -194,12 +193,12 @@ def _of_last_sequence(
     fit: Fit, new: Data | None, future: Data | None, horizon: int
 ) -> tuple[Continuation, pd.Index]:
     """Read later rows that carry no sequence label; also return the fitted times."""
-    n_new = _count(new)
-    new = None if new is None else _by_observation(fit, new)
+    n_new = count_rows(new)
+    new = None if new is None else by_observation(fit, new)
     if isinstance(future, pd.DataFrame):
         future = future.iloc[:horizon]
-    past, clock = _past(fit)
-    n_given = min(_count(future), horizon)
+    past, clock = past_times(fit)
+    n_given = min(count_rows(future), horizon)
     time = _times(past, clock, [(new, n_new), (future, n_given), (None, horizon - n_given)])
     rows: dict = {}
     if isinstance(new, Mapping) or isinstance(future, Mapping):
@@ -228,15 +227,15 @@ def with_later_rows(
     require_memory(
         _BYTES_A_CELL * horizon * fit.n_states, "The steps to come", "Look less far ahead."
     )
-    new = new if _count(new) else None
-    _count(future)
+    new = new if count_rows(new) else None
+    count_rows(future)
     if fit.description is None or isinstance(new, Mapping) or isinstance(future, Mapping):
         later, past = _of_last_sequence(fit, new, future, horizon)
         rows = later.rows
     else:
-        _require_as_built(fit, fit.description)
+        require_as_built(fit, fit.description)
         later, past = continuation(fit.description, new, future, horizon), fit.time
-        rows = _used(fit, later.rows)
+        rows = used_rows(fit, later.rows)
         if labelled and later.known is not None:
             rows[fit.name] = later.known
     given = isinstance(future, pd.DataFrame) or bool(future)
@@ -270,7 +269,7 @@ def looking_ahead(fit: Fit, new: Data | None, future: Data | None, beyond: int) 
     Also return the first step that was not observed. A calendar may end before `beyond`.
     """
     while True:
-        horizon = _count(future) + beyond
+        horizon = count_rows(future) + beyond
         try:
             longer = with_later_rows(fit, new, horizon, future, hold=True).one_sequence()
         except (OutOfBoundsDatetime, OutOfBoundsTimedelta, OverflowError):
@@ -279,31 +278,3 @@ def looking_ahead(fit: Fit, new: Data | None, future: Data | None, beyond: int) 
             beyond //= 2
         else:
             return longer, longer.n_steps - horizon
-
-
-def on_new_sequences(fit: Fit, data: Data, lengths: Lengths | None = None) -> Fit:
-    """Return the fit over other sequences."""
-    n_steps, labels = _count(data), None
-    if n_steps == 0:
-        raise ValueError("`data` has no rows.")
-    data = _by_observation(fit, data)
-    rows: Mapping = data
-    if isinstance(data, pd.DataFrame) and fit.description is not None:
-        _require_as_built(fit, fit.description)
-        arrays, lengths, labels = new_sequences(fit.description, data, lengths)
-        if "group_index" in arrays:  # any group can stand in for a new one: see `new_groups`
-            arrays["group_index"] = np.maximum(arrays["group_index"], 0)
-        rows = _used(fit, arrays)
-    lengths = [n_steps] if lengths is None else lengths
-    first_rows(lengths, n_steps)
-    if isinstance(data, pd.DataFrame) and fit.description is None:
-        if not counts_rows(data.index):
-            regular_times(data.index, lengths, _past(fit)[1])
-        rows = _named_columns(fit, data)
-        designs = designs_in(fit.model.basic_RVs).items()
-        rows = {**rows, **{x.name or x: d.transform(data, lengths) for x, d in designs}}
-    if not any(o.name in rows for o in fit.reading.observations):
-        raise ValueError(f"`data` must hold `{fit.reading.observations[0].name}`.")
-    reading = other_steps(fit.reading, StepLayout.fresh(fit.n_steps, lengths), rows)
-    labels = pd.DataFrame(index=pd.RangeIndex(len(lengths))) if labels is None else labels
-    return fit.over(reading, pd.RangeIndex(n_steps), labels)

@@ -16,8 +16,8 @@ from pymc_hsmm.posterior.fit import THIN, Fit
 from pymc_hsmm.posterior.sequences import with_sequences
 from pymc_hsmm.predict.decoding import Filter
 from pymc_hsmm.predict.leave_one_out import LeaveOneOut
-from pymc_hsmm.predict.new_groups import score_as_new_group
-from pymc_hsmm.predict.new_steps import Data, on_new_sequences
+from pymc_hsmm.predict.new_sequences import NewSequences
+from pymc_hsmm.predict.new_steps import Data
 from pymc_hsmm.timeaxis.clock import Lengths
 
 
@@ -110,16 +110,14 @@ def score(
         `sequence` and `group` columns, by those columns' names.
     """
     fit = Fit.of(idata, model)
-    other = on_new_sequences(fit, data, lengths)
-    logliks = np.array([other.loglik(values) for values in other.draws(max_draws)])
-    scores = logsumexp(logliks, axis=0) - np.log(len(logliks))
-    ends = other.reading.lengths.cumsum()
-    grouped = fit.description is not None and "group_index" in fit.model.named_vars
-    if grouped and isinstance(data, pd.DataFrame) and fit.description:
-        for i in np.flatnonzero(fit.description.group_numbers(data)[ends - 1] < 0):
-            own = data.iloc[ends[i] - other.reading.lengths[i] : ends[i]]
-            scores[i] = score_as_new_group(on_new_sequences(fit, own, [len(own)]), max_draws)
-    labels = other.sequences
+    new = NewSequences(fit, data, lengths)
+    scores, labels = np.empty(len(new.lengths)), new.labels
+    for chosen, part, group in new.in_sets(apart=True):
+        if group is None:
+            logliks = np.array([part.loglik(values) for values in part.draws(max_draws)])
+            scores[chosen] = logsumexp(logliks, axis=0) - np.log(len(logliks))
+        else:
+            scores[chosen] = group.score(max_draws)
     index = range(len(scores)) if labels.columns.empty else labels.iloc[:, 0].tolist()
     result = pd.Series(scores, pd.Index(index, name="sequence"), name="log_score")
     result.attrs = labels.to_dict("list")

@@ -10,13 +10,15 @@ import pandas as pd
 from pymc_hsmm.errors import warn
 from pymc_hsmm.posterior.fit import STOPPED, Fit
 from pymc_hsmm.posterior.sequences import sequence_names
+from pymc_hsmm.posterior.state_choice import choice_in_words
 from pymc_hsmm.report.drivers import effect_sentences, plain_term
 from pymc_hsmm.report.present_stay import PROB, Present, SequenceEnds
 from pymc_hsmm.report.regime_descriptions import Regime
+from pymc_hsmm.report.sequence_table import SequenceTable, sequence_table
 from pymc_hsmm.report.trust import Grade, Trust, verdict_on
 from pymc_hsmm.report.wording import Calendar, counted, listed, percent
 
-MAX_SEQUENCES = 8  # whose ends are described
+MAX_SEQUENCES = 3  # whose ends are described in sentences; those of more are put in a table
 _DRAWS = 200  # for the ends of the sequences
 _SURE = 0.8  # the probability from which a state is called the present one
 _WORTH_NAMING = 0.05
@@ -75,27 +77,29 @@ class Answers:
             )
         return verdict
 
-    def all(self, compared: bool = False) -> list[Answer]:
+    def all(self, comparison: pd.DataFrame | None = None) -> list[Answer]:
         """Answer each question. One that cannot be answered costs no other.
 
-        `compared` says that the number of states was chosen among several.
+        `comparison` is that of `compare_n_states`, if the number of states was chosen by it.
         """
         if self.fit.n_states == 1:
             lead = (
-                "None was found: no fit of more states both converged and forecast better than "
-                "this fit of one. The first table below compares them."
-                if compared
+                f"None was found. {choice_in_words(comparison)}"
+                if comparison is not None
                 else "This fit cannot say: it has one state. Compare more with --states 1-4."
             )
             lines = [Line(lead), Line(f"Over the whole series, {self.regimes[0].readings}.")]
             return [Answer("regimes", "Are there regimes?", lines, None)]
         questions: dict[str, tuple[str, Callable[[], list[Line]]]] = {
-            "regimes": ("Are there regimes?", self._regimes),
+            "regimes": ("Are there regimes?", lambda: self._regimes(comparison)),
             "present": ("Which is the present one, and since when?", self._presents),
             "end": ("When will it end?", self._ends),
             "next": ("What comes next?", lambda: self._for_each(self._next)),
             "covariates": ("Which covariates matter?", self._covariates),
         }
+        if self._is_tabulated:  # the doubts about an end include those about the other two
+            del questions["present"], questions["next"]
+            questions["end"] = "Where does each sequence stand at its end?", self._tally
         answers = []
         for key, (question, lines_of) in questions.items():
             verdict = self.verdict(key) if key != "covariates" or self.has_effects else None
@@ -107,7 +111,7 @@ class Answers:
             answers.append(Answer(key, question, lines, verdict))
         return answers
 
-    def _regimes(self) -> list[Line]:
+    def _regimes(self, comparison: pd.DataFrame | None) -> list[Line]:
         n = self.fit.n_states
         lead = {
             Grade.PASSED: f"Yes. The model tells {n} apart:",
@@ -116,7 +120,9 @@ class Answers:
                 "series into so many. Read what follows as a description of the readings:"
             ),
         }.get(self.verdict("regimes").grade, f"Perhaps. The model, asked for {n}, found these:")
-        if self.verdicts.attrs.get("spread_only"):
+        if "sequences" in self.verdict("regimes").doubts:
+            lead = "These are not shown to be regimes: they mostly tell the sequences apart."
+        elif self.verdicts.attrs.get("spread_only"):
             lead = (
                 "Only in how much the readings vary: there are calmer and more restless spells. No "
                 "difference in level is shown, since one regime that wanders could give the levels "
@@ -143,38 +149,60 @@ class Answers:
                 text += "taken to begin there. If those began earlier, these lengths are too "
                 text += "short: add --left-censored."
             lines.append(Line(text))
-        return lines
+        return lines + ([] if comparison is None else [Line(choice_in_words(comparison))])
 
     @cached_property
-    def _followed(self) -> tuple[list[tuple[str, Present]], int]:
-        """The sequences whose ends are described, and how many others there are."""
-        fit, names = self.fit, sequence_names(self.fit)
-        n_draws = min(self.max_draws, _DRAWS)
+    def _is_one_series(self) -> bool:
+        """Whether there is one sequence, or the sequences are its pieces between gaps."""
         cut_at_gaps = self.settings.get("read", {}).get("split_gap") is not None
-        if cut_at_gaps and fit.time.is_monotonic_increasing:  # the pieces of one series
-            return [("", Present(SequenceEnds(fit, [len(names) - 1], n_draws), len(names) - 1))], 0
-        order = np.arange(len(names))
-        if self.calendar.clock.span is not None:
-            order = fit.time[fit.reading.lengths.cumsum() - 1].argsort(kind="stable")
-        chosen = sorted(order[-MAX_SEQUENCES:])
-        ends = SequenceEnds(fit, chosen, n_draws)
-        return [(names[k], Present(ends, k)) for k in chosen], len(names) - len(chosen)
+        return len(self.fit.lengths) == 1 or (cut_at_gaps and self.fit.time.is_monotonic_increasing)
+
+    @property
+    def _is_tabulated(self) -> bool:
+        return not self._is_one_series and len(self.fit.lengths) > MAX_SEQUENCES
+
+    @cached_property
+    def _followed(self) -> list[tuple[str, Present]]:
+        """The sequences whose ends are described, with their names."""
+        names = dict(enumerate(sequence_names(self.fit)))
+        names = {len(names) - 1: ""} if self._is_one_series else names
+        ends = SequenceEnds(self.fit, list(names), min(self.max_draws, _DRAWS))
+        return [(name, Present(ends, k)) for k, name in names.items()]
+
+    def table(self, shares: pd.DataFrame) -> SequenceTable | None:
+        """Compare the sequences, if there are several. `shares` is from `time_in_states`."""
+        if self._is_one_series or self.fit.n_states == 1:
+            return None
+        try:
+            presents = [present for _, present in self._followed] if self._is_tabulated else []
+            return sequence_table(self.fit, self.regimes, shares, presents)
+        except Exception as error:
+            warn(f"The report cannot say where each sequence stands at its end: {error!r}")
+            return sequence_table(self.fit, self.regimes, shares, [])
+
+    def _tally(self) -> list[Line]:
+        counts = np.bincount([present.state for _, present in self._followed])
+        found = [f"{self.regimes[j].label} in {counts[j]:,}" for j in np.flatnonzero(counts)]
+        text = f"Of the {counts.sum():,} sequences, the likeliest last regime is {listed(found)}. "
+        text += "The table above says of each how long that had held, and when it would change, "
+        return [Line(text + "counted from that sequence's own end."), *self._held_covariates]
+
+    @property
+    def _held_covariates(self) -> list[Line]:
+        text = "This supposes that the covariates keep their last values."
+        return [Line(text)] if self.model.hazard else []
 
     def _for_each(self, sentences: Callable[[Present], str]) -> list[Line]:
-        lines = [Line(sentences(present), name) for name, present in self._followed[0]]
+        lines = [Line(sentences(present), name) for name, present in self._followed]
         if len(lines) > 1 and len({line.text for line in lines}) == 1:
             return [Line(lines[0].text, listed(line.subject for line in lines))]
         return lines
 
     def _presents(self) -> list[Line]:
         lines = self._for_each(self._present)
-        followed, n_others = self._followed
-        for j in sorted({present.state for _, present in followed}):
+        for j in sorted({present.state for _, present in self._followed}):
             regime = self.regimes[j]
             lines.append(Line(f"{regime.readings}.", regime.label, regime.colour))
-        if n_others:
-            text = f"These are the last {len(followed)} sequences of {len(followed) + n_others}. "
-            lines.append(Line(text + "The timeline and states.csv have them all."))
         return lines
 
     def _present(self, present: Present) -> str:
@@ -208,10 +236,7 @@ class Answers:
         return [f"{self.regimes[j].name} at {percent(chances[j])}" for j in named]
 
     def _ends(self) -> list[Line]:
-        lines = self._for_each(self._end)
-        if self.model.hazard:
-            lines.append(Line("This supposes that the covariates keep their last values."))
-        return lines
+        return self._for_each(self._end) + self._held_covariates
 
     def _end(self, present: Present) -> str:
         endless = present.chances[self.model.absorbing].sum()

@@ -27,10 +27,13 @@ def in_flags(message: Any) -> str:
             "mean",
             "censored",
             "allowed_jumps",
+            "tied",
         ]
     )
     text = re.sub(f"`({flags})`", lambda match: "--" + match[1].replace("_", "-"), text)
     text = re.sub(r'\b(durations|emission|subsample|method)="(\w+)"', r"--\1 \2", text)
+    text = re.sub(r'\b(mean|group)=("[^"]*")', r"--\1 \2", text)
+    text = re.sub(r", tied=\[(.*?)\]", lambda match: " --tied " + match[1].replace(",", ""), text)
     text = text.replace("right_censored=True", "--right-censored").replace(
         "temper=True", "--temper"
     )

@@ -16,16 +16,16 @@ import pandas as pd
 
 import pymc_hsmm as hsmm
 from pymc_hsmm.errors import warn
-from pymc_hsmm.kernels.stays import BOTH_CENSORED
 from pymc_hsmm.posterior.fit import STOPPED, Fit
 from pymc_hsmm.posterior.observed_columns import columns_of
-from pymc_hsmm.posterior.sequences import with_labels
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
 from pymc_hsmm.posterior.verdict import FAILED, NOT_JUDGED, PASSED
+from pymc_hsmm.predict.joined import Joined
 from pymc_hsmm.report.answers import Answers
 from pymc_hsmm.report.csv_tables import write_csv
 from pymc_hsmm.report.flag_spelling import in_flags
 from pymc_hsmm.report.regime_descriptions import MAX_COLUMNS, Regime, describe_regimes
+from pymc_hsmm.report.state_tables import write_state_tables
 from pymc_hsmm.report.timeline import scripts, timeline_data
 from pymc_hsmm.report.trust import Grade
 from pymc_hsmm.report.wording import Calendar
@@ -46,6 +46,11 @@ _FIGURES = {
         "What ends them",
         "The chance of leaving at the next step: by age, then at the median age by covariate.",
     ),
+    "plot_long_run_shares": (
+        "How they share the time",
+        "Each state's share of time if a covariate kept one value, the others at their mean.",
+    ),
+    "plot_jump_probabilities": ("What comes next", "Where a stay leads, against each covariate."),
     "plot_coefficients": (
         "Coefficients",
         "On the log scale, per standard deviation. A filled point excludes zero.",
@@ -57,7 +62,8 @@ _FIGURES = {
 }
 _IN_STEPS = {"plot_durations", "plot_effects", "plot_hazards", "plot_residuals"}
 # The plots and tables that show effects, and so stand under the verdict on those.
-_OF_EFFECTS = {"plot_effects", "plot_hazards", "plot_coefficients", "effects", "coefficients"}
+_EFFECT_PLOTS = {"plot_effects", "plot_long_run_shares", "plot_coefficients"}
+_OF_EFFECTS = {*_EFFECT_PLOTS, "plot_hazards", "effects", "coefficients"}
 _TABLES = {
     "effects": "Effects per unit: percent longer stays, or the odds ratio of leaving",
     "emissions": "Observations in each state",
@@ -95,7 +101,9 @@ def _figure(plot: Callable[[], Any], title: str, caption: str) -> dict[str, Any]
 def _figures(fit: Fit, with_effects: bool) -> list[dict[str, Any]]:
     figures, columns = [], columns_of(fit)
     for name, (title, caption) in _FIGURES.items():
-        if name in ("plot_effects", "plot_coefficients") and not with_effects:
+        if name in _EFFECT_PLOTS and not with_effects:
+            continue
+        if name == "plot_jump_probabilities" and fit.reading.parts.P.type.broadcastable[0]:
             continue
         if name == "plot_hazards" and not DurationLaw(fit).during.params:
             continue
@@ -144,19 +152,27 @@ def _shown(title: str, table: pd.DataFrame, of_effects: bool = False) -> dict[st
         "head": head,
         "rows": cells.to_numpy().tolist(),
         "of_effects": of_effects,
+        "folded": False,
     }
 
 
-def _tables(summary: pd.DataFrame, unsupported: bool) -> list[dict[str, Any]]:
+def _tables(summary: pd.DataFrame, unsupported: bool, grouped: bool) -> list[dict[str, Any]]:
     """Lay out the summary. Effects that are `unsupported` keep their numbers, but no claim."""
     present = set(summary.index.get_level_values("table"))
     hidden = ["state", "term", "note", *["excludes_zero"] * unsupported]
     of_effects = _OF_EFFECTS if "effects" in present else set()
-    return [
-        _shown(title, summary.loc[name].drop(columns=hidden), name in of_effects)
+    variables = summary.index.get_level_values("name").str.partition("[").get_level_values(0)
+    by_group, unscaled = (variables.str.endswith(x) & grouped for x in ("_group", "_z"))
+    shared = summary[~by_group & ~unscaled].drop(columns=hidden)
+    tables = [
+        _shown(title, shared.loc[name], name in of_effects)
         for name, title in _TABLES.items()
-        if name in present
+        if name in shared.index
     ]
+    if by_group.any():  # the `_z` that these are made from would say the same again
+        own = summary[by_group].drop(columns=hidden).droplevel("table")
+        tables.append(_shown("Each group's own parameters", own) | {"folded": True})
+    return tables
 
 
 def _extent(fit: Fit) -> tuple[str, str]:
@@ -171,24 +187,6 @@ def _extent(fit: Fit) -> tuple[str, str]:
     return text + (f" ({zone})" if zone else ""), f"A step is {calendar.length(1)}."
 
 
-def _write_states(folder: Path, fit: Fit, chances: np.ndarray) -> None:
-    best = hsmm.viterbi(fit).values
-    steps = pd.DataFrame({"most_probable": fit.states[chances.argmax(axis=1)]}, fit.time)
-    steps["best_path"] = fit.states[best]
-    steps[[f"probability_{state}" for state in fit.states]] = chances.round(6)
-    write_csv(with_labels(fit, steps, np.arange(fit.n_steps)), folder / "states.csv")
-
-    start, state, length, _, censoring = fit.stays(best, BOTH_CENSORED)
-    stays = {"state": fit.states[state], "start": fit.time[start]}
-    stays |= {"end": fit.time[start + length - 1], "length": length, "cut_off": censoring > 0}
-    stays["probability"] = (
-        np.add.reduceat(chances[np.arange(len(best)), best], start) / length
-    ).round(4)
-    write_csv(
-        with_labels(fit, pd.DataFrame(stays).rename_axis("stay"), start), folder / "stays.csv"
-    )
-
-
 @quick_graphs()
 def write_report(
     folder: Path, fit: Fit, settings: dict[str, Any], comparison: pd.DataFrame | None
@@ -200,11 +198,12 @@ def write_report(
     write_csv(summary, folder / "summary.csv")
     few = int(np.clip(2e6 / fit.n_steps, 8, 200))  # as in `plot_states`, which shares them
     chances = hsmm.state_probabilities(fit, max_draws=few).values
-    _write_states(folder, fit, chances)
+    joined, shares = Joined.of(fit), hsmm.time_in_states(fit, max_draws=max_draws)
+    write_state_tables(folder, joined, chances, joined.best_path(), shares)
     regimes = describe_regimes(fit, chances, verdicts.attrs.get("spread_only", False))
     answers = Answers(fit, settings, regimes, verdicts, summary, max_draws)
     on_effects = answers.verdict("covariates")
-    tables = _tables(summary, on_effects.grade is Grade.FAILED)
+    tables = _tables(summary, on_effects.grade is Grade.FAILED, bool(fit.groupings))
     if comparison is not None:
         write_csv(comparison, folder / "comparison.csv")
         tables.insert(0, _shown("Numbers of states compared", comparison))
@@ -221,7 +220,8 @@ def write_report(
         ),
         extent=extent,
         step=step,
-        answers=answers.all(compared=comparison is not None),
+        sequences=answers.table(shares),
+        answers=answers.all(comparison),
         on_effects=on_effects,
         regimes=regimes,
         **_timeline(fit, regimes, chances),

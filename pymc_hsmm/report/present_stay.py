@@ -17,7 +17,8 @@ from pymc_hsmm.posterior.stay_distribution import DurationLaw
 from pymc_hsmm.predict.event_times import LONGEST, SAMPLES, draw_remaining, next_state, time_left
 
 PROB = 0.9
-FEWEST_DRAWS = 100
+FEWEST_DRAWS = 100  # for each of up to `_FEW` sequences; more share those out, down to a quarter
+_FEW = 8
 _LEVELS = [(1 - PROB) / 2, 0.5, (1 + PROB) / 2]
 
 
@@ -76,9 +77,8 @@ class Present:
         self.first, self.last = int(span.start), int(span.stop) - 1
         self._stay = ends.starts[:, span] / ends.starts[:, span].sum()
         # Covariates that act later on need the model carried forward, once for each sequence.
-        self._max_draws = max(
-            len(ends.draws) // len(ends.spans), min(len(ends.draws), FEWEST_DRAWS)
-        )
+        fewest = int(FEWEST_DRAWS * np.clip(_FEW / len(ends.spans), 0.25, 1))
+        self._max_draws = max(len(ends.draws) // len(ends.spans), min(len(ends.draws), fewest))
 
     @property
     def _future(self) -> pd.DataFrame | None:

@@ -325,6 +325,13 @@
     show(whole());
   });
 
+  for (const link of document.querySelectorAll("a[data-sequence]")) {
+    link.addEventListener("click", () => {
+      chooser.selectedIndex = views.indexOf(sequences[link.dataset.sequence]);
+      chooser.dispatchEvent(new Event("change"));
+    });
+  }
+
   // The picture stays unless all of this works.
   view = views[0];
   byId("timeline-live").hidden = false;

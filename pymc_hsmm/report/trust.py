@@ -19,9 +19,13 @@ _DOUBTS = {
         ("regimes", "present", "end", "covariates"),
     ),
     "stay_spread": ("stays vary more in length than the model allows", ("end", "covariates")),
+    "sequences": ("the states mostly tell the sequences apart", _ALL),
     "enough_stays": ("too few stays were seen", ("end", "next", "covariates")),
 }
-_FATAL = {"covariates": ("regimes", "covariates", "stay_spread")}  # elsewhere only "regimes"
+_TOO_REGULAR = ("stays vary less in length than the model says", ("end",))
+# The failures that leave no answer standing, and those that leave no effect of a covariate.
+_FATAL = ("regimes", "sequences")
+_FATAL_TO_EFFECTS = (*_FATAL, "covariates", "stay_spread")
 
 
 class Grade(Enum):
@@ -47,11 +51,13 @@ def verdict_on(answer: str, verdicts: pd.DataFrame, provisional: str = "") -> Tr
     doubts = {}
     for name in verdicts.index[~verdicts["passed"]]:
         text, touched = _DOUBTS.get(name, (f"the check of {name.replace('_', ' ')} failed", _ALL))
+        if name == "stay_spread" and verdicts.attrs.get("too_regular"):
+            text, touched = _TOO_REGULAR
         if answer in touched:
             doubts[name] = text
     if provisional:
         doubts["convergence"] = provisional
-    if any(name in doubts for name in _FATAL.get(answer, ["regimes"])):
+    if any(name in doubts for name in (_FATAL_TO_EFFECTS if answer == "covariates" else _FATAL)):
         grade = Grade.FAILED
     elif doubts or spread_only:
         grade = Grade.CAUTION
@@ -63,6 +69,8 @@ def verdict_on(answer: str, verdicts: pd.DataFrame, provisional: str = "") -> Tr
         doubts["regimes"] = "the regimes are shown to differ in spread only"
     doubts.pop(answer, None)
     own = verdicts["verdict"].get(answer, "")
+    if answer == "regimes" and "sequences" in doubts:
+        own = ""  # that the states differ says nothing, if it is the sequences that do
     if grade is Grade.PASSED and answer in ("end", "next"):
         own = "They judge the fit, not a record of past forecasts."
     return Trust(grade, own, doubts)

@@ -57,3 +57,10 @@ def cut(frame: pd.DataFrame, keys: Iterable[Hashable]) -> tuple[int, ...]:
             "rows by sequence, then by time."
         )
     return tuple(np.diff(starts, append=len(frame)).tolist())
+
+
+def sequence_order(frame: pd.DataFrame, keys: Iterable[Hashable]) -> np.ndarray:
+    """Return the rows with those of each sequence together, and otherwise in their order."""
+    labels = key_labels(frame, keys)
+    rows = pd.Index(list(labels.itertuples(index=False, name=None)), tupleize_cols=False)
+    return np.argsort(rows.factorize()[0], kind="stable") if labels.size else np.arange(len(frame))

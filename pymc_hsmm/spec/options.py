@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple, get_args
 
-Durations = Literal["negbinomial", "poisson", "geometric"]
+Durations = Literal["negbinomial", "poisson", "geometric", "gamma"]
 Emission = Literal[
     "normal", "student", "ar1", "mvnormal", "lognormal", "gamma", "weibull", "beta", "poisson",
     "zero_inflated_poisson", "negbinomial", "zero_inflated_negbinomial", "bernoulli",

@@ -31,6 +31,7 @@ class Settings:
     n_states: int
     durations: options.Durations
     priors: str | Mapping[str, Any]
+    tied: tuple[str, ...]
     emission: str | Mapping[Hashable, str]
     mean: str | Mapping[Hashable, str] | None
     censored: Mapping[Hashable, Limits] | None
@@ -73,6 +74,8 @@ class Settings:
                 other := [c for c in by_column if c not in self.y]
             ):
                 raise ValueError(f"`{name}` names {other[0]!r}, but `y` is {list(self.y)}.")
+        if not all(isinstance(name, str) for name in self.tied):
+            raise TypeError(f'`tied` needs names of parameters, as in ["sigma2"], not {self.tied}.')
         if self.jumps is not None and self.n_states == 2:
             raise ValueError("With two states there is only one possible jump: leave out `jumps`.")
         if self.allowed_jumps and np.shape(self.allowed_jumps) != (self.n_states,) * 2:

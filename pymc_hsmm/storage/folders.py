@@ -21,7 +21,8 @@ POSTERIOR = "posterior.nc"
 DATA = "data.json.gz"
 # What the command line makes from those three, and new results therefore outdate.
 DERIVED = ["summary.csv", "stays.csv", "states.csv", "checks.csv", "comparison.csv", "report.html"]
-DERIVED += ["forecast/forecast.csv", "forecast/forecast.png"]
+DERIVED += ["time_in_states.csv", "forecast/forecast.csv", "forecast/forecast.png"]
+DERIVED += [f"decoded/{name}.csv" for name in ("states", "stays", "time_in_states")]
 
 UNFINISHED = "unfinished-fit"  # the command line's runs that can be resumed
 _GATHERING = ".pymc-hsmm-new-"

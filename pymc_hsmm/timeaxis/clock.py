@@ -226,7 +226,8 @@ def following_times(labels: pd.Index | None, past: pd.Index, clock: Clock, n: in
             start = f"after {past[-1]}" if clock.step is None else f"at {expected[0]}"
             problems.append(
                 f"The new rows must start {start}, not at {index[0]}. Leave out what was fitted "
-                "already, and give missing steps as rows of NaN."
+                "already, and give missing steps as rows of NaN. To decode them as a sequence of "
+                f"their own, give lengths=[{n}]."
             )
         elif fault := own.fault(index, [n]):
             problems.append(f"The time steps of the new rows are not regular: {fault}.")

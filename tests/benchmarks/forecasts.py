@@ -13,7 +13,8 @@ import pandas as pd
 import cases
 import pymc_hsmm as hsmm
 from pymc_hsmm.posterior.fit import Fit
-from pymc_hsmm.predict.new_steps import extended, on_new_sequences
+from pymc_hsmm.predict.new_sequences import NewSequences
+from pymc_hsmm.predict.new_steps import extended
 from pymc_hsmm.screening.column_series import standard_error
 from studies import QUIET, largest_r_hat
 
@@ -54,7 +55,7 @@ def coverage(fit, data, split):
     paths = [whole.draw_path(values, seed) for seed, values in enumerate(whole.draws(20))]
     readings, ends = [], []
     for t in np.linspace(split, len(data) - 200, ORIGINS).astype(int):
-        recent = on_new_sequences(fit, data[t - HISTORY : t])
+        recent = NewSequences(fit, data[t - HISTORY : t]).over([0])
         draws = hsmm.forecast(recent, 72, max_draws=200, random_seed=t)["y"][..., HORIZONS - 1]
         low, high = draws.quantile([0.05, 0.95], ("chain", "draw")).values
         seen = y[t + HORIZONS - 1]

@@ -9,13 +9,13 @@ from scipy.special import gammaln, logsumexp
 from chains import case, precise_law, tables_of
 from oracles import Reference, assert_frequencies, finite_difference, zero_truncated
 from pymc_hsmm import duration_design, simulate_lake
-from pymc_hsmm.kernels import negbinomial
+from pymc_hsmm.kernels import negbinomial, stay_families
 from pymc_hsmm.kernels.entry.backward import INVALID
 from pymc_hsmm.kernels.entry.filtering import predict_states
 from pymc_hsmm.kernels.entry.paths import draw_path
 from pymc_hsmm.kernels.entry.smoothing import smooth
 from pymc_hsmm.kernels.entry.walk import walk
-from pymc_hsmm.kernels.tables import as_tables
+from pymc_hsmm.kernels.tables import NEGATIVE_BINOMIAL, as_tables
 
 OPTIONS = [
     {},
@@ -145,9 +145,13 @@ def test_wild_inputs_equal_the_plain_recursion(seed):
 
 def test_censored_stay_far_in_the_tail():
     expected = mpmath.log(mpmath.gammainc(400, 0, 2, regularized=True) / -mpmath.expm1(-2))
-    score = negbinomial.score_stays(
-        np.log([2.0]), np.array([np.inf]), np.array([400]), np.array([negbinomial.RIGHT_CENSORED])
+    stay = (
+        np.log([2.0]),
+        np.array([np.inf]),
+        np.array([400]),
+        np.array([negbinomial.RIGHT_CENSORED]),
     )
+    score = stay_families.score_stays(*stay, np.array(NEGATIVE_BINOMIAL))
     assert score[0] == pytest.approx(float(expected), rel=1e-12)
 
 

@@ -23,6 +23,20 @@ def zero_truncated(mu, alpha=np.inf):
     return law
 
 
+def discrete_gamma(mu, alpha, support=3000):
+    """Return law(t, j, d) for SciPy's gamma density, normalised over 1 to `support`."""
+    mu = np.atleast_2d(mu)
+    alpha = np.broadcast_to(alpha, mu.shape)
+
+    def law(t, j, d):
+        row = min(t, len(mu) - 1)
+        shape, scale = alpha[row, j], mu[row, j] / alpha[row, j]
+        everywhere = stats.gamma.logpdf(np.arange(1, support + 1), shape, scale=scale)
+        return stats.gamma.logpdf(d, shape, scale=scale) - logsumexp(everywhere)
+
+    return law
+
+
 def stays_of(path):
     """Return (start, length, state) for each run of a path."""
     start = 0

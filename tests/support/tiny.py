@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_hsmm as hsmm
-from oracles import Reference, Shifted, zero_truncated
+from oracles import Reference, Shifted, discrete_gamma, zero_truncated
 
 N = 6
 RNG = np.random.default_rng(0)
@@ -50,11 +50,13 @@ FAMILIES = {
         lambda t, j, d: np.where(d <= 3, np.log(FREE_FORM[j, np.minimum(d, 3) - 1]), -np.inf),
     ),
     "shared": (lambda r, a: hsmm.ZeroTruncatedPoisson.dist(a[1]), zero_truncated([[2.0] * 3])),
+    "gamma": (lambda r, a: hsmm.DiscreteGamma.dist(r, 4 * a), discrete_gamma(RATES, 4 * ALPHA)),
 }
 
 CASES = [
     *({"family": family} for family in FAMILIES),
     {"family": "poisson", "right_censored": False},
+    {"family": "gamma", "left_censored": True, "lengths": (1, 3, 2)},
     {"family": "negbinomial", "left_censored": True, "lengths": (1, 3, 2)},
     {"family": "poisson", "left_censored": True, "right_censored": False},
     {"family": "shifted", "left_censored": True, "lengths": (4, 2)},
@@ -78,7 +80,7 @@ def shifted(family, bits):
     return {"family": family, "hazard": True} | {k: x for o in chosen for k, x in o.items()}
 
 
-CASES += [shifted(*pair) for pair in zip(FAMILIES, [0, 31, 5, 19, 12, 3, 24], strict=True)]
+CASES += [shifted(*pair) for pair in zip(FAMILIES, [0, 31, 5, 19, 12, 3, 24, 11], strict=True)]
 
 
 def name_of(case):

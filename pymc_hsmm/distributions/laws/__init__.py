@@ -10,14 +10,16 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import GeometricRV
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_hsmm.distributions.discrete_gamma import DiscreteGammaRV
 from pymc_hsmm.distributions.laws.base import Law
-from pymc_hsmm.distributions.laws.negbinomial import NegativeBinomialLaw
+from pymc_hsmm.distributions.laws.formula import FormulaLaw
 from pymc_hsmm.distributions.laws.tabulated import MASS_AT_ZERO, TabulatedLaw
 from pymc_hsmm.distributions.rebuilding import distribution_like
 from pymc_hsmm.distributions.zero_truncated import (
     ZeroTruncatedNegativeBinomialRV,
     ZeroTruncatedPoissonRV,
 )
+from pymc_hsmm.kernels.tables import GAMMA, NEGATIVE_BINOMIAL
 from pymc_hsmm.symbolic.expressions import is_random, made_by, peek
 
 
@@ -26,7 +28,7 @@ def _log(x: TensorVariable) -> TensorVariable:
     return pt.atleast_2d(x).astype("float64")
 
 
-def _negbinomial_params(dist: TensorVariable) -> list[TensorVariable] | None:
+def _formula_params(dist: TensorVariable) -> list[TensorVariable] | None:
     op = dist.owner.op
     params = op.dist_params(dist.owner) if is_random(dist) and op.signature else []
     if isinstance(op, ZeroTruncatedPoissonRV):
@@ -34,7 +36,8 @@ def _negbinomial_params(dist: TensorVariable) -> list[TensorVariable] | None:
     if isinstance(op, GeometricRV):
         log_odds = pt.log1p(-params[0].astype("float64")) - pt.log(params[0].astype("float64"))
         return [pt.atleast_2d(log_odds), pt.constant(np.zeros((1, 1)))]
-    if isinstance(op, ZeroTruncatedNegativeBinomialRV) and _log(params[1]).type.broadcastable[0]:
+    shaped = isinstance(op, ZeroTruncatedNegativeBinomialRV | DiscreteGammaRV)
+    if shaped and _log(params[1]).type.broadcastable[0]:
         return [_log(params[0]), _log(params[1])]
     return None
 
@@ -65,8 +68,8 @@ def read_law(dist: TensorVariable) -> tuple[Law, list[TensorVariable]]:
         raise TypeError("`duration_dist` must be an unnamed distribution, made with `.dist()`.")
     if dist.ndim > 2:
         raise ValueError(f"`duration_dist` must broadcast to (time, state), not {dist.ndim} axes.")
-    if (known := _negbinomial_params(dist)) is not None:
-        return NegativeBinomialLaw(), known
+    if (known := _formula_params(dist)) is not None:
+        return FormulaLaw(GAMMA if made_by(dist, DiscreteGammaRV) else NEGATIVE_BINOMIAL), known
 
     # The law is what lies between its own unnamed distributions and the output.
     own: set[TensorVariable] = set()

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_hsmm.distributions import ops
 from pymc_hsmm.kernels.stays import Stays
-from pymc_hsmm.kernels.tables import NO_SHIFT
+from pymc_hsmm.kernels.tables import NEGATIVE_BINOMIAL, NO_SHIFT
 
 Params = Sequence[TensorVariable]
 Item = TypeVar("Item")
@@ -22,6 +22,7 @@ class LawArrays(NamedTuple):
     log_alpha: TensorLike
     log_pmf: TensorLike
     log_survival: TensorLike
+    family: int = NEGATIVE_BINOMIAL
 
 
 class Law(ABC):

@@ -12,8 +12,8 @@ from pymc_hsmm.kernels.sums import subset_sums
 class Cells:
     """Observations grouped by the (mean, variance) pair that they inform.
 
-    `mean_at` and `variance_at` (state, observation) index the packed means and variances. The
-    last entry of each pack is a stand-in, 0 or 1, for what the step does not update.
+    `mean_at` and `variance_at` (state, observation) index the packed means and variances. A
+    pack ends with constants, which have no prior and are not updated.
     """
 
     def __init__(self, step: np.ndarray, mean_at: np.ndarray, variance_at: np.ndarray) -> None:
@@ -40,9 +40,9 @@ class Cells:
         cell = self.cell[path[self.step], np.arange(y.size)]
         mean, variance = means[self.mean[cell]], variances[self.variance[cell]]
         squares = (weight * (y - mean) ** 2 / variance).sum() + (
-            ((means[:-1] - centre) / sd) ** 2
+            ((means[: sd.size] - centre) / sd) ** 2
         ).sum()
-        own = variances[:-1]
+        own = variances[: scale.size]
         return (
             -(squares + np.log(variance).sum()) / 2
             - ((shape + 1) * np.log(own) + scale / own).sum()
@@ -61,7 +61,7 @@ class Cells:
         """Draw the means, then the variances given those means, from one random subset.
 
         `data` is (y, weight); `priors` the means' centre and sd, and the variances' shape and
-        scale. The variances stay above their `floor`. The stand-ins come back unchanged.
+        scale. The variances stay above their `floor`. The constants come back unchanged.
         """
         (means, variances), (centre, sd, shape, scale) = current, priors
         n_keep = min(max(round(rate * self.step.size), 1), self.step.size)
@@ -70,19 +70,19 @@ class Cells:
             *data, self.step, path, self.cell, means[self.mean], n_keep, seed
         )
         precision = 1 / variances[self.variance]
-        total = np.bincount(self.mean, count * precision, means.size)[:-1] + sd**-2
-        pull = np.bincount(self.mean, first * precision, means.size)[:-1]
-        pull = pull + (centre - means[:-1]) * sd**-2
+        total = np.bincount(self.mean, count * precision, means.size)[: sd.size] + sd**-2
+        pull = np.bincount(self.mean, first * precision, means.size)[: sd.size]
+        pull = pull + (centre - means[: sd.size]) * sd**-2
         move = np.zeros(means.size)
-        move[:-1] = (pull + rng.standard_normal(sd.size) * np.sqrt(total)) / total
+        move[: sd.size] = (pull + rng.standard_normal(sd.size) * np.sqrt(total)) / total
 
         shift = move[self.mean]
         squares = np.maximum(second - shift * (2 * first - shift * count), 0)
-        shape = shape + np.bincount(self.variance, count, variances.size)[:-1] / 2
-        scale = scale + np.bincount(self.variance, squares, variances.size)[:-1] / 2
+        shape = shape + np.bincount(self.variance, count, variances.size)[: scale.size] / 2
+        scale = scale + np.bincount(self.variance, squares, variances.size)[: scale.size] / 2
         variances = variances.copy()
-        variances[:-1] = scale / np.maximum(rng.standard_gamma(shape), 1e-250)
-        for i in np.flatnonzero(variances[:-1] < floor):
+        variances[: scale.size] = scale / np.maximum(rng.standard_gamma(shape), 1e-250)
+        for i in np.flatnonzero(variances[: scale.size] < floor):
             limit = scale[i] / np.broadcast_to(floor, scale.shape)[i]
             variances[i] = scale[i] / gamma_below(rng, shape[i], limit)
         return means + move, variances

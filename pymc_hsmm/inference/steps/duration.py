@@ -51,7 +51,7 @@ class DurationStep(ChainStep):
     Parameters
     ----------
     vars : list
-        Variables that feed the durations alone. The stays are Poisson or negative binomial, and
+        Variables that feed the durations alone. The stays have one of our distributions, and
         log mu, log alpha and `hazard_shift` are linear in the variables, in their logarithms, or
         in products such as `spread * z`. Priors are Normal, Flat, LogNormal, HalfNormal, Gamma,
         Exponential or InverseGamma. Anything else raises `UnsupportedModelError`.
@@ -140,7 +140,7 @@ class DurationStep(ChainStep):
             self.rng.standard_exponential(step_sizes.shape),
         )
         report = np.zeros((1 + n_moves, n_blocks))
-        model = Regression(rate, shape, np.require(prior, float, ["C", "W"]))
+        model = Regression(rate, shape, np.require(prior, float, ["C", "W"]), self.design.family)
         sequences, climb = self.sequence[stays[0]], self.tune and n_moves > 0
         newton.update(
             model,

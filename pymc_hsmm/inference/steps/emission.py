@@ -90,10 +90,18 @@ class EmissionStep(ChainStep):
         self.sizes = sizes
         self.priors = self.function([pt.concatenate(pieces) for pieces in priors])
 
-        def packed(rv: Any, at: Any, pack: int, n: int) -> np.ndarray:
+        # After its variables, a pack holds constants: first what stands for a value that `data`
+        # has taken care of, and then any elements that the model fixes.
+        self.constants = [[0.0], [1.0]]
+
+        def packed(rv: Any, positions: Any, pack: int, n: int) -> np.ndarray:
             if rv is None:
                 return np.full((reading.n_states, n), sizes[pack])
-            return at + self.slices[self.rvs.index(rv)][1].start
+            at, fixed = positions.at + self.slices[self.rvs.index(rv)][1].start, positions.at < 0
+            values, which = np.unique(positions.fixed[fixed], return_inverse=True)
+            at[fixed] = sizes[pack] + len(self.constants[pack]) + which
+            self.constants[pack] += values.tolist()
+            return at
 
         self.cells = Cells(
             np.concatenate([t.step for t in terms]),
@@ -125,8 +133,10 @@ class EmissionStep(ChainStep):
         point = self.reading.space.point(draw)
         data, priors = self.data(point), self.priors(point)
         spread = np.std(data[0]) if data[0].size > 1 and np.ptp(data[0]) > 0 else 1.0
-        means = np.append(priors[0] + spread * rng.normal(size=self.sizes[0]), 0)
-        variances = np.append(self.floor + spread**2 * rng.lognormal(size=self.sizes[1]), 1)
+        means = np.append(priors[0] + spread * rng.normal(size=self.sizes[0]), self.constants[0])
+        variances = np.append(
+            self.floor + spread**2 * rng.lognormal(size=self.sizes[1]), self.constants[1]
+        )
         packs = means, variances
         logp = self.cells.log_density(self.path(point), data, packs, priors)
         values = dict(zip((rv.name for rv in self.rvs), self._unpacked(packs), strict=True))
@@ -176,7 +186,8 @@ class EmissionStep(ChainStep):
             self.rate += (self.matching_rate(point, path) - self.rate) / n_looks
         self.iteration += 1
 
-        current = np.zeros(self.sizes[0] + 1), np.ones(self.sizes[1] + 1)
+        means, variances = map(np.append, map(np.zeros, self.sizes), self.constants)
+        current = means, variances
         for i, (pack, where) in enumerate(self.slices):
             value = point[self.var_names[i]].ravel()
             value = np.exp(value) + self.floors[i].ravel() if self.logged[i] else value

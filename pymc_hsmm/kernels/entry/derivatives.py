@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_hsmm.kernels import negbinomial
-from pymc_hsmm.kernels.entry.duration_probabilities import PAD, Durations, padded
+from pymc_hsmm.kernels import negbinomial, stay_families
+from pymc_hsmm.kernels.entry.duration_probabilities import PAD, Durations, differ, padded, shape_in
 from pymc_hsmm.kernels.support import simd
 from pymc_hsmm.kernels.support.jit import helper, inlined
 from pymc_hsmm.kernels.support.simd import LANES, load, splat, store
@@ -43,9 +43,10 @@ def credit_censored(
         result.log_survival[t if law.varying_table else 0, j, seen - 1] += chance
     else:
         row = t if tables.log_mu.shape[1] > 1 else 0
-        terms = negbinomial.scalar_rate_terms(tables.log_mu[j, row], law.phi[j])
-        _, by_mu, by_shape = negbinomial.stay_score(
-            terms, law.phi[j], seen, np.int64(negbinomial.RIGHT_CENSORED), np.bool_(True)
+        shape = shape_in(law, j)
+        terms = stay_families.scalar_rate_terms(tables.log_mu[j, row], shape)
+        _, by_mu, by_shape = stay_families.stay_score(
+            terms, shape, seen, np.int64(negbinomial.RIGHT_CENSORED), np.bool_(True)
         )
         result.log_mu[j, row] += chance * by_mu
         result.log_alpha[j] += chance * by_shape
@@ -59,14 +60,15 @@ def credit_rates(tables: Tables, law: Durations, result: Any, flow: Any) -> None
     n_states, n_steps = tables.emission.shape
     log_mu = padded(tables.log_mu, n_steps)
     for j in range(n_states):
-        phi, by_alpha = law.phi[j], splat(0.0)
+        shape, by_alpha, rates = shape_in(law, j), splat(0.0), load(log_mu, (j, PAD))
+        terms = stay_families.rate_terms(rates, shape)
         for column in range(PAD, PAD + n_steps, LANES):
-            mu, r, _, offset = negbinomial.rate_terms(load(log_mu, (j, column)), phi)
-            keep = 1.0 / (1.0 + mu * phi)
-            x, steps = mu * keep, load(flow.steps, (j, column))
-            mass = load(flow.complete, (j, column)) * (1.0 + simd.exp(0.0 - offset))
-            store(flow.buffer, (0, column), keep * steps - x * mass)
-            by_alpha += steps * x * phi + mass * (x - r)
+            if differ(rates, load(log_mu, (j, column))):
+                rates = load(log_mu, (j, column))
+                terms = stay_families.rate_terms(rates, shape)
+            steps, mass = load(flow.steps, (j, column)), load(flow.complete, (j, column))
+            store(flow.buffer, (0, column), steps * terms.slope_by_mu - mass * terms.offset_by_mu)
+            by_alpha += steps * terms.slope_by_alpha - mass * terms.offset_by_alpha
         result.log_alpha[j] += simd.total(by_alpha)
         varying = tables.log_mu.shape[1] > 1
         for t in range(n_steps):

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels import negbinomial
+from pymc_hsmm.kernels import stay_families
+from pymc_hsmm.kernels.stay_families import Shape
 from pymc_hsmm.kernels.support import simd
 from pymc_hsmm.kernels.support.jit import helper, inlined, inner
-from pymc_hsmm.kernels.support.simd import LANES, if_less, lane_numbers, load, splat, store
+from pymc_hsmm.kernels.support.simd import LANES, if_less, lane_numbers, load, store
 from pymc_hsmm.kernels.tables import Tables
 
 PAD = LANES
@@ -27,6 +28,9 @@ NEGLIGIBLE = 30.0
 
 # A block goes the polynomial way while neighbouring terms differ by less than this many nats.
 SAFE_SLOPE = 12.0
+
+# And while its bends span less than this many nats, as those of very regular stays do not.
+SAFE_DEPTH = 40.0
 
 
 class Durations(NamedTuple):
@@ -40,7 +44,8 @@ class Durations(NamedTuple):
     varying_table: bool
     log_pmf: Any
     log_survival: Any
-    phi: Any
+    family: int
+    shapes: Any  # (state,): the `value` of each `Shape`
     slope: Any
     x: Any  # exp(slope)
     offset: Any
@@ -50,8 +55,20 @@ class Durations(NamedTuple):
     tilt: Any
     growth: Any  # exp(tilt)
     bend: Any  # (state, block, 2 * LANES), from the longest stay to the shortest
+    depth: Any  # minus the log of a block's smallest bend
     steepest: Any  # the largest step of base from a block's shortest stay onwards
     gathered: Any
+
+
+@inlined
+def shape_in(law: Durations, j: int) -> Shape:
+    return Shape(law.family, law.shapes[j])
+
+
+@inlined
+def differ(left: Any, right: Any) -> bool:
+    """Tell whether two vectors of rates differ, so that their terms must be worked out again."""
+    return simd.any_less(left, right) or simd.any_less(right, left)
 
 
 @helper
@@ -75,17 +92,21 @@ def prepare(tables: Tables) -> Durations:
     """Hoist everything that depends on the start alone out of the sums over durations."""
     n_states, n_steps = tables.emission.shape
     tabulated = tables.log_pmf.shape[2] > 0
-    phi = np.zeros(n_states)
+    family, shapes = tables.family[()], np.zeros(n_states)
     slope = padded(np.zeros((n_states, 1)) if tabulated else tables.log_mu, n_steps)
     x, offset = np.ones(slope.shape), np.zeros(slope.shape)
     if not tabulated:
         for j in range(n_states):
-            phi[j] = negbinomial.dispersion(tables.log_alpha[j])
+            shape = stay_families.shape_of(family, tables.log_alpha[j])
+            shapes[j], log_mu = shape.value, load(slope, (j, 0))
+            terms = stay_families.rate_terms(log_mu, shape)
             for i in range(0, n_steps + PAD + 1, LANES):
-                terms = negbinomial.rate_terms(load(slope, (j, i)), phi[j])
-                store(x, (j, i), terms[0] / (1.0 + terms[0] * phi[j]))
-                store(slope, (j, i), terms[2])
-                store(offset, (j, i), terms[3])
+                if differ(log_mu, load(slope, (j, i))):
+                    log_mu = load(slope, (j, i))
+                    terms = stay_families.rate_terms(log_mu, shape)
+                store(x, (j, i), terms.x)
+                store(slope, (j, i), terms.slope)
+                store(offset, (j, i), terms.offset)
     n_blocks = tables.lengths.max() // LANES + 3
     base = np.empty((n_states, PAD + LANES * n_blocks + 1))
     base[:, : PAD + 1] = -np.inf
@@ -94,7 +115,8 @@ def prepare(tables: Tables) -> Durations:
         tabulated and tables.log_pmf.shape[0] > 1,
         tables.log_pmf,
         tables.log_survival,
-        phi,
+        family,
+        shapes,
         slope,
         x,
         offset,
@@ -104,6 +126,7 @@ def prepare(tables: Tables) -> Durations:
         np.empty((n_states, n_blocks)),
         np.empty((n_states, n_blocks)),
         np.empty((n_states, n_blocks, 2 * LANES)),
+        np.zeros((n_states, n_blocks)),
         np.empty((n_states, n_blocks)),
         np.empty((1, LANES)),
     )
@@ -112,11 +135,11 @@ def prepare(tables: Tables) -> Durations:
 @inner
 def fill_blocks(law: Durations, j: int, upto: int) -> None:
     """Make blocks 0 to `upto` of state j ready."""
-    phi = law.phi[j]
+    shape = shape_in(law, j)
     for m in range(law.ready[j], upto + 1):
         for d in range(LANES * m + 1, LANES * m + LANES + 1):
             if not law.tabulated:
-                law.base[j, PAD + d] = negbinomial.base(d, phi)
+                law.base[j, PAD + d] = stay_families.base(d, shape)
             elif d <= law.log_pmf.shape[2]:
                 law.base[j, PAD + d] = law.log_pmf[0, j, d - 1]
             else:
@@ -126,16 +149,17 @@ def fill_blocks(law: Durations, j: int, upto: int) -> None:
             continue
         middle, half = PAD + LANES * m + 1, LANES - 1
         tilt = (law.base[j, middle + half] - law.base[j, middle - half]) / (2 * half)
-        level = -np.inf
+        level, lowest = -np.inf, np.inf
         for step in range(-half, half + 1):
             law.bend[j, m, half - step] = law.base[j, middle + step] - tilt * step
             level = max(level, law.bend[j, m, half - step])
-        law.bend[j, m, 2 * half + 1] = level
+            lowest = min(lowest, law.bend[j, m, half - step])
+        law.bend[j, m, 2 * half + 1], law.depth[j, m] = level, level - lowest
         for i in (0, LANES):
             store(law.bend, (j, m, i), simd.exp(load(law.bend, (j, m, i)) - level))
         law.level[j, m], law.tilt[j, m], law.growth[j, m] = level, tilt, math.exp(tilt)
         shortest = LANES * m + 1 - half
-        law.steepest[j, m] = math.log(max((1.0 + shortest * phi) / (shortest + 1.0), phi))
+        law.steepest[j, m] = stay_families.steepest_step(shortest, shape)
 
 
 @inner
@@ -187,8 +211,9 @@ def survival_over_starts(law: Durations, j: int, column: int, d: int) -> Any:
     seen = d - lane_numbers()
     x = load(law.x, (j, column))
     log_pmf = pmf_over_starts(law, j, column, d)
-    value, _ = negbinomial.log_survival(
-        x, law.phi[j], simd.maximum(seen, 1.0), log_pmf, splat(0.0), False
+    slope, offset = load(law.slope, (j, column)), load(law.offset, (j, column))
+    value = stay_families.log_survival(
+        x, slope, offset, shape_in(law, j), simd.maximum(seen, 1.0), log_pmf
     )
     return if_less(seen, 1.0, -np.inf, simd.minimum(value, 0.0))
 
@@ -227,7 +252,8 @@ def survival_is_cheap(law: Durations) -> bool:
 def is_polynomial(law: Durations, j: int, m: int, lowest: float, highest: float) -> bool:
     """Tell whether block m is a safe polynomial in exp(slope), for slopes in this range."""
     tilt = law.tilt[j, m]
-    return not (law.tabulated or max(highest + tilt, -lowest - tilt) > SAFE_SLOPE)
+    steep = max(highest + tilt, -lowest - tilt) > SAFE_SLOPE
+    return not (law.tabulated or steep or law.depth[j, m] > SAFE_DEPTH)
 
 
 @inlined
@@ -259,11 +285,11 @@ def draw_duration(tables: Tables, j: int, t: int, room: int, uniform: float) -> 
             if uniform < 0.0:
                 return d
         return room
-    phi = negbinomial.dispersion(tables.log_alpha[j])
+    shape = stay_families.shape_of(tables.family[()], tables.log_alpha[j])
     log_mu = tables.log_mu[j, t if tables.log_mu.shape[1] > 1 else 0]
-    _, _, slope, offset = negbinomial.scalar_rate_terms(log_mu, phi)
+    terms = stay_families.scalar_rate_terms(log_mu, shape)
     for d in range(1, room):
-        uniform -= math.exp(d * slope + negbinomial.base(d, phi) - offset)
+        uniform -= math.exp(d * terms.slope + stay_families.base(d, shape) - terms.offset)
         if uniform < 0.0:
             return d
     return room

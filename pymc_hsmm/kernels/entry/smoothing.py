@@ -9,9 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_hsmm.kernels import stay_families
 from pymc_hsmm.kernels.entry import derivatives, ends
 from pymc_hsmm.kernels.entry.backward import FINE, Messages, backward
-from pymc_hsmm.kernels.entry.duration_probabilities import PAD, is_polynomial, pmf_over_starts
+from pymc_hsmm.kernels.entry.duration_probabilities import (
+    PAD,
+    is_polynomial,
+    pmf_over_starts,
+    shape_in,
+)
 from pymc_hsmm.kernels.entry.ends import Span
 from pymc_hsmm.kernels.support import simd
 from pymc_hsmm.kernels.support.jit import compiled, inlined, inner
@@ -298,10 +304,9 @@ def smooth(tables: Tables) -> Expectations:
         np.empty((shape[0], shape[0], LANES)),
     )
     for j in range(shape[0]):
-        phi = out.law.phi[j]
         for d in range(1, LANES * out.law.ready[j]):
-            step = d * phi / (1.0 + d * phi)
-            flow.base_derivative[j, PAD + d + 1] = flow.base_derivative[j, PAD + d] - step
+            step = stay_families.step_by_alpha(d, shape_in(out.law, j))
+            flow.base_derivative[j, PAD + d + 1] = flow.base_derivative[j, PAD + d] + step
     span = Span(0, 0, -1)
     for sequence in range(tables.lengths.size):
         span = ends.next_span(span, tables.lengths[sequence])

@@ -77,6 +77,7 @@ def odds_of(tables: Tables) -> Odds:
         tables.log_alpha,
         tables.log_pmf,
         tables.log_survival,
+        tables.family,
         tables.first,
         tables.lengths,
         tables.lengths.max(),

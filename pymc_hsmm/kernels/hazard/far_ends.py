@@ -15,7 +15,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels.entry.duration_probabilities import NEGLIGIBLE, PAD, Durations, accumulate
+from pymc_hsmm.kernels import stay_families
+from pymc_hsmm.kernels.entry.duration_probabilities import (
+    NEGLIGIBLE,
+    PAD,
+    Durations,
+    accumulate,
+    shape_in,
+)
 from pymc_hsmm.kernels.hazard import odds as law_odds
 from pymc_hsmm.kernels.hazard.odds import Odds
 from pymc_hsmm.kernels.support import simd
@@ -50,12 +57,13 @@ class FarEnds(NamedTuple):
 
 @helper
 def new_far_ends(law: Durations, longest: int) -> FarEnds:
-    shape = n_states, n_blocks = law.phi.size, longest // LANES + 2
+    shape = n_states, n_blocks = law.shapes.size, longest // LANES + 2
     older = np.ones((n_states, LANES * (n_blocks + 2)))
     for j in range(n_states):
         for i in range(0, LANES * n_blocks, LANES):
             age = (LANES * n_blocks - i) - lane_numbers()
-            store(older, (j, i), (age + 1.0) / (1.0 + age * law.phi[j]))
+            ratios = stay_families.pmf_ratios(splat(1.0), splat(0.0), age, shape_in(law, j))
+            store(older, (j, i), 1.0 / ratios)
     blocks = (n_states, n_blocks, LANES)
     stop = np.zeros(n_states, np.int64)
     return FarEnds(
@@ -86,8 +94,9 @@ def close_block(far: FarEnds, out: Any, j: int, block: int, step: int, end: int)
 
 
 @inlined
-def _is_gentle(x: Any, phi: float, age: int) -> bool:
-    ratio = (age + 1.0) / (1.0 + age * phi) / x
+def _is_gentle(law: Durations, j: int, column: int, age: int) -> bool:
+    x, slope = load(law.x, (j, column)), load(law.slope, (j, column))
+    ratio = 1.0 / stay_families.pmf_ratios(x, slope, splat(age), shape_in(law, j))
     return not (any_less(_STEEPEST_FALL, ratio) or any_less(ratio, _STEEPEST_RISE))
 
 
@@ -156,11 +165,11 @@ def sum_far_ends(
 
     The flag before them is False if the law is too steep, as it is for stays of very few steps.
     """
-    x, phi, stop = load(law.x, (j, PAD + step)), law.phi[j], max(far.stop[j], own + 2)
+    x, stop = load(law.x, (j, PAD + step)), max(far.stop[j], own + 2)
     while True:
         stop = min(stop, n_blocks)
         oldest = LANES * (stop - own)
-        if not (_is_gentle(x, phi, 1) and _is_gentle(x, phi, oldest)):
+        if not (_is_gentle(law, j, PAD + step, 1) and _is_gentle(law, j, PAD + step, oldest)):
             far.stop[j] = 0
             return False, x, x
         log_odds = _log_odds_at(odds, law, j, step, oldest)

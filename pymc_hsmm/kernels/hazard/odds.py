@@ -9,14 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels import negbinomial
+from pymc_hsmm.kernels import stay_families
 from pymc_hsmm.kernels.entry import duration_probabilities as durations
 from pymc_hsmm.kernels.entry.backward import log_add
 from pymc_hsmm.kernels.entry.duration_probabilities import PAD, Durations
 from pymc_hsmm.kernels.negbinomial import COMPLETE, LOG_MU_LIMIT, RIGHT_CENSORED
+from pymc_hsmm.kernels.rate_terms import RateTerms
+from pymc_hsmm.kernels.stay_families import Shape
 from pymc_hsmm.kernels.support import simd
 from pymc_hsmm.kernels.support.jit import helper, inlined, inner
 from pymc_hsmm.kernels.support.simd import LANES, if_less, lane_numbers, load, store
+from pymc_hsmm.kernels.tables import NEGATIVE_BINOMIAL
 
 # Odds are held as plain numbers, cut off at HUGE. Beyond EXTREME, either way, only their
 # logarithm is exact.
@@ -27,12 +30,13 @@ SHIFT_LIMIT = 1e30  # a finite shift leaves a hazard of 0 or 1 as it is
 
 
 class Odds(NamedTuple):
-    """The first four fields are those of `Tables`."""
+    """The first five fields are those of `Tables`."""
 
     log_mu: Any
     log_alpha: Any
     log_pmf: Any
     log_survival: Any
+    family: int
     first: Any  # log odds of the left-censored stays, one after the other
     steady: (
         Any  # (state,): whether the law is the same in every row, or in those of the open sequence
@@ -47,7 +51,7 @@ class Odds(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Derivatives in the first five fields of `Odds`."""
+    """Derivatives in the fields of `Odds` that have these names."""
 
     log_mu: Any
     log_alpha: Any
@@ -92,6 +96,7 @@ def prepare(
     log_alpha: np.ndarray,
     log_pmf: np.ndarray,
     log_survival: np.ndarray,
+    family: np.ndarray,
     first: np.ndarray,
     sizes: np.ndarray,
     oldest: int,
@@ -117,6 +122,7 @@ def prepare(
         log_alpha,
         log_pmf,
         log_survival,
+        family[()],
         _first_odds(first, sizes),
         steady,
         endless,
@@ -151,7 +157,7 @@ def n_rows(odds: Odds) -> int:
 def is_memoryless(odds: Odds, j: int) -> bool:
     """Tell whether all the stays of a state have the same odds at every age."""
     geometric = odds.log_pmf.shape[2] == 0 and odds.steady[j] and odds.log_alpha[j] == 0.0
-    return geometric or odds.endless[j]
+    return (geometric and odds.family == NEGATIVE_BINOMIAL) or odds.endless[j]
 
 
 @inlined
@@ -191,9 +197,16 @@ def open_first(odds: Odds, j: int, begin: int, size: int) -> int:
     return slot
 
 
+@inlined
+def _formula(odds: Odds, j: int) -> tuple[RateTerms, Shape]:
+    """Return the terms of the stay that is open in state j."""
+    shape = stay_families.shape_of(odds.family, odds.log_alpha[j])
+    return stay_families.scalar_rate_terms(odds.log_mu[j, odds.row[j]], shape), shape
+
+
 @inner
 def _looked_up(odds: Odds, slot: int, age: int) -> float:
-    """Return the log odds; of a negative binomial stay, only where they are extreme."""
+    """Return the log odds; of a stay with a formula, only where they are extreme."""
     n_states, row, reach = odds.steady.size, odds.row[slot], odds.log_pmf.shape[2]
     if slot >= n_states:
         return odds.first[slot - n_states, row + max(min(age, odds.size[slot] - 1), 1) - 1]
@@ -203,27 +216,22 @@ def _looked_up(odds: Odds, slot: int, age: int) -> float:
         return rest - odds.log_pmf[row, slot, max(age - 1, 0)] if rest > -np.inf else -np.inf
     if odds.endless[slot]:
         return np.inf
-    phi = negbinomial.dispersion(odds.log_alpha[slot])
-    _, _, slope, offset = negbinomial.scalar_rate_terms(odds.log_mu[slot, row], phi)
-    return offset - age * slope - negbinomial.base(age, phi)  # all the mass lies further on
+    terms, shape = _formula(odds, slot)
+    log_pmf = age * terms.slope + stay_families.base(age, shape) - terms.offset
+    rest = stay_families.stay_score(
+        terms, shape, age + 1, np.int64(RIGHT_CENSORED), np.bool_(False)
+    )
+    return rest[0] - log_pmf
 
 
 @inner
-def _rest_over_pmf(odds: Odds, j: int, age: int, gradient: bool) -> tuple[float, float, float]:
+def _rest_over_pmf(
+    terms: RateTerms, shape: Shape, age: int, gradient: bool
+) -> tuple[float, float, float]:
     """Return log(P(duration >= age) / P(duration = age)), and its two derivatives."""
-    phi = negbinomial.dispersion(odds.log_alpha[j])
-    terms = negbinomial.scalar_rate_terms(odds.log_mu[j, odds.row[j]], phi)
-    rest = negbinomial.stay_score(terms, phi, age, np.int64(RIGHT_CENSORED), gradient)
-    here = negbinomial.stay_score(terms, phi, age, np.int64(COMPLETE), gradient)
+    rest = stay_families.stay_score(terms, shape, age, np.int64(RIGHT_CENSORED), gradient)
+    here = stay_families.stay_score(terms, shape, age, np.int64(COMPLETE), gradient)
     return rest[0] - here[0], rest[1] - here[1], rest[2] - here[2]
-
-
-@inlined
-def _ratio_terms(odds: Odds, j: int) -> tuple[float, float]:
-    """Return x and phi, for which pmf(a + 1) / pmf(a) = x (1 + a phi) / (a + 1)."""
-    phi = negbinomial.dispersion(odds.log_alpha[j])
-    mu = math.exp(min(max(odds.log_mu[j, odds.row[j]], -LOG_MU_LIMIT), LOG_MU_LIMIT))
-    return mu / (1.0 + mu * phi), phi
 
 
 @inner
@@ -237,10 +245,10 @@ def fill(odds: Odds, slot: int, upto: int) -> None:
         for age in range(done + 1, upto + 1):
             odds.against[slot, PAD + age] = math.exp(min(_looked_up(odds, slot, age), LOG_HUGE))
         return
-    x, phi = _ratio_terms(odds, slot)
-    later = math.exp(min(_rest_over_pmf(odds, slot, upto + 1, np.bool_(False))[0], LOG_HUGE))
+    terms, shape = _formula(odds, slot)
+    later = math.exp(min(_rest_over_pmf(terms, shape, upto + 1, np.bool_(False))[0], LOG_HUGE))
     for age in range(upto, done, -1):  # from young to old, the digits would cancel
-        value = min(x * (1.0 + age * phi) / (age + 1.0) * later, HUGE)
+        value = min(stay_families.pmf_ratio(terms.x, terms.slope, age, shape) * later, HUGE)
         odds.against[slot, PAD + age], later = value, 1.0 + value
 
 
@@ -257,16 +265,21 @@ def _fill_logs(odds: Odds, slot: int, upto: int) -> None:
     against(odds, slot, upto)
     upto = min(upto + 31, odds.ready[slot])
     formula = slot < odds.steady.size and odds.log_pmf.shape[2] == 0
-    x, phi = _ratio_terms(odds, slot) if formula else (0.0, 0.0)
-    follows = False
+    slope, shape, follows = 0.0, Shape(odds.family, 0.0), False
     for age in range(odds.log_ready[slot] + 1, upto + 1):
         value = odds.against[slot, PAD + age]
         if 1 / EXTREME < value < EXTREME:
             value, follows = math.log(value), False
-        elif follows:
-            value = odds.log_against[slot, age - 1] - math.log(x * (1.0 + (age - 1) * phi) / age)
+        elif follows and value > 1.0:  # all the mass lies further on
+            value = (
+                odds.log_against[slot, age - 1] - slope - stay_families.base_step(age - 1, shape)
+            )
         else:
-            value, follows = _looked_up(odds, slot, age), formula
+            value = _looked_up(odds, slot, age)
+            follows = formula and value > 0.0
+            if follows:
+                terms, shape = _formula(odds, slot)
+                slope = terms.slope
         odds.log_against[slot, age] = value
     odds.log_ready[slot] = upto
 
@@ -295,16 +308,16 @@ def credit(odds: Odds, slopes: Slopes, slot: int, n_ages: int, by_logit: Any) ->
                 slopes.log_pmf[row, slot, age - 1] += by_logit[age]
                 slopes.log_survival[row, slot, age] -= by_logit[age]
     elif n_ages > 0 and not odds.endless[slot]:  # the recursion of `fill`, in reverse
-        x, phi = _ratio_terms(odds, slot)
+        terms, shape = _formula(odds, slot)
         carried = total = by_alpha = 0.0
         for age in range(1, n_ages + 1):
             value = against(odds, slot, age)
             carried = carried * (value / (1.0 + value)) - by_logit[age]
             total += carried
-            by_alpha -= carried * (age * phi / (1.0 + age * phi))
-        _, rest_mu, rest_alpha = _rest_over_pmf(odds, slot, n_ages + 1, np.bool_(True))
-        slopes.log_mu[slot, row] += total * (1.0 - x * phi) + carried * rest_mu
-        slopes.log_alpha[slot] += by_alpha + total * x * phi + carried * rest_alpha
+            by_alpha += carried * stay_families.step_by_alpha(age, shape)
+        _, rest_mu, rest_alpha = _rest_over_pmf(terms, shape, n_ages + 1, np.bool_(True))
+        slopes.log_mu[slot, row] += total * terms.slope_by_mu + carried * rest_mu
+        slopes.log_alpha[slot] += by_alpha + total * terms.slope_by_alpha + carried * rest_alpha
 
 
 @inlined
@@ -328,11 +341,13 @@ def fill_over_starts(
         for i in range(n):
             store(out, (i, 0), simd.reverse(load(odds.against, (j, PAD + d + i - LANES + 1))))
         return
-    x, phi, value = load(law.x, (j, PAD + step)), law.phi[j], simd.splat(0.0)
+    x, slope = load(law.x, (j, PAD + step)), load(law.slope, (j, PAD + step))
+    shape, value = durations.shape_in(law, j), simd.splat(0.0)
     for i in range(n - 1, -1, -1):
         if i == n - 1 or law.tabulated:
             value = simd.exp(simd.minimum(log_over_starts(law, j, step, d + i), LOG_HUGE))
         else:
             age = simd.maximum(d + i - lane_numbers(), 1.0)
-            value = simd.minimum(x * (1.0 + age * phi) / (age + 1.0) * (1.0 + value), HUGE)
+            ratio = stay_families.pmf_ratios(x, slope, age, shape)
+            value = simd.minimum(ratio * (1.0 + value), HUGE)
         store(out, (i, 0), value)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_hsmm.kernels import negbinomial
+from pymc_hsmm.kernels import stay_families
 from pymc_hsmm.kernels.entry import duration_probabilities as durations
 from pymc_hsmm.kernels.entry.backward import FINE
 from pymc_hsmm.kernels.entry.duration_probabilities import PAD
@@ -107,14 +107,14 @@ def _advance(
     flow.ending[j, t] += simd.total(ends)
     result.shift[j, t + 1 if result.shift.shape[1] > 1 else 0] += simd.total(by_logit)
     if gradient:
-        spread = simd.maximum((t - step + 1) - lane_numbers(), 0.0) * out.law.phi[j]
-        both = 1.0 / ((1.0 + spread) * (1.0 + simd.minimum(against, 1e100)))
-        carried = load(tile, (_CARRIED, 0)) * (1.0 - both * (1.0 + spread)) - by_logit
-        spread *= both * (1.0 + simd.minimum(against, 1e100))
+        ages = simd.maximum((t - step + 1) - lane_numbers(), 0.0)
+        by_alpha = stay_families.steps_by_alpha(ages, durations.shape_in(out.law, j))
+        hazard = 1.0 / (1.0 + simd.minimum(against, 1e100))
+        carried = load(tile, (_CARRIED, 0)) * (1.0 - hazard) - by_logit
         store(tile, (_CARRIED, 0), carried)
         store(tile, (_BY_RATE, 0), load(tile, (_BY_RATE, 0)) + carried)
-        store(tile, (_BY_SHAPE, 0), load(tile, (_BY_SHAPE, 0)) - carried * spread)
-        store(tile, (_BASE, 0), load(tile, (_BASE, 0)) - spread)
+        store(tile, (_BY_SHAPE, 0), load(tile, (_BY_SHAPE, 0)) + carried * by_alpha)
+        store(tile, (_BASE, 0), load(tile, (_BASE, 0)) + by_alpha)
 
 
 @inner
@@ -122,19 +122,20 @@ def _credit_tile(
     out: HazardMessages, slopes: Slopes, flow: _Flow, j: int, step: int, d: int
 ) -> None:
     """Do for a tile what `law_odds.credit` does last. The stay from `step` has reached age d."""
-    law, tile, phi = out.law, flow.tile[j], out.law.phi[j]
+    law, tile, shape = out.law, flow.tile[j], durations.shape_in(out.law, j)
     durations.fill_blocks(law, j, d // LANES)
-    mu, r, _, offset = negbinomial.rate_terms(load(flow.log_mu, (j, PAD + step)), phi)
-    age, keep = simd.maximum(d - lane_numbers(), 1.0), 1.0 / (1.0 + mu * phi)
-    x, log_pmf = mu * keep, durations.pmf_over_starts(law, j, PAD + step, d)
-    of_pmf = load(tile, (_BASE, 0)) + age * x * phi + (x - r) * (1.0 + simd.exp(0.0 - offset))
-    log_rest, of_rest = negbinomial.log_survival(x, phi, age, log_pmf, of_pmf, np.bool_(True))
-    rest_mu = age * (simd.exp(log_pmf - log_rest) - keep) + x
+    terms = stay_families.rate_terms(load(flow.log_mu, (j, PAD + step)), shape)
+    age = simd.maximum(d - lane_numbers(), 1.0)
+    log_pmf = durations.pmf_over_starts(law, j, PAD + step, d)
+    rest_mu, rest_alpha = stay_families.hazard_derivatives(
+        terms, shape, age, log_pmf, load(tile, (_BASE, 0))
+    )
     carried, total = load(tile, (_CARRIED, 0)), load(tile, (_BY_RATE, 0))
-    by_shape = load(tile, (_BY_SHAPE, 0)) + total * x * phi
-    by_shape += simd.if_equal(carried, 0.0, 0.0, carried * (of_rest - of_pmf))
+    by_shape = load(tile, (_BY_SHAPE, 0)) + total * terms.slope_by_alpha
+    by_shape += simd.if_equal(carried, 0.0, 0.0, carried * rest_alpha)
     slopes.log_alpha[j] += simd.total(by_shape)
-    store(tile, (_BY_RATE, 0), total * keep + simd.if_equal(carried, 0.0, 0.0, carried * rest_mu))
+    by_rate = total * terms.slope_by_mu + simd.if_equal(carried, 0.0, 0.0, carried * rest_mu)
+    store(tile, (_BY_RATE, 0), by_rate)
     n_rows = slopes.log_mu.shape[1]
     for lane in range(LANES):
         slopes.log_mu[j, min(step + lane, n_rows - 1)] += tile[_BY_RATE, lane]

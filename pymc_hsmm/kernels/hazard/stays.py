@@ -38,6 +38,7 @@ def log_probability(
     log_alpha: np.ndarray,
     log_pmf: np.ndarray,
     log_survival: np.ndarray,
+    family: np.ndarray,
     shift: np.ndarray,
     first: np.ndarray,
 ) -> tuple[Any, ...]:
@@ -50,7 +51,9 @@ def log_probability(
     sizes = np.array([d + 1 for i, d in enumerate(lengths) if censoring[i] & LEFT_CENSORED])
     if sizes.size and not first.size:
         raise ValueError("The law of the first stay must have shape (state, time).")
-    odds = law_odds.prepare(log_mu, log_alpha, log_pmf, log_survival, first, sizes, lengths.max())
+    odds = law_odds.prepare(
+        log_mu, log_alpha, log_pmf, log_survival, family, first, sizes, lengths.max()
+    )
     _require_within(odds, shift, np.arange(starts.size), starts, states)
     slopes, by_shift = law_odds.no_slopes(odds), np.zeros(shift.shape)
     by_logit, total, place = np.empty(lengths.max() + 1), 0.0, 0
@@ -91,6 +94,7 @@ def log_survival(
     log_alpha: np.ndarray,
     log_pmf: np.ndarray,
     log_tails: np.ndarray,
+    family: np.ndarray,
     shift: np.ndarray,
     first: np.ndarray,
 ) -> np.ndarray:
@@ -104,7 +108,7 @@ def log_survival(
     n_rows = max(rows.max() + 1, 1)
     size, oldest = first.shape[1] // n_rows, max(min(lengths.max(), OLDEST + shift.shape[1]), 1)
     sizes = np.full(n_rows, size)
-    odds = law_odds.prepare(log_mu, log_alpha, log_pmf, log_tails, first, sizes, oldest)
+    odds = law_odds.prepare(log_mu, log_alpha, log_pmf, log_tails, family, first, sizes, oldest)
     _require_within(odds, shift, rows, starts, states)
     result, slot, age, total, stay = np.empty(rows.size), 0, 1, 0.0, 0.0
     for i in range(rows.size):
@@ -130,11 +134,12 @@ def mean(
     log_alpha: np.ndarray,
     log_pmf: np.ndarray,
     log_tails: np.ndarray,
+    family: np.ndarray,
     shift: np.ndarray,
 ) -> np.ndarray:
     """Return the mean length of stays that keep the shift of their start; NaN past a table."""
     none = np.zeros((0, 0)), np.zeros(0, np.int64)
-    odds = law_odds.prepare(log_mu, log_alpha, log_pmf, log_tails, *none, np.int64(OLDEST))
+    odds = law_odds.prepare(log_mu, log_alpha, log_pmf, log_tails, family, *none, np.int64(OLDEST))
     _require_within(odds, shift, np.arange(starts.size), starts, states)
     result = np.empty(starts.size)
     for i in range(starts.size):

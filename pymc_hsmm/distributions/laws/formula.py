@@ -1,4 +1,4 @@
-"""The zero-truncated negative binomial, Poisson and geometric: the kernels know their formulas."""
+"""Negative binomial, Poisson, geometric and gamma stays: the kernels know their formulas."""
 
 from typing import Any
 
@@ -12,9 +12,10 @@ from scipy import special
 from pymc_hsmm.distributions import ops
 from pymc_hsmm.distributions.laws.base import Law, LawArrays, Params, across_states, positions
 from pymc_hsmm.interrupts import uninterrupted
-from pymc_hsmm.kernels import negbinomial
+from pymc_hsmm.kernels import negbinomial, stay_families
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.stays import Stays
+from pymc_hsmm.kernels.tables import NEGATIVE_BINOMIAL
 from pymc_hsmm.symbolic.expressions import take_rows
 
 _NO_TABLE = np.zeros((0, 0, 0))
@@ -44,7 +45,7 @@ def _long_log_survival(
 
 
 class _LogSurvival(Op):
-    """`ops.score_stays` of right-censored stays, at a cost that is free of their length."""
+    """`ops.score_stays` of censored negative binomial stays, at a cost free of their length."""
 
     __props__ = ()
 
@@ -62,7 +63,8 @@ class _LogSurvival(Op):
             )
         rest = ~(result > -600)  # SciPy underflows far in the tail, where the kernel is quick
         code = np.full(rest.sum(), RIGHT_CENSORED | LEFT_CENSORED * int(residual))
-        result[rest] = negbinomial.score_stays(log_mu[rest], log_alpha[rest], d[rest], code)
+        stays = log_mu[rest], log_alpha[rest], d[rest], code
+        result[rest] = stay_families.score_stays(*stays, np.array(NEGATIVE_BINOMIAL))
         storage[0][0] = result
 
 
@@ -80,8 +82,11 @@ def _pick(
     return picked
 
 
-class NegativeBinomialLaw(Law):
+class FormulaLaw(Law):
     """The parameters are log mu (rows, state) and log alpha (1, state), infinite for Poisson."""
+
+    def __init__(self, family: int = NEGATIVE_BINOMIAL) -> None:
+        self.family = family
 
     def batches(self, params: Params) -> list[TensorVariable]:
         return list(params)
@@ -92,7 +97,7 @@ class NegativeBinomialLaw(Law):
 
     def is_poisson(self, params: Params) -> TensorVariable:
         _, log_alpha = params
-        return pt.isinf(log_alpha).all()
+        return pt.isinf(log_alpha).all() & (self.family == NEGATIVE_BINOMIAL)
 
     def is_endless(self, params: Params) -> TensorVariable:
         log_mu, _ = params
@@ -107,7 +112,7 @@ class NegativeBinomialLaw(Law):
     ) -> LawArrays:
         params = params if starts is None else [take_rows(x, starts) for x in params]
         log_mu, log_alpha = (across_states(x, n_states) for x in params)
-        return LawArrays(log_mu.T, log_alpha[0], _NO_TABLE, _NO_TABLE)
+        return LawArrays(log_mu.T, log_alpha[0], _NO_TABLE, _NO_TABLE, self.family)
 
     def neutral_arrays(
         self, params: Params, n_states: TensorLike, longest: TensorVariable
@@ -129,7 +134,7 @@ class NegativeBinomialLaw(Law):
         states = pt.repeat(pt.arange(n_states), lengths.sum())
         log_mu, log_alpha = (across_states(x, n_states) for x in params)
         rows = 0 if log_mu.type.broadcastable[0] else starts
-        scores = ops.score_stays(log_mu[rows, states], log_alpha[0, states], age, code)
+        scores = ops.score_stays(log_mu[rows, states], log_alpha[0, states], age, code, self.family)
         return scores.reshape((n_states, -1))
 
     def score(
@@ -141,7 +146,7 @@ class NegativeBinomialLaw(Law):
         censoring: int,
     ) -> TensorVariable:
         picked = _pick(params, n_states, stays.start, stays.state)
-        return ops.score_stays(*picked, stays.length, stays.censoring)
+        return ops.score_stays(*picked, stays.length, stays.censoring, self.family)
 
     def log_survival(
         self,
@@ -152,14 +157,18 @@ class NegativeBinomialLaw(Law):
         d: TensorVariable,
         residual: bool,
     ) -> TensorVariable:
-        return _LogSurvival()(*_pick(params, n_states, starts, states), d, pt.constant(residual))
+        picked = _pick(params, n_states, starts, states)
+        if self.family == NEGATIVE_BINOMIAL:
+            return _LogSurvival()(*picked, d, pt.constant(residual))
+        code = pt.full_like(d, RIGHT_CENSORED | LEFT_CENSORED * residual)
+        return ops.score_stays(*picked, d, code, self.family)
 
     def mean(
         self, params: Params, n_states: TensorLike, starts: TensorVariable, states: TensorVariable
     ) -> TensorVariable:
         ones = pt.ones_like(starts)  # the residual-life law gives one step the chance 1 / mean
         picked = _pick(params, n_states, starts, states)
-        return pt.exp(-ops.score_stays(*picked, ones, LEFT_CENSORED * ones))
+        return pt.exp(-ops.score_stays(*picked, ones, LEFT_CENSORED * ones, self.family))
 
     def rate(
         self, params: Params, n_states: TensorLike, starts: TensorVariable, states: TensorVariable

@@ -1,0 +1,2 @@
+def choice_in_words(t):
+    return ""
