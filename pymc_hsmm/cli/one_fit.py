@@ -13,11 +13,11 @@ import pymc_hsmm as hsmm
 from pymc_hsmm.cli.reading_flags import sequence_labels
 from pymc_hsmm.errors import NoDrawsError
 from pymc_hsmm.interrupts import uninterrupted
+from pymc_hsmm.report.flag_spelling import in_flags
 from pymc_hsmm.storage.checkpoint import RECORDS
 from pymc_hsmm.storage.folders import DERIVED, SETTINGS
 
 INTERRUPTED = 130  # the exit status
-ONE_MODE = 1.2  # Brooks and Gelman's bound on the MPSRF, above which chains sit in different modes
 
 Say = Callable[[str], Any]
 
@@ -25,6 +25,8 @@ Say = Callable[[str], Any]
 def _compare(
     frame: pd.DataFrame, settings: dict[str, Any], counts: list[int], how: dict[str, Any], say: Say
 ) -> Any:
+    from pymc_hsmm.screening.state_choice import choice_in_words  # it loads Numba
+
     table, fits = hsmm.compare_n_states(
         frame,
         counts,
@@ -36,22 +38,15 @@ def _compare(
     )
     if not fits:
         raise ValueError(f"No fit finished: {table['error'].iloc[0]}")
-    done = table.loc[list(fits)]
-    candidates = done[done["mpsrf"] < ONE_MODE].dropna(subset="held_out")
-    n = int(
-        candidates["held_out"].idxmax()
-        if len(candidates)
-        else done["mpsrf"].fillna(float("inf")).idxmin()
-    )
-    rule = (
-        "the best held-out score among fits whose chains found one mode"
-        if len(candidates)
-        else "the smallest MPSRF"
-    )
-    if len(done) < len(table):
-        rule += ", of the fits that finished"
+    n = table.attrs["chosen"]
+    if n not in fits:  # the run was interrupted, or that fit failed
+        n = int(table.loc[list(fits), "mpsrf"].fillna(float("inf")).idxmin())
+        table.attrs["notes"].append(
+            f"The fit that is reported has {n}: of those that finished, its chains agree best."
+        )
     shown = table.replace({"error": {"KeyboardInterrupt: ": "interrupted"}})
-    say(shown.to_string(float_format="{:.2f}".format) + f"\n\nReporting {n} states: {rule}.")
+    say(shown.to_string(float_format="{:.2f}".format))
+    say(f"\nReporting {n} state{'s' * (n > 1)}. {in_flags(choice_in_words(table))}")
     return n, *fits[n], table
 
 

@@ -10,13 +10,14 @@ import pandas as pd
 from pymc_hsmm.errors import warn
 from pymc_hsmm.posterior.fit import STOPPED, Fit
 from pymc_hsmm.posterior.sequences import sequence_names
-from pymc_hsmm.posterior.state_choice import choice_in_words
 from pymc_hsmm.report.drivers import effect_sentences, plain_term
+from pymc_hsmm.report.flag_spelling import in_flags
 from pymc_hsmm.report.present_stay import PROB, Present, SequenceEnds
 from pymc_hsmm.report.regime_descriptions import Regime
 from pymc_hsmm.report.sequence_table import SequenceTable, sequence_table
 from pymc_hsmm.report.trust import Grade, Trust, verdict_on
 from pymc_hsmm.report.wording import Calendar, counted, listed, percent
+from pymc_hsmm.screening.state_choice import choice_in_words
 
 MAX_SEQUENCES = 3  # whose ends are described in sentences; those of more are put in a table
 _DRAWS = 200  # for the ends of the sequences
@@ -84,7 +85,7 @@ class Answers:
         """
         if self.fit.n_states == 1:
             lead = (
-                f"None was found. {choice_in_words(comparison)}"
+                f"None was found. {in_flags(choice_in_words(comparison))}"
                 if comparison is not None
                 else "This fit cannot say: it has one state. Compare more with --states 1-4."
             )
@@ -149,7 +150,7 @@ class Answers:
                 text += "taken to begin there. If those began earlier, these lengths are too "
                 text += "short: add --left-censored."
             lines.append(Line(text))
-        return lines + ([] if comparison is None else [Line(choice_in_words(comparison))])
+        return lines + ([] if comparison is None else [Line(in_flags(choice_in_words(comparison)))])
 
     @cached_property
     def _is_one_series(self) -> bool:

@@ -75,7 +75,7 @@ def test_regimes_are_found_in_a_later_column():
 def test_what_is_not_judged_says_so():
     data = hourly(y=np.repeat([0, 1, 0, 1], 30))
     found = hsmm.check(fixed_fit(data, CHAIN | {"p": [0.1, 0.9]}, emission="bernoulli"))
-    assert found.attrs["not_judged"] == ["regimes", "covariates"]
+    assert found.attrs["not_judged"] == ["regimes", "covariates", "sequences"]
     assert found.loc["regimes", "passed"] and "did not judge" in found.loc["regimes", "verdict"]
 
 

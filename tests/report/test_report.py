@@ -22,6 +22,7 @@ from pymc_hsmm.report.regime_descriptions import describe_regimes
 from pymc_hsmm.report.timeline import _labels, _readings, _rising, timeline_data
 from pymc_hsmm.report.trust import Grade, verdict_on
 from pymc_hsmm.report.wording import Calendar, number
+from pymc_hsmm.screening.state_choice import scores_compared
 from pymc_hsmm.timeaxis.clock import Clock
 
 CHECKS = ["convergence", "stay_spread", "autocorrelation", "enough_stays", "regimes", "covariates"]
@@ -173,7 +174,8 @@ def test_a_subsampled_fit_owns_that_its_present_is_too_sure(monkeypatch):
 
 def test_one_state_claims_nothing():
     answers = answers_of(known(series(np.zeros(20, int)), 1))
-    assert answers.all(compared=True)[0].lines[0].text.startswith("None was found")
+    comparison = scores_compared({1: np.zeros(9), 2: np.full(9, -1.0)})
+    assert answers.all(comparison)[0].lines[0].text.startswith("None was found")
     [answer] = answers.all()
     assert answer.verdict is None
     assert "one state" in answer.lines[0].text

@@ -97,7 +97,7 @@ class FormulaLaw(Law):
 
     def is_poisson(self, params: Params) -> TensorVariable:
         _, log_alpha = params
-        return pt.isinf(log_alpha).all() & (self.family == NEGATIVE_BINOMIAL)
+        return pt.isinf(log_alpha).all() & np.array(self.family == NEGATIVE_BINOMIAL)
 
     def is_endless(self, params: Params) -> TensorVariable:
         log_mu, _ = params

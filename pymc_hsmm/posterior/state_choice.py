@@ -1,2 +1,0 @@
-def choice_in_words(t):
-    return ""
