@@ -6,7 +6,7 @@ difference is that a real regime is the same wherever it occurs. So for each way
 states in two, the check asks two things:
 
 1. Does the sequence explain most of which side a step is on?
-2. If so, do some sequences visit both sides, and do the sides differ as much within those as they
+2. If so, do enough sequences visit both sides, and do the sides differ as much within those as they
    do overall? A year that merely straddles the boundary between two levels is cut into halves
    that hardly differ.
 
@@ -27,23 +27,28 @@ from pymc_hsmm.posterior.verdict import Verdict, listed
 
 MAX_EXPLAINED = 0.5  # the share of a side's variance that may lie between sequences unquestioned
 LEAST_VISITING = 0.2  # the share of the sequences that must then visit both sides
+LEAST_IF_DIVIDED = 0.5  # the same, if each side has sequences that never leave it
 LEAST_CONTRAST = 0.6  # the sides' difference within sequences, over their difference overall
 VISIT = 3  # readings
 _ALL_SPLITS = 6  # states, beyond which only each state and each cut of their order is tried
 
 
 class Split(NamedTuple):
-    """What is found of the states on one `side`, against all others."""
+    """What is found of the states on one `side`, against all others.
+
+    `rarely_crossed` says that the share of sequences that are `visiting` both sides is too small.
+    """
 
     side: tuple[int, ...]
     explained: float
     visiting: float
+    rarely_crossed: bool
     contrast: float
 
     @property
     def follows_the_sequences(self) -> bool:
-        shared = self.visiting >= LEAST_VISITING and self.contrast >= LEAST_CONTRAST
-        return self.explained > MAX_EXPLAINED and not shared
+        unlike = self.rarely_crossed or self.contrast < LEAST_CONTRAST
+        return self.explained > MAX_EXPLAINED and unlike
 
 
 def _sides(n: int) -> Iterator[tuple[int, ...]]:
@@ -63,9 +68,12 @@ def _split(
     inside, sizes = own[path], np.bincount(sequence)
     counts = np.bincount(sequence, inside)
     if min(inside.sum(), (~inside).sum()) < VISIT:
-        return Split(side, 0.0, 1.0, 1.0)
+        return Split(side, 0.0, 1.0, False, 1.0)
     within = (counts * (1 - counts / sizes)).sum()
-    visiting = np.mean(np.minimum(counts, sizes - counts) >= VISIT)
+    never, always = counts < VISIT, sizes - counts < VISIT
+    visiting = float(np.mean(~never & ~always))
+    divided = (never & ~always).any() and (always & ~never).any()
+    rarely = visiting < (LEAST_IF_DIVIDED if divided else LEAST_VISITING)
     with np.errstate(invalid="ignore"):
         ratio = logsumexp(emission[own], axis=0) - logsumexp(emission[~own], axis=0)
     finite = ratio[np.isfinite(ratio)]  # a known state, or one that cannot emit this, is infinite
@@ -76,7 +84,7 @@ def _split(
     overall = ratio[inside].mean() - ratio[~inside].mean()
     slope = (inside - (counts / sizes)[sequence]) @ ratio / within if within else 0.0
     contrast = slope / overall if overall > 0 else 1.0
-    return Split(side, 1 - within / (inside.var() * inside.size), float(visiting), contrast)
+    return Split(side, 1 - within / (inside.var() * inside.size), visiting, rarely, contrast)
 
 
 def _remedy(fit: Fit) -> str:
@@ -120,8 +128,8 @@ def sequences(fit: Fit, sample: Sequence[tuple[Draw, np.ndarray]]) -> Verdict:
     states = listed([str(fit.states[j]) for j in split.side], "or")
     figure = f"the sequence explains {split.explained:.0%} of whether a step is in state {states}"
     if split.follows_the_sequences:
-        if split.visiting < LEAST_VISITING:
-            cause = f"only {split.visiting:.0%} of them are ever both in and out of it"
+        if split.rarely_crossed:
+            cause = f"{1 - split.visiting:.0%} of them are always in it or never"
         else:
             cause = (
                 f"within a sequence that makes only {max(split.contrast, 0):.0%} of the difference"

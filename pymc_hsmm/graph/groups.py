@@ -46,7 +46,8 @@ def _indices(reading: ChainModel) -> Iterator[tuple[np.ndarray, list[TensorVaria
     """Yield each array that could number groups, with the variables that hold it."""
     dists = [reading.chain, *(o.declared for o in reading.observations)]
     inputs = [x for dist in dists for x in dist.owner.inputs]
-    used, found = value_ancestors(inputs, reading.model.basic_RVs), {}
+    used = value_ancestors(inputs, reading.model.basic_RVs)
+    found: dict[bytes, tuple[np.ndarray, list[TensorVariable]]] = {}
     for x in (x for x in ancestors(inputs) if x in used):  # in a fixed order
         values = stored_value(x)
         if values is None or values.dtype.kind not in "iu" or values.size != reading.n_steps:

@@ -12,7 +12,9 @@ _POINTS = 15
 
 
 def chosen(
-    values: Mapping[Hashable, np.ndarray], given: str | Sequence[str] | None, of: str = "durations"
+    values: Mapping[Hashable, np.ndarray],
+    given: Hashable | Sequence[Hashable] | None,
+    of: str = "durations",
 ) -> list:
     names = list(values) if given is None else np.atleast_1d(given).tolist()
     if not set(names) <= set(values):

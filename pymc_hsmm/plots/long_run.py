@@ -22,7 +22,7 @@ def _grids(
     values = {k: x for moment in moments for k, x in Covariates(fit, moment).observed().items()}
     groups = {kind.name: np.array(kind.labels, object) for kind in fit.groupings}
     if not (
-        names := chosen(values | groups, list(values or groups) if given is None else given, of)
+        names := chosen(values | groups, [*(values or groups)] if given is None else given, of)
     ):
         raise ValueError(f"The {of} have no covariates or groups to plot against.")
     return {x: grid_over(values[x]) if x in values else (groups[x], False) for x in names}

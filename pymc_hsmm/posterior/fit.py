@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -172,7 +172,7 @@ class Fit:
         n = len(self.reading.lengths)
         if self.description is not None and len(self.description.lengths) == n:
             return self.description.sequences
-        model, labels = self.model, {}
+        model, labels = self.model, dict[Hashable, pd.Index]()
         holders = set(ancestors([self.reading.parts.lengths])).intersection(model.data_vars)
         for dim in [*self.dims(x for x in holders if x.ndim == 1), "sequence"]:
             if len(model.coords.get(dim) or ()) == n:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Hashable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.traversal import toposort
@@ -178,7 +178,7 @@ class Symmetry:
         for draw in self._extremes(chain, draws):
             test = tests[0][0] | values(draw)
             tests.append((test, self._without_series, self._without_series(test).sum()))
-        guesses = itertools.product(
+        guesses: Iterator[tuple[Any, ...]] = itertools.product(
             *([*self._by_element(name, order), *self._choices(name)] for name in fit.arrays)
         )
         for guess in itertools.islice(guesses, _MAX_GUESSES):

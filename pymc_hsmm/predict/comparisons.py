@@ -1,7 +1,7 @@
 """Answers that compare sequences, groups and conditions. Each can give its draws."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from pymc_hsmm.posterior.fit import Fit, interval
 from pymc_hsmm.posterior.sequences import NUMBER, sequence_columns
 from pymc_hsmm.predict.joined import Joined
 
-Cases = Mapping[Hashable, Any] | pd.DataFrame | None
+Cases: TypeAlias = Mapping[Hashable, Any] | pd.DataFrame | None
 Evaluate = Callable[[Fit, Sequence[Conditions], int | None], np.ndarray]
 
 
@@ -29,7 +29,7 @@ def _cases(conditions: Cases) -> list[Conditions]:
             "`conditions` must be a dict from covariates to values, or a DataFrame with a row for "
             f"each case, not a {type(conditions).__name__}."
         )
-    case = {} if conditions is None else dict(conditions)
+    case: dict[Hashable, Any] = {} if conditions is None else dict(conditions)
     if several := [
         name
         for name, value in case.items()

@@ -29,7 +29,7 @@ def group_codes(kind: Grouping, data: Data) -> tuple[np.ndarray, list[Any]] | No
     numbered = [x.name for x in kind.arrays if x.name is not None and x.name in data]
     if not numbered and kind.name not in data:
         return None
-    name = (*numbered, kind.name)[0]
+    name: Any = (*numbered, kind.name)[0]
     given = data[name]
     given = plain_values(given if isinstance(given, pd.Series) else pd.Series(np.ravel(given)))
     if given.isna().any():

@@ -358,6 +358,8 @@ def read_series(
     unlabelled = labels.index[labels.isna().any(axis=1)]
     if unlabelled.size:
         raise ValueError(f"Line {unlabelled[0]} has no value in {keys}.")
+    whole = [x for x, own in labels.items() if own.dtype.kind == "f" and (own == own.round()).all()]
+    labels = labels.astype({x: "int64" for x in whole if labels[x].abs().max() < 2**53})
 
     values = {}
     for name, column in source.items():

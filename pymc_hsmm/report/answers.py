@@ -140,6 +140,9 @@ class Answers:
                 if np.isfinite(length):
                     text += f" of {self.calendar.length(length)} on average"
             lines.append(Line(f"{text}.", regime.name, regime.colour))
+        for kind in (kind for kind in self.fit.groupings if len(kind.labels) > 1):
+            text = f"These figures take every {kind.name} together, though each has its own levels."
+            lines.append(Line(text))
         notes = self.summary.loc["stays", "note"][[f"mean_length[{x}]" for x in self.fit.states]]
         if (notes[~self.model.absorbing] != "").any():
             text = "Many stays lie at an end of a run of readings. One that was cut off counts as "

@@ -134,16 +134,13 @@ def describe_regimes(fit: Fit, chances: np.ndarray, spread_only: bool = False) -
 
     The readings at which it is the most probable would leave out its overlap with the others.
     """
-    columns, own = shown_columns(fit), fit.description
+    columns = shown_columns(fit)
     samples = [(x.values[pd.notna(x.values)], chances[pd.notna(x.values)].T) for x in columns]
     traits = _traits(columns, samples, fit.n_states, spread_only)
-    pooled = ""
-    if own is not None and len(own.groups) > 1:
-        pooled = f" (taking every {own.settings.group} together, though each has its own levels)"
     regimes = []
     for j, state in enumerate(fit.states):
         each = (_readings(x, y, w[j]) for x, (y, w) in zip(columns, samples, strict=True))
         label = state if isinstance(state, str) else f"state {state}"
         share = float(chances[:, j].mean())
-        regimes.append(Regime(label, traits[j], "; ".join(each) + pooled, share, colour(j)))
+        regimes.append(Regime(label, traits[j], "; ".join(each), share, colour(j)))
     return regimes

@@ -23,7 +23,7 @@ class Cell(NamedTuple):
 
 
 class SequenceTable(NamedTuple):
-    """`period` is that of every sequence, if they share one; the table then has no such column."""
+    """If all sequences cover the same time, `period` is its length, and no column says it."""
 
     names: list[str]
     head: list[Cell]
@@ -33,9 +33,14 @@ class SequenceTable(NamedTuple):
 
 def _share(row: pd.Series, regime: Regime) -> Cell:
     low, high = (f"{100 * row[end]:.0f}" for end in ("lower", "upper"))
-    interval = "" if low == high else f" ({low} to {high})"
+    interval = "" if low == high else f"{low} to {high}%"
     stays = counted(round(row["n_stays"]), "stay") if row["n_stays"] >= 0.5 else ""
-    return Cell(f"{row['mean']:.0%}{interval}", stays, regime.colour, float(row["mean"]))
+    return Cell(
+        f"{row['mean']:.0%}",
+        "; ".join(filter(None, [interval, stays])),
+        regime.colour,
+        float(row["mean"]),
+    )
 
 
 def _present(present: Present, regimes: list[Regime], calendar: Calendar) -> list[Cell]:
@@ -88,5 +93,5 @@ def sequence_table(
         if n > 2:
             columns[Cell("Likeliest next", "probability")] = [_next(x, regimes) for x in presents]
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    period = ", ".join(filter(None, periods[0][:2])) if shared else ""
+    period = periods[0].text if shared else ""
     return SequenceTable(sequence_names(fit), list(columns), rows, period)

@@ -69,7 +69,8 @@ def _needs_a_noise_model(
     plain = build.get("emission", "normal") == "normal" and build.get("priors") != "paper"
     if not plain or sampling.get("subsample", "auto") not in ("auto", 1) or "step" in sampling:
         return False
-    found = _noise_of(build_model(data, n_states=most, **build | {"emission": AUTO}))
+    build = build | {"emission": AUTO}
+    found = _noise_of(build_model(data, n_states=most, **build))
     return found != ["normal"] and len(found) == 1 and found[0] in NOISES
 
 

@@ -84,28 +84,46 @@ def mendota():
 
 
 def occupancy():
+    """Train on one series, with and without its labels, and decode the other two."""
     office = hsmm.read_series(cases.real("occupancy.csv"), "date", sequence="series")
     sensors = ["Light", "CO2", "Temperature", "Humidity", "HumidityRatio"]
-    lengths = office.groupby("series", sort=False).size().to_numpy()
+    trained = office["series"] == "datatraining"
+    fitted, others = office[trained], office[~trained]
 
     def agreement(path):
-        same = (np.asarray(path) == office["Occupancy"].to_numpy()).mean()
-        return f"{max(same, 1 - same):.1%} in {np.count_nonzero(np.diff(path)) + 1} runs"
+        same = pd.Series(np.asarray(path) == others["Occupancy"].to_numpy())
+        return same.groupby(others["series"].to_numpy()).mean().map("{:.1%}".format).to_dict()
 
-    for columns in (sensors[:1], sensors):
-        model = hsmm.build_model(office, columns, n_states=2, sequence="series")
+    for columns, labelled in itertools.product([sensors[:1], sensors[:2], sensors], [True, False]):
+        known = {"known_states": "Occupancy"} if labelled else {}
+        model = hsmm.build_model(fitted, columns, n_states=2, sequence="series", **known)
         idata = hsmm.sample(model, tune=200, draws=200, chains=2, **QUIET)
-        z = ((office[columns] - office[columns].mean()) / office[columns].std()).to_numpy()
-        fits = [GaussianHMM(2, n_iter=100, random_state=i).fit(z, lengths) for i in range(5)]
-        hmm = max(fits, key=lambda fit, z=z: fit.score(z, lengths))
+        ours = hsmm.viterbi(idata, new_data=others.drop(columns="Occupancy"))[len(fitted) :]
+        z, new = (
+            ((x - fitted[columns].mean()) / fitted[columns].std()).to_numpy()
+            for x in (fitted[columns], others[columns])
+        )
+        if labelled:  # hmmlearn takes no labels, so its parameters are counted from them
+            hmm, states = GaussianHMM(2), fitted["Occupancy"].to_numpy(int)
+            hmm.startprob_, hmm.n_features = np.full(2, 0.5), len(columns)
+            hmm.transmat_ = pd.crosstab(states[:-1], states[1:], normalize="index").to_numpy()
+            hmm.means_, hmm.covars_ = (
+                [f(z[states == j], 0) for j in (0, 1)] for f in (np.mean, np.var)
+            )
+            hmm.means_ = np.array(hmm.means_)
+        else:
+            fits = [GaussianHMM(2, n_iter=100, random_state=i).fit(z) for i in range(5)]
+            hmm = max(fits, key=lambda fit, z=z: fit.score(z))
+        path = hmm.predict(new, others.groupby("series", sort=False).size().to_numpy())
+        theirs = hmm.means_[:, 0].argsort().argsort()[path]
         print(
             columns,
-            "ours",
-            agreement(hsmm.viterbi(idata)),
+            "labelled" * labelled,
+            agreement(ours),
             "hmmlearn",
-            agreement(hmm.predict(z, lengths)),
+            agreement(theirs),
+            flush=True,
         )
-        print(hsmm.check(idata)["verdict"].tolist(), flush=True)
 
 
 def comparison():

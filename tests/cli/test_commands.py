@@ -12,6 +12,7 @@ import pytest
 
 import lakes
 import pymc_hsmm as hsmm
+import regimes
 from pymc_hsmm.cli.main import main
 from pymc_hsmm.posterior.fit import Fit
 
@@ -178,3 +179,36 @@ def test_edited_results_run_no_code(change, message, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match=message):
         hsmm.load_results(".")
     assert not Path("marker").exists()
+
+
+@pytest.mark.slow
+def test_decode_gives_the_states_of_new_groups(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    offsets = [0, 1, -1, 0.5, 2, -1.5]
+    data = regimes.summers(np.random.default_rng(0), 0.4, offsets, gap=5, n=100)
+    data[:400].to_csv("fitted.csv")
+    data[300:].to_csv("others.csv")
+    model = [
+        "--y",
+        "y",
+        "--states",
+        2,
+        "--group",
+        "year",
+        "--tied",
+        "sigma2",
+        "--durations",
+        "gamma",
+    ]
+    assert run("fit", "fitted.csv", *model, *SHORT) == 0
+    assert run("decode", "results", "others.csv") == 0
+    states = pd.read_csv("results/decoded/states.csv")
+    assert states["year"].astype(str).tolist() == data["year"][300:].astype(str).tolist()
+    assert (states["best_path"] == data["truth"][300:].to_numpy()).mean() > 0.98
+    shares = pd.read_csv("results/decoded/time_in_states.csv").query("state == 1")
+    np.testing.assert_allclose(
+        shares["mean"], data[300:].groupby("year")["truth"].mean(), atol=0.02
+    )
+    assert run("decode", "results", "others.csv") == 2
+    assert run("decode", "results", "others.csv", "--out", "results", "--overwrite") == 2
+    assert "holds a fit" in capsys.readouterr().err

@@ -29,6 +29,8 @@ ELSEWHERE = {
         "studies/test_many_fits.py::test_a_real_effect_beats_its_placebos_on_a_cluster_too"
     ),
     "plan": "inference/test_plan.py::test_sample_gives_the_draws_of_its_plan_under_pm_sample",
+    "plot_jump_probabilities": "predict/test_comparisons.py::test_the_plots_draw_the_answers",
+    "plot_long_run_shares": "predict/test_comparisons.py::test_the_plots_draw_the_answers",
     "plot_reliability": (
         "studies/test_backtest.py::test_the_reliability_plot_shows_the_frequency_in_each_tenth"
     ),

@@ -139,6 +139,28 @@ def test_each_sequence_has_its_own_present_and_end():
 
 
 @pytest.mark.slow
+def sites(n):
+    """Site k ends with k + 1 hours in the high state, of 24."""
+    paths = [np.repeat([0, 1], [23 - k, k + 1]) for k in range(n)]
+    return known(
+        pd.concat(series(x).assign(site=f"site {k}") for k, x in enumerate(paths)), sequence="site"
+    )
+
+
+def test_many_sequences_are_compared_in_one_table():
+    fit = sites(9)
+    answers = answers_of(fit)
+    table = answers.table(hsmm.time_in_states(fit))
+    assert table.names == [f"site {k}" for k in range(9)]
+    for k, (low, high, present, age, end) in enumerate(table.rows):
+        assert (low.text, high.text) == (f"{(23 - k) / 24:.0%}", f"{(k + 1) / 24:.0%}")
+        assert (present.text, age.detail) == ("state 1", f"since 1 Jun 2020 {23 - k}:00")
+        assert abs(int(end.text.removesuffix(" hours")) - stats.geom(1 / 20).median()) <= 1
+    text = said(answers)
+    assert list(text) == ["regimes", "end", "covariates"]
+    assert "state 1 in 9" in text["end"] and "site 3" not in "".join(text.values())
+
+
 def test_a_series_cut_at_gaps_has_one_present():
     data = pd.concat([series()[:40].assign(sequence=0), series()[60:].assign(sequence=1)])
     text = said(answers_of(known(data, sequence="sequence"), read={"split_gap": 3}))["present"]
@@ -290,8 +312,8 @@ def test_what_fails_costs_only_itself(windy, tmp_path, monkeypatch):
     assert "<script" not in page
     assert "It has held for 10 hours" in page
     assert page.index("A first look") < page.index("Perhaps.")
-    # By the answer, three plots, two tables and among the checks; and no effect is put in words.
-    assert page.count("Verdict on covariates.") == 7
+    # By the answer, four plots, two tables and among the checks; and no effect is put in words.
+    assert page.count("Verdict on covariates.") == 8
     assert not re.search(r"stays (last \d|end sooner)|% longer|excludes zero<", page)
 
 
@@ -445,6 +467,18 @@ def test_sequences_that_overlap_in_time_are_shown_one_at_a_time(visit):
     assert len(trace(page, "readings 0 1")["y"]) == 30
     page.select_option("#timeline-sequence", label="elk b")
     assert [len(trace(page, f"readings 0 {j}")["y"]) for j in (0, 1)] == [0, 12]
+
+
+@pytest.mark.slow
+def test_a_name_in_the_table_picks_its_sequence(browser, tmp_path):
+    write(tmp_path, sites(9), checks())
+    page = browser.new_page()
+    page.goto((tmp_path / "report.html").as_uri())
+    page.wait_for_selector("#timeline-picture", state="hidden")
+    page.click("#sequences >> text=site 6")
+    page.wait_for_function(f"() => {PLOT}.data.find(x => x.meta === 'readings 0 1').y.length === 7")
+    assert page.input_value("#timeline-sequence") == "site 6"
+    page.close()
 
 
 def test_evidence_in_spread_only_is_no_yes_and_names_no_level():

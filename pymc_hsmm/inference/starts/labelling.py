@@ -20,6 +20,7 @@ from pymc_hsmm._compat import with_groups
 from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.chain_model import ChainModel, once_per_reading
 from pymc_hsmm.graph.evaluate import TableFunction
+from pymc_hsmm.graph.resizing import covariates_of_likelihood
 from pymc_hsmm.inference.starts.start_values import ModeGivenPath
 from pymc_hsmm.inference.starts.warm_path import any_path, neutral_tables, preferences, warm_path
 from pymc_hsmm.kernels.dispatch import draw_path
@@ -95,8 +96,11 @@ def guiding_path(reading: ChainModel) -> np.ndarray | None:
         return None
     tables = TableFunction(reading, {})
     emission = tables(reading.space.initial_point, 1).emission
-    if preferences(emission).any():  # the priors of the emissions say which is which
-        return None
+    if preferring := preferences(emission).any():  # the priors of the emissions say which is which
+        if not covariates_of_likelihood(reading):
+            return None
+        # But the covariates' effects start at 0, so the start may hold the readings against them.
+        emission = np.where(np.isfinite(emission), 0.0, emission)
     if (path := warm_path(rng, reading, neutral_tables(reading), emission)) is None:
         return None
     try:
@@ -105,6 +109,9 @@ def guiding_path(reading: ChainModel) -> np.ndarray | None:
         return None
     path = _refined(mode, tables, path)
     regimes, gain = _best_order(mode, path, reading.n_states)
+    guide = np.argsort(regimes).astype("int16")[path]
+    if preferring:
+        return guide
     if not gain >= DECISIVE:
         return None
     warn(
@@ -113,7 +120,7 @@ def guiding_path(reading: ChainModel) -> np.ndarray | None:
         f"highest, the order of the states is now {fit.states[np.argsort(regimes)].tolist()}. To "
         "keep the listed order, give the states' means priors or `initvals` that tell them apart."
     )
-    return np.argsort(regimes).astype("int16")[path]
+    return guide
 
 
 def decide_the_labels(reading: ChainModel, initvals: Mapping | Sequence | None) -> bool:

@@ -168,9 +168,9 @@ def warm_path(
 ) -> np.ndarray | None:
     """Return a possible path that follows the data, or None if there is nothing to follow.
 
-    `emission` is the model's own table at the start. Where that tells the states apart, through
-    `initvals`, priors or known states, it decides the labels; otherwise they follow the path
-    `guide`, or else rise with the level of the first observed column. With `restart`, up to
+    The labels follow the path `guide`. Without one, the model's own `emission` table at the start
+    decides them if it tells the states apart, through `initvals`, priors or known states.
+    Otherwise they rise with the level of the first observed column. With `restart`, up to
     `RESTARTS`, the path follows that one start of the rough model, and not the best.
     """
     n_states, possible = len(emission), np.isfinite(emission)
@@ -179,7 +179,7 @@ def warm_path(
     allowed = neutral._replace(emission=np.where(possible, 0.0, -np.inf))
     own, series = preferences(emission), _features(reading)
 
-    if tells_states_apart(emission):
+    if guide is None and tells_states_apart(emission):
         drawn = _sticky_draw(rng, allowed, own, 50.0)
         if drawn.n_stays and (series.size == 0 or np.unique(drawn.path).size == n_states):
             return drawn.path

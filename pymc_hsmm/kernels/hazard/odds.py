@@ -36,7 +36,7 @@ class Odds(NamedTuple):
     log_alpha: Any
     log_pmf: Any
     log_survival: Any
-    family: int
+    family: Any
     first: Any  # log odds of the left-censored stays, one after the other
     steady: (
         Any  # (state,): whether the law is the same in every row, or in those of the open sequence

@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import linalg, stats
 from scipy.special import logsumexp, softmax
 
 import pymc_hsmm as hsmm
@@ -125,6 +125,11 @@ def probabilities(told):
     yield Pair("smoothed", ask(), averaged(world, lambda draw: smoothed(fitted(world, draw))))
     yield Pair("filtered", ask(filtered=True), averaged(world, filtered))
     yield Pair("new_data", ask(new_data=told.rows(world.later)), averaged(world, with_later_rows))
+    n = len(world.other)
+    other = world.other.assign(known=np.nan)
+    found = hsmm.state_probabilities(told.fit(), told.model, new_data=told.rows(other), lengths=[n])
+    defined = averaged(world, lambda draw: smoothed([Sequence(world, draw, other)]))
+    np.testing.assert_allclose(found.sel(state=told.names)[-n:], defined, atol=1e-6)
 
 
 @answers_for("viterbi", "recover_states")
@@ -141,7 +146,7 @@ def decoding(told):
     assert_frequencies(paths, last.paths, last.joint)
 
 
-@answers_for("segments")
+@answers_for("segments", "time_in_states")
 def stays(told):
     world, paths = told.world, some_paths(told.world)
     table, defined = hsmm.segments(told.fit(paths=paths), told.model), stay_table(world, paths)
@@ -154,6 +159,16 @@ def stays(told):
     assert table["left_censored"].tolist() == defined["caught"].tolist()
     assert table["right_censored"].tolist() == (defined["last"] & world.right_censored).tolist()
     yield Pair("segments", table[["length", "rate"]], defined[["length", "rate"]])
+    shares = hsmm.time_in_states(told.fit(paths=paths), told.model)
+    for place, number in enumerate(told.sequences):
+        own = shares.loc[told.labels[number] if told.ready_made else place].loc[told.names]
+        stays = table[table["number"] == number].groupby(["draw", "state"])["length"]
+        steps, counts = (
+            x.unstack().reindex(columns=told.names).fillna(0) for x in (stays.sum(), stays.count())
+        )
+        expected = with_interval(steps / len(world.sequences[number]))
+        np.testing.assert_allclose(own[["mean", "lower", "upper"]], expected)
+        np.testing.assert_allclose(own["n_stays"], counts.mean())
 
 
 @answers_for("summary")
@@ -190,7 +205,7 @@ def summaries(told):
             assert table.loc[name, "excludes_zero"] == (effects[i, j, 1:].prod() > 0)
 
 
-@answers_for("exit_times")
+@answers_for("exit_times", "jump_probabilities", "long_run_shares")
 def exit_times(told):
     world = told.world
     used = " ".join(term for terms in world.terms.values() for term in terms)
@@ -204,6 +219,14 @@ def exit_times(told):
         defined = [mean_stays(world, draw, *rows, own) for draw in world.draws]
         found = hsmm.exit_times(told.fit(), told.model, given).loc[told.names]
         yield Pair(f"exit_times {given}", found, with_interval(defined))
+        row = held_row(world, "jumps", conditions)
+        jumps = np.array([draw["P"] * np.exp(draw["gamma"] @ row) for draw in world.draws])
+        jumps /= jumps.sum(axis=-1, keepdims=True)
+        found = hsmm.jump_probabilities(told.fit(), told.model, given, draws=True)
+        yield Pair("jumps", found.sel(state=told.names, next_state=told.names)[0], jumps)
+        time = np.array([linalg.null_space(x.T - np.eye(world.k))[:, 0] for x in jumps]) * defined
+        found = hsmm.long_run_shares(told.fit(), told.model, given).loc[told.names]
+        yield Pair("shares", found, with_interval(time / time.sum(axis=1, keepdims=True)))
 
 
 def follows_the_last(told, labels):
