@@ -16,7 +16,7 @@ def chosen(
     given: Hashable | Sequence[Hashable] | None,
     of: str = "durations",
 ) -> list:
-    names = list(values) if given is None else np.atleast_1d(given).tolist()
+    names = list(values) if given is None else np.array(given, object, ndmin=1).tolist()
     if not set(names) <= set(values):
         raise ValueError(f"The covariates of the {of} are {list(values)}.")
     return names
