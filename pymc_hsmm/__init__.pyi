@@ -42,9 +42,10 @@ from .predict.decoding import segments as segments
 from .predict.decoding import state_probabilities as state_probabilities
 from .predict.decoding import viterbi as viterbi
 from .predict.event_times import next_state as next_state
-from .predict.event_times import reach_probability as reach_probability
 from .predict.event_times import time_left as time_left
+from .predict.exceedance import exceedance as exceedance
 from .predict.forecast import forecast as forecast
+from .predict.reaching import reach_probability as reach_probability
 from .predict.scores import compute_log_likelihood as compute_log_likelihood
 from .predict.scores import score as score
 from .readers.reader import read_series as read_series
@@ -58,5 +59,6 @@ from .studies.simulated_lake import simulate_lake as simulate_lake
 from .workflow.results import load_results as load_results
 from .workflow.results import save_results as save_results
 from .workflow.sampling import sample as sample
+from .workflow.updating import update as update
 
 __version__: str

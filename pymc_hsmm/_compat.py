@@ -1,5 +1,6 @@
 """Everything that differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -118,3 +119,19 @@ def set_group(idata: Draws, name: str, dataset: xr.Dataset) -> None:
         setattr(idata, name, dataset)
     else:
         idata.add_groups({name: dataset})
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """Return the shape of the tail of importance weights, by ArviZ; infinity if it has none."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            if PYMC_6:
+                from arviz_stats.base import array_stats
+
+                return float(array_stats.psislw(-log_weights)[1])  # which takes log-likelihoods
+            import arviz as az
+
+            return float(az.psislw(log_weights.copy())[1])
+        except ValueError:  # too few different weights
+            return np.inf

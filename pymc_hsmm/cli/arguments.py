@@ -6,7 +6,15 @@ from typing import Any, NoReturn
 
 from pymc_hsmm import __version__
 from pymc_hsmm.limits import MAX_CHAINS, MAX_HORIZON, MAX_ITERATIONS, MAX_SIMULATED, MAX_STATES
-from pymc_hsmm.spec.options import CHAINS, DURATIONS, EMISSIONS, MAX_DRAWS, METHODS, PRIORS
+from pymc_hsmm.spec.options import (
+    CHAINS,
+    DURATIONS,
+    EMISSIONS,
+    MAX_DRAWS,
+    METHODS,
+    PRIORS,
+    TRANSFORMS,
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -112,6 +120,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         action="extend",
         metavar="FAMILY",
         help=f"one family (normal), or as in step=gamma angle=vonmises: {', '.join(EMISSIONS)}",
+    )
+    add(
+        "--transform",
+        nargs="+",
+        action="extend",
+        metavar="SCALE",
+        help=f"the scale to fit on, or as in pm=log: {', '.join(TRANSFORMS)}",
     )
     add(
         "--mean",

@@ -47,12 +47,13 @@ def _limits(text: str) -> list[float | None]:
         ) from None
 
 
+def _one_or_each(flag: str, items: list[str]) -> str | dict[str, str]:
+    return items[0] if len(items) == 1 and "=" not in items[0] else _pairs(flag, items, last=True)
+
+
 def emission_of(arguments: Namespace) -> str | dict[str, str] | None:
     """Return the family, or that of each column."""
-    items = arguments.emission
-    if items is None or (len(items) == 1 and "=" not in items[0]):
-        return items and items[0]
-    return _pairs("--emission", items, last=True)
+    return arguments.emission and _one_or_each("--emission", arguments.emission)
 
 
 def model_tables(arguments: Namespace) -> dict[str, Any]:
@@ -66,6 +67,8 @@ def model_tables(arguments: Namespace) -> dict[str, Any]:
             model[role] = {states[_state(key, states)]: x for key, x in by_state.items()}
     if arguments.mean:
         model["mean"] = _formulas("--mean", arguments.mean)
+    if arguments.transform:
+        model["transform"] = _one_or_each("--transform", arguments.transform)
     if arguments.tied:
         model["tied"] = arguments.tied
     if arguments.censored:

@@ -10,31 +10,30 @@ from pymc_hsmm._compat import Draws
 from pymc_hsmm.diagnostics.held_out import covariates
 from pymc_hsmm.diagnostics.prior_influence import prior_influence
 from pymc_hsmm.diagnostics.regime_check import regimes
-from pymc_hsmm.diagnostics.residuals import Quantiles, normal_scores
 from pymc_hsmm.diagnostics.sampler_checks import convergence, divergences
 from pymc_hsmm.diagnostics.sequence_check import sequences
-from pymc_hsmm.diagnostics.stay_spread import stay_spread
-from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.evaluate import absorbing
-from pymc_hsmm.graph.model_logp import Draw
-from pymc_hsmm.graph.observations import Observation
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
-from pymc_hsmm.posterior.verdict import FAILED, NOT_JUDGED, Verdict, listed
-from pymc_hsmm.screening.autocorrelation import matching_rate, within_stay_correlation
+from pymc_hsmm.posterior.stay_residuals import (
+    MAX_CORRELATION,
+    Sample,
+    is_correlated,
+    residual_correlation,
+)
+from pymc_hsmm.posterior.stay_spread import stay_spread
+from pymc_hsmm.posterior.verdict import FAILED, NOT_JUDGED, Verdict
+from pymc_hsmm.screening.autocorrelation import matching_rate
 
 CHECKS = (
     "convergence", "stay_spread", "autocorrelation", "distinct_states", "enough_stays",
     "divergences", "priors", "regimes", "covariates", "sequences",
 )  # fmt: skip
-MAX_CORRELATION = 0.1
 EMPTY_SHARE, EMPTY_STEPS = 0.002, 12  # an empty state is below both
 TWIN_DIVERGENCE = 0.05  # symmetric Kullback-Leibler, per step: means about 0.2 sd apart
 STAYS_PER_COEFFICIENT = 3
 MAX_PRIOR_SHIFT = 1.0  # posterior standard deviations
 MAX_PRIOR_SHARE = 0.8  # of the posterior precision
-
-Sample = list[tuple[Draw, np.ndarray]]
 
 
 def _subsample_rate(fit: Fit) -> float:
@@ -42,47 +41,15 @@ def _subsample_rate(fit: Fit) -> float:
     return 1.0 if rate is None else float(rate.mean())
 
 
-def _against_autocorrelation(fit: Fit, observation: Observation) -> str:
-    """List only what this variable's family offers."""
-    remedies = ["aggregate to a coarser step"]
-    responses = fit.description.responses if fit.description else ()
-    if response := next((x for x in responses if x.name == observation.name), None):
-        if response.family.has_location:
-            remedies.append("give the emissions covariates with `mean`")
-        if response.family.with_memory and not np.isfinite([response.lower, response.upper]).any():
-            remedies.insert(0, response.family.with_memory)
-    elif observation.declared.owner.op.name == "normal":
-        remedies.insert(0, "use AutoregressiveNormal")
-    if fit.stat("subsample") is not None:
-        remedies.append('sample with subsample="auto"')
-    text = listed(remedies, "or")
-    return f"{text[0].upper()}{text[1:]}."
-
-
-def residual_correlation(fit: Fit, sample: Sample, rng: np.random.Generator) -> tuple[float, str]:
-    """Return the largest lag-one correlation of residuals inside stays, and its remedy."""
-    psi, remedy = 0.0, ""
-    for observation in fit.reading.observations:
-        try:
-            quantiles = Quantiles(fit, observation, rng)
-            series = [
-                normal_scores(quantiles(*pair)).reshape(fit.n_steps, -1) for pair in sample[::5]
-            ]
-        except UnsupportedModelError:
-            series = [fit.reading.series([observation])] * len(sample[::5])
-        pairs = zip(series, sample[::5], strict=True)
-        found = [within_stay_correlation(z, path, fit.reading.lengths) for z, (_, path) in pairs]
-        if np.mean(found) > psi:
-            psi, remedy = float(np.mean(found)), _against_autocorrelation(fit, observation)
-    return psi, remedy
-
-
 def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verdict:
     psi, remedy = residual_correlation(fit, sample, rng)
     needed = matching_rate(psi, fit.n_steps / np.mean([fit.stays(p).start.size for _, p in sample]))
     rate, figure = _subsample_rate(fit), f"lag-one correlation {psi:.2f} inside stays"
-    if psi < max(MAX_CORRELATION, 4 / np.sqrt(fit.n_steps)):
-        return Verdict(True, f"Residuals are close to independent ({figure}).", remedy)
+    if not is_correlated(fit, psi):
+        text = "Residuals are close to independent"
+        if psi >= MAX_CORRELATION:
+            text = "The series is too short to show that its residuals are autocorrelated"
+        return Verdict(True, f"{text} ({figure}).", remedy)
     if rate < min(1.3 * needed, 1):
         text = f"Residuals are autocorrelated ({figure}). Subsampling at {rate:.2g} widens the "
         return Verdict(

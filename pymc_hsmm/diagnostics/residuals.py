@@ -4,73 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.censored import CensoredRV
-from pytensor.tensor import TensorVariable
-from scipy.special import ndtri
 
 from pymc_hsmm._compat import Draws, Seed
-from pymc_hsmm.distributions.point_masses import PointMassRV
-from pymc_hsmm.errors import UnsupportedModelError
-from pymc_hsmm.families.base import Family
-from pymc_hsmm.graph.evaluate import Function
-from pymc_hsmm.graph.model_logp import Draw
-from pymc_hsmm.graph.observations import Observation
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.sequences import with_sequences
+from pymc_hsmm.posterior.stay_residuals import Quantiles, normal_scores
 from pymc_hsmm.predict.decoding import Filter
-from pymc_hsmm.symbolic.expressions import made_by
-
-
-def normal_scores(uniform: np.ndarray) -> np.ndarray:
-    """Map probabilities to z, stopping at about 8 where a probability rounds to 1."""
-    return ndtri(np.clip(uniform, 1e-15, 1 - 1e-15))
-
-
-def _cdf(family: Family, dist: TensorVariable, value: TensorVariable) -> TensorVariable:
-    if not made_by(dist, CensoredRV):
-        return family.cdf(dist, value)
-    inner, lower, upper = dist.owner.inputs
-    return pt.switch(value < lower, 0, pt.switch(value >= upper, 1, family.cdf(inner, value)))
-
-
-class Quantiles:
-    """Where each observation lies in its distribution given a path; NaN where it is missing.
-
-    A count, an exact zero or one, or a censored reading gets a random place within its own
-    probability, the same for every draw.
-    """
-
-    def __init__(self, fit: Fit, observation: Observation, rng: np.random.Generator) -> None:
-        self.name, self.values = fit.name, observation.values
-        self.wrapped = observation.wrapped or observation.unseen is None
-        dist, value = fit.reading.distribution(observation)
-        whole = not dist.dtype.startswith("float")
-        below = value - (pt.abs(value) * 1e-13 + 1e-300)
-        try:
-            if self.values.shape[:1] != (fit.n_steps,):
-                raise NotImplementedError
-            cdf = _cdf(observation.family, dist, value)
-        except NotImplementedError:
-            raise UnsupportedModelError(
-                f"Residuals of `{observation.name}` need one row per step and a univariate "
-                "distribution that has a logcdf."
-            ) from None
-        seen = self.values[~np.isnan(self.values)]
-        if whole or made_by(dist, CensoredRV | PointMassRV) or (seen.size and seen.min() == 0):
-            share = rng.random(fit.reading.peek([value.shape])[0])
-            if whole:
-                cdf -= share * pt.exp(pm.logp(dist, value, warn_rvs=False))
-            elif not observation.family.own_gaps:
-                cdf -= share * (cdf - _cdf(observation.family, dist, below))
-        self.function = Function(fit.reading, [cdf])
-
-    def __call__(self, values: Draw, path: np.ndarray) -> np.ndarray:
-        cdf, seen = self.function(values | {self.name: path})[0], ~np.isnan(self.values)
-        result = np.full(self.values.shape, np.nan)
-        result[seen] = cdf[seen] if self.wrapped else cdf
-        return result
 
 
 def _cases(staying: np.ndarray, entering: np.ndarray | None) -> Iterator[tuple[np.ndarray, ...]]:

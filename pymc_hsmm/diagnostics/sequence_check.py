@@ -104,7 +104,8 @@ def _remedy(fit: Fit) -> str:
     text = f'give each its own baseline with mean="{formula}", tied=[{slopes}]'
     if own.settings.group is None:
         text += f', or its own levels with group="{own.settings.keys[0]}"'
-    return f"{opening}{text}. If they differ in scale, fit logarithms."
+    text += ". Should the chains then disagree, sample with temper=True."
+    return f'{opening}{text} If they differ in scale, fit logarithms with transform="log".'
 
 
 def sequences(fit: Fit, sample: Sequence[tuple[Draw, np.ndarray]]) -> Verdict:
@@ -129,7 +130,7 @@ def sequences(fit: Fit, sample: Sequence[tuple[Draw, np.ndarray]]) -> Verdict:
     figure = f"the sequence explains {split.explained:.0%} of whether a step is in state {states}"
     if split.follows_the_sequences:
         if split.rarely_crossed:
-            cause = f"{1 - split.visiting:.0%} of them are always in it or never"
+            cause = f"{1 - split.visiting:.0%} of the sequences are always in it or never"
         else:
             cause = (
                 f"within a sequence that makes only {max(split.contrast, 0):.0%} of the difference"

@@ -19,6 +19,7 @@ class Family:
     ----------
     ops : the types of random variable by which it is known in a model, also a hand-written one
     needs : its support in words
+    continuous : whether the values have a density, but for any masses at `points`
     coded : whether the values are labels, which the model holds as numbers
     joint : whether its columns always form one variable
     circular : whether the values are angles
@@ -28,6 +29,7 @@ class Family:
 
     ops: tuple[type, ...] = ()
     needs = "numbers"
+    continuous = True
     coded = False
     joint = False
     circular = False
@@ -35,6 +37,11 @@ class Family:
     has_location = True
     censorable = True
     with_memory = ""
+
+    @property
+    def points(self) -> tuple[float, ...]:
+        """The values at which a continuous family can have a mass."""
+        return ()
 
     # Building a model.
 

@@ -11,6 +11,7 @@ from pymc_hsmm.families.block import UNIT, Block
 
 class Bernoulli(Family):
     needs = "0 or 1"
+    continuous = False
     censorable = False
 
     def outside(self, y: np.ndarray) -> np.ndarray:

@@ -47,8 +47,9 @@ class Block:
 
     Attributes
     ----------
-    y : (time,) or (time, channel), with NaN where missing
+    y : the readings that scale the priors, (time,) or (time, channel), with NaN where missing
     exact : `y` without the censored readings
+    y_lengths : of the sequences in `y`. After an update they are less than the model's `lengths`.
     channel : the dimension of the columns, if there are several
     group : the index of each step's group, if there are groups
     """
@@ -57,6 +58,7 @@ class Block:
     columns: Sequence[str]
     y: np.ndarray
     exact: np.ndarray
+    y_lengths: Sequence[int]
     channel: tuple[str, ...]
     levels: Sequence[Any]
     states: TensorVariable

@@ -14,6 +14,7 @@ from pymc_hsmm.families.block import UNIT, Block
 class Categorical(Family):
     ops = (pm.Categorical.rv_type,)
     coded = True
+    continuous = False
     has_location = False
     censorable = False
 

@@ -10,6 +10,7 @@ from pymc_hsmm.families.block import UNIT, Block
 
 class Counts(Family):
     needs = "counts"
+    continuous = False
 
     def __init__(self, inflated: bool = False) -> None:
         self.inflated = inflated

@@ -9,6 +9,8 @@ from pytensor.tensor import TensorLike, TensorVariable
 from scipy.special import logsumexp
 
 from pymc_hsmm.distributions.noise import lengthened
+from pymc_hsmm.interrupts import uninterrupted
+from pymc_hsmm.kernels.entry import walk
 from pymc_hsmm.screening.column_series import baseline
 
 _NODES = np.linspace(-5, 2.5, 31)
@@ -49,6 +51,44 @@ class Memory(NamedTuple):
     def order(self) -> int:
         """How many earlier values a reading is pulled towards."""
         return len(self.params) - 3
+
+    def simulate(
+        self,
+        earlier: np.ndarray,
+        last: np.ndarray,
+        params: np.ndarray,
+        paths: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Draw the (step, path) values that follow the `last` readings of a column.
+
+        `params` is (parameter, state, step), from the first of those readings on. `paths` is (path,
+        step), from the last of them on. The `earlier` values count only towards the baseline.
+        """
+        states, steps = paths.T[1:], np.arange(last.size, params.shape[-1])[:, None]
+        mu, sigma, nu, *own = params[:, states, steps]
+        partials = np.array(own) * ((paths.T[:-1] == states) | (not self.restarts))
+        lags = np.arange(1, self.order + 1)[:, None, None] * self.regression
+        before = params[0, states, np.maximum(steps - lags, 0)]
+        shocks = rng.normal(size=mu.shape) if np.isinf(nu[0, 0]) else rng.standard_t(nu)
+        given = np.r_[earlier, last, np.full(len(states), np.nan)]
+
+        def padded(x: np.ndarray) -> np.ndarray:
+            result = np.zeros((*x.shape[:-2], given.size, len(paths)))
+            result[..., -len(states) :, :] = x
+            return result
+
+        columns = np.repeat(given[:, None], len(paths), axis=1)
+        arrays = (
+            padded(mu),
+            padded(sigma),
+            padded(shocks),
+            columns,
+            padded(partials),
+            padded(before),
+        )
+        opens, window = np.zeros(given.size, "int64"), np.array(self.window)
+        return uninterrupted(walk.autoregress)(*arrays, opens, window)[-len(states) :]
 
     def log_density(
         self,

@@ -50,7 +50,7 @@ class SensorNoise(Family):
     def distribution(self, block: Block) -> TensorVariable:
         spread, window = block.spread(block.exact), None
         if self.drift:
-            offsets = np.nan_to_num(block.y - baseline(block.y, block.lengths or [len(block.y)]))
+            offsets = np.nan_to_num(block.y - baseline(block.y, block.y_lengths))
             block, window = replace(block, y=offsets), pt.constant(DRIFT_WINDOW, dtype="int64")
         mean = block.real_mean()
         variance, partials = block.variance(spread)[block.states], self._partials(block)

@@ -18,6 +18,7 @@ from pymc_hsmm.distributions.chain import SemiMarkovChainRV, parts_of
 from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.copying import empty_like
+from pymc_hsmm.graph.model_logp import Draw
 from pymc_hsmm.graph.observations import Observation
 from pymc_hsmm.graph.resizing import Resizer
 from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
@@ -117,50 +118,109 @@ def _covariate(
             held.append(name)
         return layout.arrange(old, old[layout.held])
     if (old != old[0]).any():
-        raise ValueError(f"New sequences need their own rows of {name}; give them in `data`.")
+        raise ValueError(
+            f"New sequences need their own rows of {name}. Give them with the readings; or, if it "
+            "numbers groups, give the groups' labels."
+        )
     return layout.arrange(old, old[[0] * layout.n_added])
 
 
-def _chain(reading: ChainModel, resize: Resizer, layout: StepLayout, rows: Rows) -> TensorVariable:
-    parts = parts_of(reading.chain)
-    old = reading.peek([reading.parts.known])[0] if reading.parts.has_known else None
-    added = rows.get(reading.chain.name, np.full(layout.n_added, -1))
-    known = layout.arrange(np.full(reading.n_steps, -1) if old is None else old, np.asarray(added))
-    parts = replace(
-        parts,
-        censoring=parts.censoring | RIGHT_CENSORED,
-        P=resize.aligned(parts.P, 0),
-        init=resize(parts.init, None),
-        lengths=pt.constant(layout.lengths.astype("int64")),
-        known=pt.constant((known if (known >= 0).any() else known[:0]).astype("int64")),
-        params=resize.law_params(),
-    )
-    return SemiMarkovChainRV.from_parts(parts, pt.constant(resize.new, dtype="int64"))
+class Extension(Resizer):
+    """Rebuilds a whole model over the steps of a layout."""
 
+    keeps_censoring = False  # and else the last stay is censored
 
-def _observe(
-    result: pm.Model, observation: Observation, resize: Resizer, layout: StepLayout, rows: Rows
-) -> TensorVariable:
-    name, dist = observation.name, observation.declared
-    axis = observation.values.shape.index(resize.old)
-    old = np.moveaxis(observation.values, axis, 0)
-    shape = (layout.n_added, *old.shape[1:])
-    added = _given(name, rows[name], shape) if name in rows else np.full(shape, np.nan)
-    _require_exact(name, added, dist.dtype)
-    values = np.moveaxis(layout.arrange(old, added), 0, axis)
-    family = observation.family
-
-    def resized(x: TensorVariable) -> TensorVariable:
-        return resize.aligned(x, min(x.ndim - dist.ndim, 0))
-
-    rv = family.over_steps(dist, resized, values.shape, layout.lengths, len(resize.reading.lengths))
-    rv = resize.distribution(dist, axis) if rv is None else rv
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ImputationWarning)
-        warnings.simplefilter("ignore", RuntimeWarning)  # masked NaN cast to a count
-        return result.register_rv(
-            rv, name, observed=pt.constant(values) if family.own_gaps else values
+    def __init__(self, reading: ChainModel, layout: StepLayout, rows: Rows) -> None:
+        self.layout, self.rows, self.held = layout, rows, list[str]()
+        super().__init__(
+            reading,
+            len(layout.source),
+            lambda x, old: _covariate(layout, rows, x, old, self.held).astype(x.dtype),
         )
+
+    def dims(self, name: str, axis: int) -> tuple[str | None, ...] | None:
+        """Return the dimensions of a variable that has time at this axis, if it is to have any."""
+        return None
+
+    def _chain(self) -> TensorVariable:
+        reading, layout, parts = self.reading, self.layout, parts_of(self.reading.chain)
+        old = reading.peek([reading.parts.known])[0] if reading.parts.has_known else None
+        added = np.asarray(self.rows.get(reading.chain.name, np.full(layout.n_added, -1)))
+        known = layout.arrange(np.full(reading.n_steps, -1) if old is None else old, added)
+        parts = replace(
+            parts,
+            censoring=parts.censoring | (0 if self.keeps_censoring else RIGHT_CENSORED),
+            P=self.aligned(parts.P, 0),
+            init=self(parts.init, None),
+            lengths=pt.constant(layout.lengths.astype("int64")),
+            known=pt.constant((known if (known >= 0).any() else known[:0]).astype("int64")),
+            params=self.law_params(),
+        )
+        return SemiMarkovChainRV.from_parts(parts, pt.constant(self.new, dtype="int64"))
+
+    def _observe(self, result: pm.Model, observation: Observation) -> TensorVariable:
+        name, dist, layout = observation.name, observation.declared, self.layout
+        axis = observation.values.shape.index(self.old)
+        old = np.moveaxis(observation.values, axis, 0)
+        shape = (layout.n_added, *old.shape[1:])
+        added = (
+            _given(name, self.rows[name], shape) if name in self.rows else np.full(shape, np.nan)
+        )
+        _require_exact(name, added, dist.dtype)
+        values = np.moveaxis(layout.arrange(old, added), 0, axis)
+        family = observation.family
+
+        def resized(x: TensorVariable) -> TensorVariable:
+            return self.aligned(x, min(x.ndim - dist.ndim, 0))
+
+        rv = family.over_steps(
+            dist, resized, values.shape, layout.lengths, len(self.reading.lengths)
+        )
+        rv = self.distribution(dist, axis) if rv is None else rv
+        observed = pt.constant(values) if family.own_gaps else values
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ImputationWarning)
+            warnings.simplefilter("ignore", RuntimeWarning)  # masked NaN cast to a count
+            return result.register_rv(rv, name, observed=observed, dims=self.dims(name, axis))
+
+    def build(self, result: pm.Model, expected: bool) -> ChainModel:
+        """Fill an empty model, as `other_steps` describes."""
+        reading, model, name = self.reading, self.reading.model, self.reading.chain.name
+        _require_extensible(reading, self.rows)
+        for rv in reading.parameters:
+            result.register_rv(
+                rv,
+                rv.name,
+                dims=model.named_vars_to_dims.get(rv.name),
+                default_transform=model.rvs_to_transforms[rv],
+                initval=model.rvs_to_initial_values[rv],
+            )
+        for x in model.observed_RVs:
+            if x is not reading.chain and x not in reading.dependents:
+                result.register_rv(x, x.name, observed=model.rvs_to_values[x])
+        for x in model.potentials:
+            pm.Potential(x.name, x, model=result)
+        try:
+            chain = self._chain()
+            self.copies[reading.chain] = result.register_rv(chain, name, dims=self.dims(name, 0))
+            for o in reading.observations:
+                self.copies[model[o.name]] = self._observe(result, o)
+            for o in reading.observations:
+                if reading.chain in value_ancestors([self.copies[model[o.name]]]):
+                    raise _refusal(f"`{o.name}` keeps to the fitted path when PyMC resizes it")
+            other = ChainModel(result)
+            kept = np.flatnonzero(self.layout.source < reading.n_steps)
+            draw = next(reading.space.probes(np.random.default_rng(0)))
+            if part := _changed_rows(reading, other, self.layout.source[kept], kept, draw):
+                raise _refusal(f"{part} would change at the fitted steps, since it looks ahead")
+        except (AssertionError, TypeError, IndexError, NotImplementedError) as error:
+            raise _refusal(error) from error
+        if self.held and expected:
+            warn(
+                f"The new rows give no values of {self.held[0]}, which is held at its last. To give "
+                "them, make it `pm.Data`, and use its name in the frame or dict."
+            )
+        return other
 
 
 def other_steps(
@@ -171,46 +231,7 @@ def other_steps(
     Observations that `rows` leaves out are missing. The last stay is always censored. A
     covariate that it leaves out is held, with a warning if its rows were `expected`.
     """
-    model = reading.model
-    _require_extensible(reading, rows)
-    held: list[str] = []
-    resize = Resizer(
-        reading,
-        len(layout.source),
-        lambda x, old: _covariate(layout, rows, x, old, held).astype(x.dtype),
-    )
-    result = empty_like(model)
-    for rv in reading.parameters:
-        result.register_rv(
-            rv,
-            rv.name,
-            dims=model.named_vars_to_dims.get(rv.name),
-            default_transform=model.rvs_to_transforms[rv],
-            initval=model.rvs_to_initial_values[rv],
-        )
-    for x in model.observed_RVs:
-        if x is not reading.chain and x not in reading.dependents:
-            result.register_rv(x, x.name, observed=model.rvs_to_values[x])
-    for x in model.potentials:
-        pm.Potential(x.name, x, model=result)
-    try:
-        chain = _chain(reading, resize, layout, rows)
-        resize.copies[reading.chain] = result.register_rv(chain, reading.chain.name)
-        for o in reading.observations:
-            resize.copies[model[o.name]] = _observe(result, o, resize, layout, rows)
-        for o in reading.observations:
-            if reading.chain in value_ancestors([resize.copies[model[o.name]]]):
-                raise _refusal(f"`{o.name}` keeps to the fitted path when PyMC resizes it")
-        other = ChainModel(result)
-        _require_same_past(reading, other, layout)
-    except (AssertionError, TypeError, IndexError, NotImplementedError) as error:
-        raise _refusal(error) from error
-    if held and expected:
-        warn(
-            f"The new rows give no values of {held[0]}, which is held at its last. To give them, "
-            "make it `pm.Data`, and use its name in the frame or dict."
-        )
-    return other
+    return Extension(reading, layout, rows).build(empty_like(reading.model), expected)
 
 
 def by_row(reading: ChainModel) -> dict[str, TensorVariable]:
@@ -218,18 +239,41 @@ def by_row(reading: ChainModel) -> dict[str, TensorVariable]:
     return {"the likelihood": reading.emission.T} | reading.parts.by_row
 
 
-def _require_same_past(reading: ChainModel, other: ChainModel, layout: StepLayout) -> None:
-    """Raise unless the steps that both models have mean the same in both."""
-    kept = np.flatnonzero(layout.source < reading.n_steps)
-    draw = next(reading.space.probes(np.random.default_rng(0)))
-    old, new = (Interpreter(by_row(r).values())(r.bind(draw)) for r in (reading, other))
-    for name, before, after in zip(by_row(reading), old, new, strict=True):
+def _changed_rows(
+    reading: ChainModel, other: ChainModel, old: np.ndarray, new: np.ndarray, draw: Draw
+) -> str | None:
+    """Name what differs between the `old` steps of one model and the `new` steps of the other."""
+    rows = (Interpreter(by_row(r).values())(r.bind(draw)) for r in (reading, other))
+    for name, before, after in zip(by_row(reading), *rows, strict=True):
         if len(after) not in (1, other.n_steps):
             raise _refusal(f"{name} does not follow the length of the series")
-        before = before[layout.source[kept]] if len(before) > 1 else before
-        after = after[kept] if len(after) > 1 else after
-        if kept.size and not np.allclose(before, after, rtol=1e-7, atol=1e-9, equal_nan=True):
-            raise _refusal(f"{name} would change at the fitted steps, since it looks ahead")
+        before, after = (x[at] if len(x) > 1 else x for x, at in [(before, old), (after, new)])
+        if old.size and not np.allclose(before, after, rtol=1e-7, atol=1e-9, equal_nan=True):
+            return name
+    return None
+
+
+def changed_part(
+    reading: ChainModel, other: ChainModel, old: np.ndarray, new: np.ndarray
+) -> str | None:
+    """Name a parameter, a prior or a part of those steps in which two models differ, if any."""
+    both, draw = (reading, other), next(reading.space.probes(np.random.default_rng(0)))
+    priors = [{x.name: x for x in r.scored if x not in (r.chain, *r.dependents)} for r in both]
+    shapes = [
+        {x: np.shape(r.space.typical.get(x)) for x in own}
+        for r, own in zip(both, priors, strict=True)
+    ]
+    if names := shapes[0].items() ^ shapes[1].items():
+        return f"the parameter `{min(names)[0]}`"
+    draw = {rv.name: draw[rv.name] for rv in reading.parameters}
+    logps = [
+        r.factors.function([own[name] for name in priors[0]])(r.space.typical | draw)
+        for r, own in zip(both, priors, strict=True)
+    ]
+    for name, before, after in zip(priors[0], *logps, strict=True):
+        if not np.isclose(before, after, rtol=1e-9):
+            return f"the prior of `{name}`"
+    return _changed_rows(reading, other, old, new, draw)
 
 
 def _require_extensible(reading: ChainModel, rows: Rows) -> None:

@@ -148,7 +148,7 @@ class Resizer:
         elif (axes := self._tried_axes(x, axis)) is not None:
             inputs = [self(part, own) for part, own in zip(node.inputs, axes, strict=True)]
         else:
-            return self._by_length(x)
+            return self.by_length(x)
         return op.make_node(*inputs).outputs[x.index]
 
     def grown(self, x: Variable, axis: int) -> list[int]:
@@ -163,7 +163,11 @@ class Resizer:
                 f"This model cannot be given other steps: {name} runs over time, but has "
                 f"{len(values)} rows and not {self.old}."
             )
-        return pt.constant(np.moveaxis(self.new_rows(x, values), 0, axis))
+        return self.store(x, np.moveaxis(self.new_rows(x, values), 0, axis))
+
+    def store(self, x: Variable, values: np.ndarray) -> TensorVariable:
+        """Return the variable that holds the new values of an array, under its name."""
+        return pt.constant(values, name=x.name)
 
     def distribution(self, rv: TensorVariable, axis: int) -> TensorVariable:
         """Rebuild a distribution, one of whose batch axes is time."""
@@ -231,7 +235,7 @@ class Resizer:
                 return [self.shape(table).index(self.old), *axes[1:]]
         return axes
 
-    def _by_length(self, output: Variable) -> TensorVariable:
+    def by_length(self, output: Variable) -> TensorVariable:
         """Behind an operation that defies the trial, take any axis of the old length for time."""
         stops = self.reading.model.basic_RVs
         copies = {

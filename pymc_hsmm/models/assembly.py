@@ -71,7 +71,10 @@ def _stays(
         return ZeroTruncatedPoisson.dist(pt.exp(np.full(settings.n_states, LOG_MU_LIMIT)))
     intercept = np.arange(design.shape[1]) == 0
     # A stay is between one step and the whole sequence; centre the intercept midway in logs.
-    weak = intercept * np.log(np.mean(description.lengths)) / 2, np.where(intercept, 2.0, 0.5)
+    weak = (
+        intercept * np.log(np.mean([n for n in description.basis if n])) / 2,
+        np.where(intercept, 2.0, 0.5),
+    )
     prior = pm.Normal.dist(*((0.0, 100.0) if settings.priors == "paper" else weak))
     beta = declare("beta", prior, ("state", "coef"), active=active)
     log_mu = _predictor(X, beta, active, np.where(intercept, 0.5, 0.25), declare, group)
@@ -125,11 +128,13 @@ def _observe(
         if mean.response == response.name
     ]
     lower, upper = (x.reshape(y.shape[1:]) for x in (response.lower, response.upper))
+    basis = y[description.in_basis]
     block = Block(
         prefix=response.prefix,
         columns=list(map(str, response.columns)),
-        y=y,
-        exact=np.where((y == lower) | (y == upper), np.nan, y),
+        y=basis,
+        exact=np.where((basis == lower) | (basis == upper), np.nan, basis),
+        y_lengths=[n for n in description.basis if n],
         channel=(f"{response.prefix}channel",) * (y.ndim - 1),
         levels=response.levels,
         states=states,
@@ -175,7 +180,7 @@ def model_of(description: Description) -> pm.Model:
     """Build the model that a description stands for. Its chain keeps the description."""
     settings = description.settings
     declare = Parameters(settings.priors, settings.tied)
-    arrays = description.arrays(description.frame, description.lengths)
+    arrays = description.arrays(description.frame, description.lengths, description.basis)
     with pm.Model(coords=_coords(description), model=None) as model:
         group, init = None, None
         if settings.group is not None:

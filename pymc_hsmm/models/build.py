@@ -79,6 +79,7 @@ def build_model(
     left_censored: bool = False,
     right_censored: bool | None = None,
     tied: str | Sequence[str] | None = None,
+    transform: str | Sequence[str | None] | Mapping[Any, str | None] | None = None,
 ) -> pm.Model:
     """Build a plain, editable `pm.Model` with one row of `data` for each step.
 
@@ -147,6 +148,9 @@ def build_model(
     tied : list of str, optional
         Parameters that have one value for all states, as in ["sigma2"]. With `mean="C(year)"`,
         ["slope"] gives each year its own baseline.
+    transform : "log", "log10", "log1p" or "sqrt", or one for each column as a dict or list
+        Fit the readings on that scale, which is then that of the parameters and their priors. New
+        rows, `censored` limits, thresholds, forecasts and scores are in the readings' own units.
 
     Returns
     -------
@@ -166,8 +170,13 @@ def build_model(
     if y is None and not isinstance(families, dict):
         raise TypeError("Name the observed columns, in `y` or as the keys of `emission`.")
     y = list(families) if y is None else y
+    columns = tuple(y) if isinstance(y, list | tuple | pd.Index | np.ndarray) else (y,)
+    if isinstance(transform, list | tuple):
+        if len(transform) != len(columns):
+            raise ValueError(f"`transform` needs one name, or one for each of {list(columns)}.")
+        transform = dict(zip(columns, transform, strict=True))
     settings = Settings(
-        y=tuple(y) if isinstance(y, list | tuple | pd.Index | np.ndarray) else (y,),
+        y=columns,
         duration=_own(duration),
         hazard=_own(hazard),
         n_states=n_states,
@@ -175,6 +184,7 @@ def build_model(
         priors=_own(priors),
         tied=_names(tied),
         emission=families,
+        transform=_own(transform),
         mean=_own(mean),
         censored={c: _limits(c, x) for c, x in censored.items()} if censored else None,
         jumps=jumps,

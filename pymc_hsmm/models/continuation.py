@@ -29,7 +29,7 @@ class Continuation(NamedTuple):
     known: np.ndarray | None = None
 
 
-def _owners(description: Description, frame: pd.DataFrame, default: int) -> np.ndarray:
+def owners_of(description: Description, frame: pd.DataFrame, default: int) -> np.ndarray:
     """Return the number of the fitted sequence whose label each row carries, or else -1."""
     labels = key_labels(frame, description.settings.keys)
     owners = np.full(len(frame), default)
@@ -42,7 +42,7 @@ def _owners(description: Description, frame: pd.DataFrame, default: int) -> np.n
 
 
 def _fitted_owners(description: Description, frame: pd.DataFrame, default: int) -> np.ndarray:
-    owners = _owners(description, frame, default)
+    owners = owners_of(description, frame, default)
     if (owners < 0).any():
         row = int(owners.argmin())
         label = key_labels(frame, description.settings.keys).to_dict("records")[row]
@@ -53,7 +53,7 @@ def _fitted_owners(description: Description, frame: pd.DataFrame, default: int) 
     return owners
 
 
-def _joined(description: Description, past: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+def joined(description: Description, past: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     """Append rows to one sequence, giving them its labels and checking their times."""
     time = following_times(new.index, past.index, description.clock, len(new))
     labels = {key: [past[key].iloc[-1]] * len(new) for key in description.settings.keys}
@@ -106,13 +106,13 @@ def continuation(
         n_past = lengths[number]
         both = description.frame.iloc[starts[number] : starts[number] + n_past]
         own = seen[owners[: len(seen)] == number]
-        both = _joined(description, both, own) if len(own) else both
+        both = joined(description, both, own) if len(own) else both
         if number == followed and n_given:
-            both = _joined(description, both, coming)
+            both = joined(description, both, coming)
         if number == followed and horizon > n_given:
             held = both[description.covariates].iloc[[-1] * (horizon - n_given)]
-            both = _joined(description, both, held.reset_index(drop=True))
-        arrays = description.arrays(both, [len(both)], n_past)
+            both = joined(description, both, held.reset_index(drop=True))
+        arrays = description.arrays(both, [len(both)], [description.basis[number]], n_past)
         pieces.append({name: rows[n_past:] for name, rows in arrays.items()})
         times.append(both.index[n_past:])
     if not pieces:
@@ -139,7 +139,7 @@ class OtherSequences(NamedTuple):
 def is_new_sequence(description: Description, data: pd.DataFrame) -> np.ndarray:
     """Tell for each row whether its labels are those of no fitted sequence."""
     frame = admit(data.reset_index(drop=True), [], description.settings.keys)
-    return _owners(description, frame, len(description.lengths) - 1) < 0
+    return owners_of(description, frame, len(description.lengths) - 1) < 0
 
 
 def _require_no_own_term(description: Description, frame: pd.DataFrame) -> None:
@@ -165,6 +165,11 @@ def new_sequences(
     for name in settings.y:
         find_column(name, data.columns)
     frame = description.admit(data)
+    if settings.group is not None and settings.group not in frame:
+        raise ValueError(
+            f"The new rows need a column {settings.group!r}: a fitted group's label for that "
+            "group's effects, or any other label for those of a new group."
+        )
     lengths = cut(frame, settings.keys) if lengths is None else lengths
     labels = key_labels(frame.iloc[first_rows(lengths, len(frame))], settings.keys)
     frame.index, _ = regular_times(frame.index, lengths, description.clock)

@@ -1,20 +1,21 @@
 """What a ready-made model means: its settings, its data, and all that was fitted to those."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_hsmm.columns.dtypes import plain_values
-from pymc_hsmm.columns.names import find_column, has_column, state_number
+from pymc_hsmm.columns.names import find_column, has_column, plain, state_number
 from pymc_hsmm.errors import warn
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.models.responses import Mean, Response, means_of, responses_of
 from pymc_hsmm.spec.design import Design, lagged_design
 from pymc_hsmm.spec.formula import Formula
-from pymc_hsmm.spec.frames import admit, cut, key_labels
+from pymc_hsmm.spec.frames import admit, cut, first_of_each, key_labels, row_in_words
 from pymc_hsmm.spec.level import standardized_level
 from pymc_hsmm.spec.settings import ROLES, Settings
 from pymc_hsmm.timeaxis.clock import Clock, Lengths, regular_times
@@ -25,7 +26,7 @@ from pymc_hsmm.timeaxis.time_labels import is_time
 class Description:
     """Builds the model, and reads every later frame as the first was read.
 
-    `settings` and `frame` determine the rest, so they are what is stored.
+    `settings`, `frame` and `basis` determine the rest, so they are what is stored.
 
     Attributes
     ----------
@@ -33,6 +34,8 @@ class Description:
     lengths : of the sequences
     formulas, designs : by the name of their `pm.Data`, with their fitted levels, knots and scales
     responses, means : the observed variables, and the formulas of their locations
+    basis : for each sequence, how many of its first rows the scalings and the default priors were
+        taken from. That is all of them, until `update` adds more.
     """
 
     settings: Settings
@@ -43,6 +46,7 @@ class Description:
     designs: Mapping[str, Design]
     responses: tuple[Response, ...]
     means: tuple[Mean, ...]
+    basis: tuple[int, ...]
 
     @classmethod
     def of(
@@ -93,9 +97,30 @@ class Description:
                     f"`{role}={texts[name]!r}` names no covariate: leave out `{role}`."
                 )
         fitted = tuple(x.fitted_to(_observed(x, settings, frame, lengths)) for x in responses)
-        result = cls(settings, frame, lengths, clock, formulas, designs, fitted, tuple(means))
+        result = cls(
+            settings, frame, lengths, clock, formulas, designs, fitted, tuple(means), lengths
+        )
         result._doubt_the_numbering()
         return result
+
+    def continued(self, frame: pd.DataFrame, basis: Sequence[int]) -> "Description":
+        """Describe a longer frame on these scalings. `basis` finds this frame's rows in it."""
+        lengths = cut(frame, self.settings.keys)
+        frame = frame.set_axis(regular_times(frame.index, lengths, self.clock)[0])
+        designs = {
+            name: self.designs[name].over(formula(frame, lengths), lengths)
+            for name, formula in self.formulas.items()
+        }
+        responses = tuple(
+            x.fitted_to(_observed(x, self.settings, frame, lengths, basis)) for x in self.responses
+        )
+        changed: dict[str, Any] = {"designs": designs, "responses": responses}
+        return replace(self, frame=frame, lengths=lengths, basis=tuple(basis), **changed)
+
+    @property
+    def in_basis(self) -> np.ndarray:
+        """Tell for each row whether the scalings were taken from it."""
+        return first_of_each(self.lengths, self.basis)
 
     def terms_by_state(self, name: str) -> np.ndarray:
         """Tell which columns of "X" or "H" act on the stays of which state, as (state, coef)."""
@@ -138,6 +163,9 @@ class Description:
         if observed:
             optional += settings.y
             optional += [] if settings.known_states is None else [settings.known_states]
+        for key in settings.keys if isinstance(data, pd.DataFrame) else ():
+            if any(plain(name) == plain(key) for name in data.columns):
+                find_column(key, data.columns)  # a misspelt label must not pass for none
         time = self.frame.index.name if self.clock.timed else settings.time
         return admit(data, self.covariates, optional, time)
 
@@ -175,15 +203,20 @@ class Description:
         return pd.Index(self.groups).get_indexer(labels)
 
     def arrays(
-        self, frame: pd.DataFrame, lengths: Lengths, n_train: int | None = None
+        self,
+        frame: pd.DataFrame,
+        lengths: Lengths,
+        basis: Sequence[int] | None = None,
+        n_fitted: int = 0,
     ) -> dict[str, np.ndarray]:
         """Return the model's data for an admitted frame, by name, on the scale of the fit.
 
-        `n_train` says that the frame is one sequence, of which so many rows were fitted.
+        `basis` is that of each sequence, if it goes on from a fitted one. Errors count rows from
+        the end of the first `n_fitted`.
         """
         arrays = {}
         for response in self.responses:
-            values = _observed(response, self.settings, frame, lengths, n_train)
+            values = _observed(response, self.settings, frame, lengths, basis, n_fitted)
             arrays[response.name] = values[:, 0] if len(response.columns) == 1 else values
         for name, formula in self.formulas.items():
             arrays[name] = self.designs[name].transform(formula(frame, lengths), lengths)
@@ -203,6 +236,9 @@ class Description:
             own, theirs = getattr(self.settings, name), getattr(other.settings, name)
             if (set(own) != set(theirs) and len(own) > 1) if name == "y" else own != theirs:
                 return f"`{name}` is {theirs!r}, not {own!r}"
+        for column in self.settings.y if set(self.settings.y) == set(other.settings.y) else ():
+            if self.settings.transform_of(column) != other.settings.transform_of(column):
+                return f"{column!r} has another `transform`"
         if (self.settings.group is None) != (other.settings.group is None):
             return "only one of them has a `group`"
         if set(self.designs) != set(other.designs):
@@ -218,23 +254,32 @@ def _observed(
     settings: Settings,
     frame: pd.DataFrame,
     lengths: Lengths,
-    n_train: int | None = None,
+    basis: Sequence[int] | None = None,
+    n_fitted: int = 0,
 ) -> np.ndarray:
-    values = response.numbers(frame, n_train or 0)
+    readings = response.numbers(frame, n_fitted)
+    values = response.transformed(readings, partial(row_in_words, frame, settings.keys))
     if settings.standardize and (response.family.coded or response.family.circular):
         raise ValueError(f"`standardize` cannot apply to {response.label} emissions.")
     for column, name in zip(values.T, response.columns, strict=True):
         if settings.standardize and name in frame:
-            for piece in np.split(column, np.cumsum(lengths)[:-1]):
+            pieces = np.split(column, np.cumsum(lengths)[:-1])
+            for piece, n_train in zip(pieces, lengths if basis is None else basis, strict=True):
                 piece[:] = standardized_level(
-                    piece, settings.discount, shift=settings.shift, n_train=n_train
+                    piece, settings.discount, shift=settings.shift, n_train=n_train or None
                 )
-    return response.admitted(values, n_train or 0)
+    return response.admitted(values, n_fitted)
 
 
 def _spelled_as_in(data: pd.DataFrame, settings: Settings) -> Settings:
     """Give each column the name that it has in the frame, or raise with the nearest one."""
-    found = {
+    for role in ("sequence", "group"):
+        if isinstance(name := getattr(settings, role), list):
+            raise ValueError(
+                f"`{role}` takes one column, not {name}. Give one as `sequence` and the other as "
+                "`group`, or join their labels in a new column."
+            )
+    found: dict[str, Any] = {
         role: find_column(name, data.columns)
         for role in ("sequence", "group", "known_states")
         if (name := getattr(settings, role)) is not None
@@ -242,4 +287,6 @@ def _spelled_as_in(data: pd.DataFrame, settings: Settings) -> Settings:
     time = settings.time
     if time is not None and (has_column(time, data.columns) or time != data.index.name):
         found["time"] = find_column(time, data.columns)
+    if isinstance(by_name := settings.transform, Mapping):
+        found["transform"] = {find_column(c, data.columns): x for c, x in by_name.items()}
     return replace(settings, y=tuple(find_column(c, data.columns) for c in settings.y), **found)

@@ -3,7 +3,7 @@
 import contextlib
 import gzip
 import json
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pymc_hsmm.columns.names import find_column, state_number
 from pymc_hsmm.errors import UnsupportedModelError, warn
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.models import priors
+from pymc_hsmm.models.assembly import model_of
 from pymc_hsmm.models.build import build_model
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.models.frame_json import (
@@ -26,6 +27,7 @@ from pymc_hsmm.models.frame_json import (
     value_from_json,
     value_to_json,
 )
+from pymc_hsmm.spec.frames import cut, first_of_each
 from pymc_hsmm.spec.options import FORMAT_1_PRIORS
 from pymc_hsmm.symbolic.expressions import made_by
 
@@ -139,12 +141,34 @@ def arguments_from_json(stored: Json) -> dict[str, Any]:
     return arguments
 
 
+def basis_to_json(description: Description) -> Json:
+    """Return the entry that an updated fit needs, and no other has."""
+    whole = description.basis == description.lengths
+    return {} if whole else {"basis": list(map(int, description.basis))}
+
+
+def built_on(
+    frame: pd.DataFrame, arguments: dict[str, Any], basis: Sequence[int] | None
+) -> pm.Model:
+    """Build a model whose scalings and priors are those of the first rows of each sequence."""
+    if basis is None:
+        return build_model(frame, **arguments)
+    keys = [key for key in map(arguments.get, ("sequence", "group")) if key is not None]
+    first = first_of_each(cut(frame, dict.fromkeys(keys)), basis)
+    description = build_model(frame[first], **arguments)["states"].owner.op.description
+    return model_of(description.continued(description.admit(frame), basis))
+
+
 def rebuild(
-    frame: pd.DataFrame, arguments: dict[str, Any], witness: Json | None, version: int = FORMAT
+    frame: pd.DataFrame,
+    arguments: dict[str, Any],
+    witness: Json | None,
+    version: int = FORMAT,
+    basis: Sequence[int] | None = None,
 ) -> pm.Model:
     """Build a model again, and raise unless it is the one that was witnessed in that format."""
     frame, arguments = _migrated(frame, arguments, version)
-    model = build_model(frame, **arguments)
+    model = built_on(frame, arguments, basis)
     if witness is not None and (name := difference(witness, ChainModel(model), version)):
         raise UnsupportedModelError(
             f"The fitted model differs in `{name}` from what `build_model` makes of its data and "
@@ -161,6 +185,7 @@ def pack(description: Description, reading: ChainModel) -> bytes:
         "model": arguments_to_json(description),
         "data": frame_to_json(description.frame),
         "witness": witness_of(reading),
+        **basis_to_json(description),
     }
     return gzip.compress(json.dumps(record).encode(), 1, mtime=0)
 
@@ -174,4 +199,5 @@ def unpack(packed: bytes, verified: bool = True) -> pm.Model:
     require_known_format(version, source)
     with stored_content(source):
         stored = frame_from_json(record["data"]), arguments_from_json(record["model"])
-        return rebuild(*stored, record["witness"] if verified else None, version)
+        witness = record["witness"] if verified else None
+        return rebuild(*stored, witness, version, record.get("basis"))

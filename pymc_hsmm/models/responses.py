@@ -1,6 +1,6 @@
 """The observed variables of a ready-made model: which columns each holds, and how."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_hsmm.columns.dtypes import as_numbers, plain_values
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.spec.settings import Settings
+from pymc_hsmm.spec.transforms import Transform, by_column, transform_called
 
 
 def safe_name(column: Hashable) -> str:
@@ -25,8 +26,9 @@ class Response:
     ----------
     prefix : of the names of its parameters
     levels : the labels that the codes 0, 1, ... stand for, if the family is `coded`
-    lower, upper : the detection limits of each column, or infinite
-    fitted : the values of the fit, (time, column)
+    limits : the (lower, upper) detection limits of each column in its own units, or infinite
+    transforms : of each column
+    fitted : the values of the fit, (time, column), as the model holds them
     """
 
     name: str
@@ -35,9 +37,45 @@ class Response:
     label: str
     family: Family
     levels: tuple[Any, ...]
-    lower: np.ndarray
-    upper: np.ndarray
+    limits: tuple[np.ndarray, np.ndarray]
+    transforms: tuple[Transform, ...]
     fitted: np.ndarray | None = None
+
+    def _to_model(self, readings: np.ndarray) -> np.ndarray:
+        return by_column([x.to_model for x in self.transforms], readings)
+
+    @property
+    def lower(self) -> np.ndarray:
+        """The lower limits on the model's scale."""
+        return self._to_model(self.limits[0])
+
+    @property
+    def upper(self) -> np.ndarray:
+        """The upper limits on the model's scale."""
+        return self._to_model(self.limits[1])
+
+    def in_own_units(self, values: np.ndarray) -> np.ndarray:
+        """Turn values of the model back into readings. Several columns lie along the last axis."""
+        if not any(x.name for x in self.transforms):
+            return values
+        readings = by_column([x.to_readings for x in self.transforms], values)
+        for limit, own in zip((self.lower, self.upper), self.limits, strict=True):
+            readings = np.where(values == limit, own, readings)
+        return readings
+
+    def transformed(self, readings: np.ndarray, where: Callable[[int], str]) -> np.ndarray:
+        """Put (time, column) readings on the model's scale. `where` says which a row is."""
+        values = self._to_model(np.clip(readings, *self.limits))
+        if (wrong := np.isneginf(values)).any():
+            row, k = np.argwhere(wrong)[0]
+            others = int(wrong[:, k].sum()) - 1
+            more = f", and nor do {others:,} more of its readings" if others > 1 else ""
+            more = ", and nor does one more of its readings" if others == 1 else more
+            raise ValueError(
+                f"{self.columns[k]!r} is {readings[row, k]:g} at {where(row)}, which has no "
+                f"{self.transforms[k].noun}{more}. {self.transforms[k].remedy}"
+            )
+        return values
 
     def numbers(self, frame: pd.DataFrame, first_row: int = 0) -> np.ndarray:
         """Return (time, column) floats; NaN for a column that the frame lacks."""
@@ -102,15 +140,27 @@ def _levels(frame: pd.DataFrame, columns: tuple[Hashable, ...]) -> tuple[Any, ..
     return tuple(dict.fromkeys(whole))
 
 
+def _transforms(
+    columns: tuple[Hashable, ...], settings: Settings, family: Family, label: str
+) -> tuple[Transform, ...]:
+    for column in columns:
+        if settings.transform_of(column) and (family.circular or not family.continuous):
+            raise ValueError(
+                f"`transform` cannot apply to {column!r}, which is {label}. Name the columns that "
+                "it is for, or choose a continuous `emission`."
+            )
+    return tuple(transform_called(settings.transform_of(column)) for column in columns)
+
+
 def responses_of(
     frame: pd.DataFrame, settings: Settings, families: Mapping[str, Family]
 ) -> list[Response]:
     """Share the columns out: one variable `y` for a single family, or else one for each column."""
-    by_column = isinstance(settings.emission, Mapping)
+    named = isinstance(settings.emission, Mapping)
     together: dict[Hashable, tuple[Hashable, ...]] = {}
     for column in settings.y:
         label = settings.family(column)
-        key = (label, column if by_column and not families[label].joint else None)
+        key = (label, column if named and not families[label].joint else None)
         together[key] = (*together.get(key, ()), column)
     result = []
     for columns in together.values():
@@ -124,16 +174,22 @@ def responses_of(
             raise ValueError(f"`censored` cannot apply to {columns[0]!r}, which is {kind}.")
         if not (lower < upper).all():
             raise ValueError(f"The `censored` limits of {list(columns)} must rise, not {limits}.")
-        for limit in np.r_[lower, upper][np.isfinite(np.r_[lower, upper])]:
+        transforms = _transforms(columns, settings, family, label)
+        scaled = by_column([x.to_model for x in transforms], np.array([lower, upper]))
+        if np.isneginf(scaled[1]).any():
+            raise ValueError(f"The `censored` limits {limits} leave no reading for `transform`.")
+        for limit in scaled[np.isfinite(scaled)]:
             if family.outside(np.array(limit)):
                 raise ValueError(
                     f"The `censored` limit {limit:g} is no value of {label} emissions, which need "
                     f"{family.needs}."
                 )
-        name = "_".join(map(safe_name, columns)) if by_column else "y"
+        name = "_".join(map(safe_name, columns)) if named else "y"
         levels = _levels(frame, columns) if family.coded else ()
-        prefix = f"{name}_" if by_column else ""
-        result.append(Response(name, prefix, columns, label, family, levels, lower, upper))
+        prefix = f"{name}_" if named else ""
+        result.append(
+            Response(name, prefix, columns, label, family, levels, (lower, upper), transforms)
+        )
     return result
 
 

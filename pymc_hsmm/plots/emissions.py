@@ -14,7 +14,7 @@ from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.families import uncensored
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.resizing import Resizer
-from pymc_hsmm.plots.style import Panels, colour, state_label, text
+from pymc_hsmm.plots.style import Panels, colour, label_logs, state_label, text
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.observed_columns import Column, column_at, columns_of
 from pymc_hsmm.predict.decoding import state_probabilities
@@ -56,7 +56,7 @@ def _densities(
 def _atoms(fit: Fit, column: Column, y: np.ndarray) -> np.ndarray:
     """Tell which readings lie where the law has a mass, and so no density."""
     dist = column.observation.declared
-    at = (y == 0) & (y.min() == 0) & (y.max() > 0)
+    at = (y == 0) & (y.min() == 0) & (y.max() > 0) & (not column.transform.is_logarithm)
     at |= np.isin(y, getattr(uncensored(dist).owner.op, "points", ()))
     if made_by(dist, CensoredRV):
         for limit in fit.reading.peek(fit.reading.express(dist.owner.inputs[1:])):
@@ -65,14 +65,15 @@ def _atoms(fit: Fit, column: Column, y: np.ndarray) -> np.ndarray:
 
 
 def _draw(ax: Axes, fit: Fit, column: Column, chances: np.ndarray, max_draws: int) -> None:
-    seen = column.values[~np.isnan(column.values)]
-    family, label = column.observation.family, text(column.title)
-    atoms = np.zeros(seen.size, bool) if family.circular else _atoms(fit, column, seen)
+    present, transform = ~np.isnan(column.values), column.transform
+    seen, family, label = column.readings[present], column.observation.family, text(column.title)
+    atoms = _atoms(fit, column, column.values[present]) & (not family.circular)
     y, n_bins = seen[~atoms], int(np.clip(seen.size**0.5 * 1.3, 12, 60))
     low, high = np.quantile(y, [0.001, 0.999], method="nearest")
     low, high = (low, high) if high > low else (low - 1, high + 1)
     whole = not column.observation.seen.dtype.startswith("f")
     skewed = not whole and low > 0 and max(high / np.median(y) / 15, np.median(y) / low / 200) > 1
+    skewed |= transform.is_logarithm and low > 0
     if family.circular:
         edges, grid = np.linspace(-np.pi, np.pi, 25), np.linspace(-np.pi, np.pi, _POINTS)
     elif whole:
@@ -88,7 +89,9 @@ def _draw(ax: Axes, fit: Fit, column: Column, chances: np.ndarray, max_draws: in
         grid = np.unique(np.r_[spaced(low, high, _POINTS // 2), inner])
     logged = skewed and not family.circular
     heights = np.histogram(y, edges)[0] / seen.size / np.diff(np.log(edges) if logged else edges)
-    curves = _densities(fit, column, grid, chances, max_draws) * (grid if logged else 1)
+    grid = grid[grid > transform.least]
+    curves = _densities(fit, column, transform.to_model(grid), chances, max_draws)
+    curves *= np.exp(transform.log_slope(grid)) * (grid if logged else 1)
     if ax.name == "polar":  # so that areas compare
         heights, curves = np.sqrt(heights), np.sqrt(curves)
     size = 0.8 if whole else 1
@@ -121,6 +124,7 @@ def _draw(ax: Axes, fit: Fit, column: Column, chances: np.ndarray, max_draws: in
     ax.spines[["top", "right"]].set_visible(False)
     if logged:
         ax.set_xscale("log")
+        label_logs(ax.xaxis)
     if column.levels:
         ax.set_xticks(grid, [text(level) for level in column.levels])
 

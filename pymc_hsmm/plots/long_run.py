@@ -71,7 +71,7 @@ def plot_long_run_shares(
         draw_bands(here, fit, grid, smooth, interval(shares, prob), log=False)
         here.set(xlabel=text(name), ylim=(0, 1))
     axes[0].set_ylabel(f"long-run share of time, {prob:.0%} band")
-    axes[0].legend(frameon=False)
+    axes[0].legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     return axes
 
 

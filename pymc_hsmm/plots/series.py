@@ -14,6 +14,7 @@ from pymc_hsmm.plots.style import (
     GREY,
     Panels,
     colour,
+    label_logs,
     label_time,
     mark_sequences,
     panels,
@@ -58,6 +59,9 @@ def _draw_series(
     elif column.observation.family.circular:
         ax.set_yticks([-np.pi, 0, np.pi], ["−π", "0", "π"])
         ax.set_ylim(-3.3, 3.3)
+    elif column.transform.is_logarithm:
+        ax.set_yscale("log")
+        label_logs(ax.yaxis)
     ax.set_ylabel(text(column.title.replace(" (", "\n(")))
     label_time(ax, time)
 
@@ -112,7 +116,7 @@ def plot_states(
     """
     fit = Fit.of(idata, model)
     shown = column_at(fit, column)
-    y, time = shown.values, time_values(fit.time)
+    y, time = shown.readings, time_values(fit.time)
     windows = [slice(None)]
     if zoom is not None:
         steps = isinstance(time, pd.DatetimeIndex) and all(isinstance(z, int) for z in zoom)
@@ -197,7 +201,7 @@ def plot_forecast(
     fit = extended(fit, new_data, horizon, labels)
     n_shown = min(horizon + (3 * horizon if history is None else history), fit.reading.lengths[-1])
     [longer] = [o for o in fit.reading.observations if o.name == shown.observation.name]
-    y = fit.reading.series([longer])[-n_shown:, shown.place]
+    y = shown.transform.to_readings(fit.reading.series([longer])[-n_shown:, shown.place])
     time = time_values(fit.time[-n_shown:])
     chances = state_probabilities(fit, max_draws=int(np.clip(2e6 / fit.n_steps, 8, 100))).values[
         -n_shown:

@@ -8,6 +8,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter
 
 # Okabe and Ito's palette, then Paul Tol's, both safe for colour-blind readers.
 _COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
@@ -97,3 +99,16 @@ def label_time(ax: Axes, time: pd.Index) -> None:
         ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
     else:
         ax.set_xlabel(text(time.name or "step"))
+
+
+def label_logs(axis: Axis) -> None:
+    """Label a logarithmic axis with plain numbers, and within the decades if it has few."""
+
+    def plain(value: float, _: int) -> str:
+        low, high = axis.get_view_interval()
+        decades, leading = np.log10(high / low), f"{value:.0e}"[0]
+        shown = leading == "1" or decades < 1 or (decades < 3 and leading in "25")
+        return f"{value:g}" * bool(shown)
+
+    axis.set_major_formatter(FuncFormatter(plain))
+    axis.set_minor_formatter(FuncFormatter(plain))

@@ -84,11 +84,17 @@ class Held:
                 if x in result:  # its columns may have other names at each moment
                     row = np.where(row == covariates.setting({})[x], result[x], row)
                 result[x] = row
-        for name in conditions.keys() & self.cases.keys():
+        chosen: dict[TensorVariable, tuple[Hashable, int]] = {}
+        for name in (name for name in conditions if name in self.cases):
             arrays, codes = self.cases[name]
             if (place := label_number(conditions[name], list(codes))) is None:
                 raise ValueError(f"{name!r} is {conditions[name]!r}, not one of {list(codes)}.")
             code = list(codes.values())[place]
+            for x in arrays:
+                if (other := chosen.setdefault(x, (name, code)))[1] != code:
+                    raise ValueError(
+                        f"The conditions {other[0]!r} and {name!r} contradict each other."
+                    )
             result |= {x: np.full((1,) * (x.ndim - 1), code, x.dtype) for x in arrays}
         return result
 
@@ -101,7 +107,9 @@ class Held:
             name = f"`{x.name}`" if x.name else "An index of the stays"
             text = f"{name} picks among cases, so it has no mean, and is held at {values[-1]}."
             for kind in (kind for kind in self.fit.groupings if x in kind.arrays):
-                text += f" Choose one with conditions={{{kind.name!r}: {kind.labels[0]!r}}}."
+                label = kind.labels[int(np.ravel(values[-1])[0])]
+                text += f" So this is for the {kind.name} {label!r}. In `exit_times` and its kin, "
+                text += f"name one as in conditions={{{kind.name!r}: {label!r}}}."
             warn(text)
         return values[-1]
 

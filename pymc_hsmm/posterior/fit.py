@@ -31,6 +31,7 @@ from pymc_hsmm.kernels.entry.smoothing import Expectations
 from pymc_hsmm.kernels.stays import Stays
 from pymc_hsmm.kernels.tables import Tables
 from pymc_hsmm.posterior.link import (
+    as_updated,
     description_of,
     fitted_description,
     fitted_designs,
@@ -65,15 +66,20 @@ class Fit:
         self, idata: Draws, model: pm.Model | None = None, reading: ChainModel | None = None
     ) -> None:
         if model is not None and not isinstance(model, pm.Model):
-            raise TypeError(f"`model` is a {type(model).__name__}. Give data by keyword: data=...")
+            raise TypeError(
+                f"`model` is a {type(model).__name__}. Give data by keyword, as in future=..., "
+                "new_data=... or conditions=..."
+            )
         self.idata = idata
         draws = group(idata)
-        self.model = with_chain(model_for(idata) if model is None else model)
+        self.model = as_updated(idata, with_chain(model_for(idata) if model is None else model))
         self.link = link_to(idata, self.model)
         kept = None if self.link is None else self.link.reading
         self.reading = reading or kept or ChainModel(self.model)
         self.name = self.reading.chain.name
         self.description = description_of(self.model)
+        # Unlike the description, these stay when the fit is read over other steps.
+        self.responses = {x.name: x for x in self.description.responses} if self.description else {}
         if self.description and (fitted := fitted_description(idata)):
             draws = respelled(draws, fitted, self.description)
         elif self.description is None:

@@ -1,6 +1,7 @@
 """How a fit carries its model along, so that no function has to be told."""
 
 import contextlib
+import hashlib
 import pickle
 import secrets
 from functools import cached_property
@@ -19,7 +20,9 @@ from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.watch import DataWatch
 from pymc_hsmm.models import record
 from pymc_hsmm.models.description import Description
+from pymc_hsmm.posterior.provenance import UPDATE, recorded
 from pymc_hsmm.spec.design import Design
+from pymc_hsmm.symbolic.expressions import peek
 
 KEY = "hsmm_model"  # the attribute of the posterior, and the variable of `constant_data`
 
@@ -124,6 +127,27 @@ def model_for(idata: Draws) -> pm.Model:
     if (packed := _packed(idata)) is None:
         raise TypeError("Pass `model=`, or call this inside `with model:`.")
     idata["posterior"].attrs[KEY] = link = Link.to(record.unpack(packed))
+    return link.model()
+
+
+def data_digest(model: pm.Model) -> str:
+    """Tell the observations of one model from those of another."""
+    arrays = peek([model.rvs_to_values[rv] for rv in model.observed_RVs])
+    return hashlib.sha256(b"".join(x.tobytes() for x in arrays)).hexdigest()[:12]
+
+
+def as_updated(idata: Draws, model: pm.Model) -> pm.Model:
+    """Return the longer model that a fit carries, if this is one that it was updated from."""
+    earlier, link = recorded(idata, UPDATE).get("earlier"), group(idata).attrs.get(KEY)
+    if not earlier or getattr(link, "live", None) is model or data_digest(model) not in earlier:
+        return model
+    if not isinstance(link, Link):
+        if (packed := _packed(idata)) is None:
+            raise ValueError(
+                "This fit was updated with rows that the model lacks, and a file does not keep a "
+                "hand-written model. Keep an updated fit with pickle, which does."
+            )
+        idata["posterior"].attrs[KEY] = link = Link.to(record.unpack(packed))
     return link.model()
 
 

@@ -156,13 +156,20 @@ def viterbi(
     return with_sequences(joined, result.assign_coords(state_name=names), joined.as_given)
 
 
-def with_paths(fit: Fit, rng: np.random.Generator, also: Iterable[str] = ()) -> Draws:
-    """Draw a path for each draw; then what reads the path, if the posterior or `also` names it."""
+def with_paths(
+    fit: Fit, rng: np.random.Generator, also: Iterable[str] = (), paths: np.ndarray | None = None
+) -> Draws:
+    """Add a path to each draw; then what reads the path, if the posterior or `also` names it.
+
+    The `paths` are drawn unless they are given.
+    """
     reading, model = fit.reading, fit.model
     require_memory(4.0 * fit.n_chains * fit.n_draws * fit.n_steps, "A path for each draw", THIN)
-    paths = np.empty((fit.n_chains * fit.n_draws, fit.n_steps), "int16")
-    for path, values in zip(paths, fit.draws(), strict=True):
-        path[:] = fit.draw_path(values, int(rng.integers(2**32)))
+    if paths is None:
+        paths = np.empty((fit.n_chains * fit.n_draws, fit.n_steps), "int16")
+        for path, values in zip(paths, fit.draws(), strict=True):
+            path[:] = fit.draw_path(values, int(rng.integers(2**32)))
+    paths = paths.reshape(-1, fit.n_steps)
     names = {*fit.posterior, *also}
     following = [x for x in model.deterministics if x.name in names and reading.reads_path(x)]
     names = names.union(*(derived.sources(reading, x) for x in following))

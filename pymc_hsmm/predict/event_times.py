@@ -1,9 +1,9 @@
 """When the current regime will end, and what follows it.
 
-Durations are in steps. `new_data` and `data` are as in `forecast`.
+Durations are in steps. `new_data` and `future` are as in `forecast`.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -11,20 +11,19 @@ import pandas as pd
 import pymc as pm
 
 from pymc_hsmm._compat import Draws, Seed
-from pymc_hsmm.columns.names import state_number
 from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.model_logp import Draw
 from pymc_hsmm.graph.resizing import Moment
-from pymc_hsmm.kernels.dispatch import draw_path, smooth
-from pymc_hsmm.kernels.entry.paths import PathDraw
+from pymc_hsmm.kernels.dispatch import smooth
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED, RIGHT_CENSORED
 from pymc_hsmm.kernels.tables import NO_SHIFT, Tables, seen_from
 from pymc_hsmm.posterior.fit import Fit, interval
 from pymc_hsmm.posterior.sequences import about_last_sequence
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
-from pymc_hsmm.predict.forecast import require_horizon
-from pymc_hsmm.predict.new_steps import Data, extended, looking_ahead
+from pymc_hsmm.predict.caveats import warn_if_too_narrow
+from pymc_hsmm.predict.ensembles import Future, by_member, members_of
+from pymc_hsmm.predict.new_steps import Data, looking_ahead
 
 SAMPLES = 20_000  # of the time left, spread over the parameter draws
 LONGEST = 2**40  # steps; a stay that outlasts this is reported as endless
@@ -129,11 +128,40 @@ def draw_remaining(
     return low
 
 
+def _draws_of_time_left(
+    past: Fit,
+    new_data: Data | None,
+    future: Data | None,
+    draws: list[Draw],
+    n: int,
+    rng: np.random.Generator,
+) -> tuple[Fit, np.ndarray]:
+    """Return the fit carried ahead, and n results of `draw_time_left` for each draw."""
+    parts = past.reading.parts
+    if parts.law.split(parts.params)[Moment.DURING]:
+        looks: Iterable[tuple[Fit, int]] = _looks(past, new_data, future)
+    elif new_data is None and future is None and parts.censoring & RIGHT_CENSORED:
+        looks = [(past, past.n_steps)]
+    else:
+        looks = [looking_ahead(past, new_data, future, 0)]
+    for fit, now in looks:
+        law, begin, samples = DurationLaw(fit), fit.n_steps - fit.reading.lengths[-1], []
+        for values in draws:
+            weights, tables = _current_stay(fit, values, now)
+            samples.append(draw_time_left(law, values, weights, begin, n, rng))
+        left = np.hstack(samples)[2]
+        beyond = (left >= fit.n_steps - now) & (left < LONGEST - 1)
+        if beyond.mean() < _NEGLIGIBLE or _settled(tables._replace(log_jump=np.zeros(0)), now):
+            break
+    return fit, np.hstack(samples)
+
+
 def time_left(
     idata: Draws,
     model: pm.Model | None = None,
-    data: Data | None = None,
+    data: Future = None,
     *,
+    future: Future = None,
     new_data: Data | None = None,
     prob: float = 0.9,
     max_draws: int | None = 200,
@@ -147,9 +175,11 @@ def time_left(
         The fit.
     model : pm.Model, optional
         By default the one that the fit carries, or the one in context.
-    data : DataFrame or dict, optional
+    data : optional
+        Another name for `future`.
+    future : DataFrame or dict, or a list of them, optional
         Any number of rows of future covariates, the last of which is then held. They matter only if
-        covariates act during a stay.
+        covariates act during a stay. A list is an ensemble, as in `forecast`.
     new_data : DataFrame or dict, optional
         Steps observed since the fit, as in `forecast`.
     prob : float
@@ -176,24 +206,11 @@ def time_left(
     ['overall', 0, 1, 2]
     """
     past, rng = Fit.of(idata, model), np.random.default_rng(random_seed)
-    parts = past.reading.parts
-    if parts.law.split(parts.params)[Moment.DURING]:
-        looks: Iterable[tuple[Fit, int]] = _looks(past, new_data, data)
-    elif new_data is None and data is None and parts.censoring & RIGHT_CENSORED:
-        looks = [(past, past.n_steps)]
-    else:
-        looks = [looking_ahead(past, new_data, data, 0)]
-    for fit, now in looks:
-        law, draws = DurationLaw(fit), list(fit.draws(max_draws))
-        n = -(-SAMPLES // len(draws))
-        begin, samples = fit.n_steps - fit.reading.lengths[-1], []
-        for values in draws:
-            weights, tables = _current_stay(fit, values, now)
-            samples.append(draw_time_left(law, values, weights, begin, n, rng))
-        state, age, left = np.hstack(samples)
-        beyond = (left >= fit.n_steps - now) & (left < LONGEST - 1)
-        if beyond.mean() < _NEGLIGIBLE or _settled(tables._replace(log_jump=np.zeros(0)), now):
-            break
+    members, draws = members_of(future, data), list(past.draws(max_draws))
+    n = -(-SAMPLES // (len(draws) * len(members)))
+    fit, samples = by_member(_draws_of_time_left(past, new_data, x, draws, n, rng) for x in members)
+    state, age, left = np.hstack(samples)
+    warn_if_too_narrow(past, of_readings=False)
     rows = {}
     for name, chosen in [
         ("overall", state >= 0),
@@ -211,11 +228,33 @@ def time_left(
     return about_last_sequence(fit, table)
 
 
+def _chances_of_next(
+    past: Fit, new_data: Data | None, future: Data | None, max_draws: int | None
+) -> tuple[Fit, np.ndarray]:
+    """Return the fit carried ahead, and the chances as (draw, state)."""
+    steady = past.reading.parts.P.type.broadcastable[0]
+    for fit, now in (
+        [looking_ahead(past, new_data, future, 1)] if steady else _looks(past, new_data, future)
+    ):
+        law, chances, beyond = DurationLaw(fit), [], []
+        for values in fit.draws(max_draws):
+            weights, tables = _current_stay(fit, values, now)
+            jumps = np.exp(tables.log_jump[-1 if steady else now :])
+            alive = _alive(law, values, weights, now, _n_moving(jumps))
+            ending = -np.diff(alive, append=0)
+            chances.append(np.einsum("jt,tjk->k", ending, jumps[: alive.shape[1]]))
+            beyond.append(alive[~absorbing(tables), -1].sum())
+        if np.mean(beyond) < _NEGLIGIBLE or _settled(tables._replace(shift=NO_SHIFT), now):
+            break
+    return fit, np.array(chances)
+
+
 def next_state(
     idata: Draws,
     model: pm.Model | None = None,
-    data: Data | None = None,
+    data: Future = None,
     *,
+    future: Future = None,
     new_data: Data | None = None,
     prob: float = 0.9,
     max_draws: int | None = 400,
@@ -223,7 +262,7 @@ def next_state(
     """Return the probability that each state follows the current one: `mean`, `lower`, `upper`.
 
     A time-varying `P` is taken at the step where the stay ends. Beyond the future covariates
-    `data` their last values are held, while cycles and windows go on.
+    `future` their last values are held, while cycles and windows go on.
 
     Parameters
     ----------
@@ -231,7 +270,9 @@ def next_state(
         The fit.
     model : pm.Model, optional
         By default the one that the fit carries, or the one in context.
-    data : DataFrame or dict, optional
+    data : optional
+        Another name for `future`.
+    future : DataFrame or dict, or a list of them, optional
         Any number of rows of future covariates, as in `forecast`.
     new_data : DataFrame or dict, optional
         Steps observed since the fit, as in `forecast`.
@@ -253,21 +294,9 @@ def next_state(
     >>> print(f"{chances.sum():.2f}")
     1.00
     """
-    past = Fit.of(idata, model)
-    steady = past.reading.parts.P.type.broadcastable[0]
-    for fit, now in (
-        [looking_ahead(past, new_data, data, 1)] if steady else _looks(past, new_data, data)
-    ):
-        law, chances, beyond = DurationLaw(fit), [], []
-        for values in fit.draws(max_draws):
-            weights, tables = _current_stay(fit, values, now)
-            jumps = np.exp(tables.log_jump[-1 if steady else now :])
-            alive = _alive(law, values, weights, now, _n_moving(jumps))
-            ending = -np.diff(alive, append=0)
-            chances.append(np.einsum("jt,tjk->k", ending, jumps[: alive.shape[1]]))
-            beyond.append(alive[~absorbing(tables), -1].sum())
-        if np.mean(beyond) < _NEGLIGIBLE or _settled(tables._replace(shift=NO_SHIFT), now):
-            break
+    past, members = Fit.of(idata, model), members_of(future, data)
+    fit, each = by_member(_chances_of_next(past, new_data, x, max_draws) for x in members)
+    chances = np.mean(each, axis=0)
     return about_last_sequence(fit, pd.DataFrame(interval(chances, prob), fit.states))
 
 
@@ -284,73 +313,3 @@ def _alive(law: DurationLaw, values: Draw, weights: np.ndarray, now: int, n: int
         np.add.at(more, states, weights[states, starts, None] * np.exp(log[:, 1:] - log[:, :1]))
         alive = np.hstack([alive, more])
     return alive
-
-
-def reach_probability(
-    idata: Draws,
-    state: Hashable,
-    horizon: int | Sequence[int],
-    model: pm.Model | None = None,
-    data: Data | None = None,
-    *,
-    new_data: Data | None = None,
-    prob: float = 0.9,
-    max_draws: int | None = 200,
-) -> pd.DataFrame:
-    """Return the chance of being in `state` at one or more of the next `horizon` steps.
-
-    The chance is exact for each parameter draw; columns `mean`, `lower` and `upper` summarise the
-    draws.
-
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-        The fit.
-    state : str or int
-        The state's name or number.
-    horizon : int or sequence of int
-        How many steps ahead.
-    model : pm.Model, optional
-        By default the one that the fit carries, or the one in context.
-    data : DataFrame or dict, optional
-        The future covariates, as in `forecast`.
-    new_data : DataFrame or dict, optional
-        Steps observed since the fit, as in `forecast`.
-    prob : float
-        The mass of the central intervals.
-    max_draws : int or None
-        How many posterior draws are used, evenly spaced; None for all.
-
-    Returns
-    -------
-    DataFrame
-        A row for each horizon.
-
-    Examples
-    --------
-    With `idata` from the example of `sample`:
-
-    >>> chances = hsmm.reach_probability(idata, state=2, horizon=[6, 72])["mean"]
-    >>> bool(chances[6] <= chances[72])
-    True
-    """
-    fit, horizons = Fit.of(idata, model), np.atleast_1d(horizon).tolist()
-    for steps in horizons:
-        require_horizon(steps)
-    names = list(fit.states)
-    if (target := state_number(state, names)) is None:
-        raise ValueError(f"There is no state {state!r}; the states are {names}.")
-    fit, chances = extended(fit, new_data, max(horizons), data), []
-    origin = fit.n_steps - max(horizons)
-
-    def avoiding(steps: int, tables: Tables) -> PathDraw:
-        emission = tables.emission.copy()
-        emission[target, origin : origin + steps] = -np.inf
-        return draw_path(tables._replace(emission=emission), False, 0)
-
-    for values in fit.draws(max_draws):
-        loglik = fit.decode(values, 0)[0].loglik[-1]
-        never = [fit.tables.run(partial(avoiding, h), values)[0].loglik[-1] for h in horizons]
-        chances.append(np.clip(-np.expm1(np.array(never) - loglik), 0, 1))
-    table = pd.DataFrame(interval(chances, prob), pd.Index(horizons, name="horizon"))
-    return about_last_sequence(fit, table)

@@ -22,7 +22,7 @@ def _some(data: Data, rows: np.ndarray) -> Data:
     return data.iloc[rows]
 
 
-def _opening_rows(fit: Fit, data: Data, lengths: Lengths | None) -> np.ndarray:
+def opening_rows(fit: Fit, data: Data, lengths: Lengths | None) -> np.ndarray:
     """List the rows that belong to new sequences, one sequence after the other."""
     rows = np.arange(count_rows(data))
     if lengths is not None or rows.size == 0:
@@ -77,7 +77,7 @@ class Joined:
                     "`lengths` cuts `new_data` into sequences, so it needs `new_data`."
                 )
             return cls(parts, places)
-        rows, opening = np.arange(count_rows(data)), _opening_rows(fit, data, lengths)
+        rows, opening = np.arange(count_rows(data)), opening_rows(fit, data, lengths)
         if (going_on := np.setdiff1d(rows, opening)).size:
             later = with_later_rows(fit, _some(data, going_on) if opening.size else data)
             given = np.r_[places[0], fit.n_steps + going_on]

@@ -68,6 +68,7 @@ class NewSequences:
         self.fit, n_steps = fit, new_steps.count_rows(data)
         if n_steps == 0:
             raise ValueError("`data` has no rows.")
+        first_rows(lengths, n_steps)
         data = new_steps.by_observation(fit, data)
         given = {kind: x for kind in fit.groupings if (x := group_codes(kind, data))}
         of_sequences = [kind for kind in given if kind.of_sequences(fit.lengths) is not None]
@@ -99,9 +100,8 @@ class NewSequences:
         fit = self.fit
         indices = [x.name for kind in fit.groupings if kind.name in groups for x in kind.arrays]
         if isinstance(data, Mapping):
-            return {
-                k: np.asarray(x, float) for k, x in data.items() if k not in (*groups, *indices)
-            }
+            given = new_steps.on_model_scale(fit, data).items()
+            return {k: np.asarray(x, float) for k, x in given if k not in (*groups, *indices)}
         if not counts_rows(data.index):
             self.time = regular_times(data.index, self.lengths, new_steps.past_times(fit)[1])[0]
         rows = new_steps.named_columns(fit, data.drop(columns=indices, errors="ignore"))

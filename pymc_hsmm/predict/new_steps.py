@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.errors import OutOfBoundsDatetime, OutOfBoundsTimedelta
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_hsmm.columns.dtypes import as_numbers
 from pymc_hsmm.columns.names import find_column
 from pymc_hsmm.distributions.designs import designs_in
 from pymc_hsmm.errors import UnsupportedModelError
 from pymc_hsmm.graph.extension import StepLayout, other_steps
+from pymc_hsmm.graph.lasting import observed_in
 from pymc_hsmm.limits import require_memory
 from pymc_hsmm.models.continuation import Continuation, continuation
 from pymc_hsmm.models.description import Description
@@ -61,7 +61,7 @@ def count_rows(data: Data | None) -> int:
 
 def require_as_built(fit: Fit, description: Description) -> None:
     """A later frame is read against the first, so the model must still hold that one."""
-    arrays = description.arrays(description.frame, description.lengths)
+    arrays = description.arrays(description.frame, description.lengths, description.basis)
     held = {o.name: o.values for o in fit.reading.observations}
     for name, built in arrays.items():
         if name in held and not description.settings.standardize:
@@ -105,18 +105,29 @@ def _times(past: pd.Index, clock: Clock, pieces: list[tuple[Data | None, int]]) 
 
 def by_observation(fit: Fit, data: Data) -> Data:
     """Rename rows given under the `pm.Data` of `observed=` after the variable that observes it."""
-    for o in fit.reading.observations:
-        value = fit.model.rvs_to_values[o.seen]
-        for x in ancestors([value]):
-            if x not in fit.model.data_vars or x.name not in data or o.name in data:
-                continue
-            if not np.array_equal(stored_value(x), o.values, equal_nan=True):
-                raise ValueError(f"`{o.name}` is computed from `{x.name}`: give its own rows.")
-            if isinstance(data, pd.DataFrame):
-                data = data.rename(columns={x.name: o.name})
-            else:
-                data = {o.name if name == x.name else name: rows for name, rows in data.items()}
+    observed = {o.name: o.values for o in fit.reading.observations}
+    for x in (x for x in fit.model.data_vars if x.name in data):
+        if (own := observed_in(fit.reading, x)) is None or own in data:
+            continue
+        if not np.array_equal(stored_value(x), observed[own], equal_nan=True):
+            raise ValueError(f"`{own}` is computed from `{x.name}`: give its own rows.")
+        if isinstance(data, pd.DataFrame):
+            data = data.rename(columns={x.name: own})
+        else:
+            data = {own if name == x.name else name: rows for name, rows in data.items()}
     return data
+
+
+def on_model_scale(fit: Fit, rows: Arrays) -> dict[str, ArrayLike]:
+    """Apply the `transform` to readings that come as arrays, and not in a frame."""
+    rows = dict(rows)
+    for name in rows.keys() & fit.responses.keys():
+        response = fit.responses[name]
+        if any(x.name for x in response.transforms):
+            given = np.ma.filled(np.ma.asarray(rows[name], float), np.nan)
+            columns = given.reshape(-1, len(response.columns))
+            rows[name] = response.transformed(columns, "row {}".format).reshape(given.shape)
+    return rows
 
 
 def named_columns(fit: Fit, frame: pd.DataFrame) -> dict[str | Variable, np.ndarray]:
@@ -189,7 +200,7 @@ def _array_rows(
     return rows
 
 
-def _of_last_sequence(
+def of_last_sequence(
     fit: Fit, new: Data | None, future: Data | None, horizon: int
 ) -> tuple[Continuation, pd.Index]:
     """Read later rows that carry no sequence label; also return the fitted times."""
@@ -203,8 +214,8 @@ def _of_last_sequence(
     rows: dict = {}
     if isinstance(new, Mapping) or isinstance(future, Mapping):
         if isinstance(new, pd.DataFrame) or isinstance(future, pd.DataFrame):
-            raise TypeError("Give `data` and `new_data` both as data frames, or both as dicts.")
-        rows = _array_rows(fit, new or {}, future or {}, n_new, horizon)
+            raise TypeError("Give `future` and `new_data` both as data frames, or both as dicts.")
+        rows = _array_rows(fit, on_model_scale(fit, new or {}), future or {}, n_new, horizon)
     elif len(time):
         rows = _frame_rows(fit, new, future, horizon)
     last = len(fit.reading.lengths) - 1
@@ -230,7 +241,7 @@ def with_later_rows(
     new = new if count_rows(new) else None
     count_rows(future)
     if fit.description is None or isinstance(new, Mapping) or isinstance(future, Mapping):
-        later, past = _of_last_sequence(fit, new, future, horizon)
+        later, past = of_last_sequence(fit, new, future, horizon)
         rows = later.rows
     else:
         require_as_built(fit, fit.description)
@@ -240,7 +251,9 @@ def with_later_rows(
             rows[fit.name] = later.known
     given = isinstance(future, pd.DataFrame) or bool(future)
     if given and not hold and later.followed is not None and later.n_given < horizon:
-        raise ValueError(f"`data` has {later.n_given} rows, fewer than the horizon of {horizon}.")
+        raise ValueError(
+            f"The future covariates have {later.n_given} rows, fewer than the horizon of {horizon}."
+        )
     lengths = fit.reading.lengths
     last = len(lengths) - 1 if later.followed is None else later.followed
     layout = StepLayout.appended(lengths, later.owners, last)

@@ -13,6 +13,7 @@ from pymc_hsmm.graph.model_logp import Draw
 from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
 from pymc_hsmm.limits import require_memory
 from pymc_hsmm.posterior.fit import THIN, Fit
+from pymc_hsmm.posterior.observed_columns import log_jacobian
 from pymc_hsmm.posterior.sequences import with_sequences
 from pymc_hsmm.predict.decoding import Filter
 from pymc_hsmm.predict.leave_one_out import LeaveOneOut
@@ -34,7 +35,8 @@ def compute_log_likelihood(
 ) -> Draws:
     """Add a pointwise `log_likelihood` group to the fit, for `az.loo` and `az.compare`.
 
-    There is one term per step that has evidence, named after the first observed variable.
+    There is one term per step that has evidence, named after the first observed variable. Under a
+    `transform` they include its Jacobian, as all scores do, so fits on different scales compare.
 
     Parameters
     ----------
@@ -67,6 +69,7 @@ def compute_log_likelihood(
     terms = np.empty(shape)
     for row, values in zip(terms, fit.draws(), strict=True):
         row[:] = terms_of(values)[keep]
+    terms += log_jacobian(fit)[keep]
     dim = str(fit.time.name)
     labels = pd.Index(fit.model.coords.get(dim) or fit.time)[keep]
     name = (*(o.name for o in fit.reading.observations), "y")[0]
@@ -118,6 +121,7 @@ def score(
             scores[chosen] = logsumexp(logliks, axis=0) - np.log(len(logliks))
         else:
             scores[chosen] = group.score(max_draws)
+        scores[chosen] += np.add.reduceat(log_jacobian(part), part.lengths.cumsum() - part.lengths)
     index = range(len(scores)) if labels.columns.empty else labels.iloc[:, 0].tolist()
     result = pd.Series(scores, pd.Index(index, name="sequence"), name="log_score")
     result.attrs = labels.to_dict("list")

@@ -139,6 +139,8 @@ class Answers:
                 text += f", in about {counted(round(count) or 1, 'stay')}"
                 if np.isfinite(length):
                     text += f" of {self.calendar.length(length)} on average"
+                    if length > self.fit.lengths.max():
+                        text += " (longer than any run of readings, so that is only a guess)"
             lines.append(Line(f"{text}.", regime.name, regime.colour))
         for kind in (kind for kind in self.fit.groupings if len(kind.labels) > 1):
             text = f"These figures take every {kind.name} together, though each has its own levels."

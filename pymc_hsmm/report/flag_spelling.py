@@ -13,6 +13,7 @@ def in_flags(message: Any) -> str:
     text = text.replace("`folder`", "--out").replace("`overwrite=True`", "--overwrite")
     text = text.replace("Raise `target_accept`, as to 0.95. If that does not help, look", "Look")
     text = text.replace("with `priors`", "with --prior")
+    text = text.replace("(NaN, or `na_values` when reading the file)", "with `na_values`")
     flags = "|".join(
         [
             *READING,
@@ -28,10 +29,13 @@ def in_flags(message: Any) -> str:
             "censored",
             "allowed_jumps",
             "tied",
+            "transform",
+            "standardize",
+            "column",
         ]
     )
     text = re.sub(f"`({flags})`", lambda match: "--" + match[1].replace("_", "-"), text)
-    text = re.sub(r'\b(durations|emission|subsample|method)="(\w+)"', r"--\1 \2", text)
+    text = re.sub(r'\b(durations|emission|subsample|method|transform)="(\w+)"', r"--\1 \2", text)
     text = re.sub(r'\b(mean|group)=("[^"]*")', r"--\1 \2", text)
     text = re.sub(r", tied=\[(.*?)\]", lambda match: " --tied " + match[1].replace(",", ""), text)
     text = text.replace("right_censored=True", "--right-censored").replace(

@@ -112,7 +112,7 @@ class Present:
         parts, names = self.fit.reading.parts, ["lower", "median", "upper"]
         if parts.law.split(parts.params)[Moment.DURING]:
             how: dict[str, Any] = {"prob": PROB, "max_draws": self._max_draws, "random_seed": 0}
-            return time_left(self.fit, data=self._future, **how).iloc[0][names] + 1
+            return time_left(self.fit, future=self._future, **how).iloc[0][names] + 1
         found = np.quantile(self.ends.time_left[self.sequence], _LEVELS)
         return pd.Series(np.where(found < LONGEST - 1, found + 1, np.inf), names)
 
@@ -120,4 +120,6 @@ class Present:
         """Return the chance that each state comes next."""
         if self.fit.reading.parts.P.type.broadcastable[0]:
             return self.ends.following[self.sequence]
-        return next_state(self.fit, data=self._future, max_draws=self._max_draws)["mean"].to_numpy()
+        return next_state(self.fit, future=self._future, max_draws=self._max_draws)[
+            "mean"
+        ].to_numpy()

@@ -12,6 +12,7 @@ from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.observed_columns import Column, columns_of
 from pymc_hsmm.report.wording import number, percent
 from pymc_hsmm.screening.ordering import level_and_spread
+from pymc_hsmm.spec.transforms import IDENTITY
 
 MAX_COLUMNS = 6  # that are described and drawn
 _APART = 0.25  # of the width of their usual readings: medians this far apart are low and high
@@ -44,13 +45,13 @@ class Regime(NamedTuple):
 
 
 def shown_columns(fit: Fit) -> list[Column]:
-    """List the observed columns, each standardised one after the readings that it came from."""
+    """List the observed columns in their own units; a standardised one after its readings."""
     shown = []
     for column in columns_of(fit):
         if column.standardized and fit.description is not None:
             raw = as_numbers(fit.description.frame.rename(columns=str)[column.name])
             shown.append(column._replace(values=raw, standardized=False))
-        shown.append(column)
+        shown.append(column._replace(values=column.readings, transform=IDENTITY))
     return shown[:MAX_COLUMNS]
 
 

@@ -1,7 +1,7 @@
 """Covariates for durations. This is the only place that shifts time."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,8 @@ def as_frame(covariates: Any) -> pd.DataFrame:
 def first_rows(lengths: Any, n_rows: int) -> np.ndarray:
     """Return the row at which each sequence starts."""
     lengths = np.array([n_rows] if lengths is None else lengths, dtype=int)
+    if lengths.ndim != 1:
+        raise ValueError(f"`lengths` must be a list, as in [{n_rows}].")
     if lengths.sum() != n_rows or (lengths < 1).any():
         raise ValueError(f"`lengths` must be positive and add up to the {n_rows} rows.")
     return lengths.cumsum() - lengths
@@ -191,6 +193,13 @@ class Design(np.ndarray):
         """Return the design of other sequences, on this design's scale."""
         new = self._matching(covariates)
         return self._scaled(self._recipe.lagged(new, [len(new)] if lengths is None else lengths))
+
+    def over(self, covariates: Any, lengths: Any) -> "Design":
+        """Like `transform`, but return a design that can in its turn be continued."""
+        new = self._matching(covariates)
+        recipe = replace(self._recipe, covariates=new, lengths=list(lengths))
+        values = np.array(self.transform(new, lengths), order="C")
+        return _restore(values, self.__dict__ | {"index": new.index, "_recipe": recipe})
 
 
 def _restore(values: np.ndarray, attributes: dict[str, Any]) -> Design:

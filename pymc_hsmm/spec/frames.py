@@ -1,6 +1,6 @@
 """The one door for data frames, first or later: it settles types, times and sequences."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -64,3 +64,17 @@ def sequence_order(frame: pd.DataFrame, keys: Iterable[Hashable]) -> np.ndarray:
     labels = key_labels(frame, keys)
     rows = pd.Index(list(labels.itertuples(index=False, name=None)), tupleize_cols=False)
     return np.argsort(rows.factorize()[0], kind="stable") if labels.size else np.arange(len(frame))
+
+
+def first_of_each(lengths: Sequence[int], counts: Sequence[int]) -> np.ndarray:
+    """Tell for each row whether it is among the first `counts` of its sequence."""
+    return np.concatenate([np.arange(n) < k for n, k in zip(lengths, counts, strict=True)])
+
+
+def row_in_words(frame: pd.DataFrame, keys: Iterable[Hashable], row: int) -> str:
+    """Name a row by its time and its sequence."""
+    label = frame.index[row]
+    text = f"row {label}" if isinstance(label, int | np.integer) else str(label)
+    text = f"{frame.index.name} {label}" if frame.index.name and text.startswith("row") else text
+    labels = [f"{key} {frame[key].iloc[row]}" for key in keys if key in frame]
+    return f"{text} ({', '.join(labels)})" if labels else text

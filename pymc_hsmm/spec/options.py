@@ -21,6 +21,7 @@ METHODS = get_args(Method)
 DURATION_UPDATES = get_args(DurationUpdate)
 
 AUTO = "auto"
+TRANSFORMS = ("log", "log10", "log1p", "sqrt")
 DRIFT_WINDOW = 50  # steps, after which a reading's weight in the baseline has faded to a third
 
 

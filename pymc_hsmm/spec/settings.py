@@ -33,6 +33,7 @@ class Settings:
     priors: str | Mapping[str, Any]
     tied: tuple[str, ...]
     emission: str | Mapping[Hashable, str]
+    transform: str | Mapping[Hashable, str | None] | None
     mean: str | Mapping[Hashable, str] | None
     censored: Mapping[Hashable, Limits] | None
     jumps: str | None
@@ -63,12 +64,19 @@ class Settings:
             raise ValueError(f"`y` needs one or more different columns, not {list(self.y)}.")
         for column in self.y:
             _require_among("emission", self.family(column), options.EMISSIONS)
+            if (transform := self.transform_of(column)) is not None:
+                _require_among("transform", transform, options.TRANSFORMS)
+                if self.standardize:
+                    raise ValueError(
+                        "The standardised level takes its own logarithm: choose `transform` or "
+                        "`standardize`."
+                    )
         for name in ("duration", "hazard", "jumps", "mean"):
             given = getattr(self, name)
             texts = given.values() if isinstance(given, Mapping) else [given or ""]
             if not all(isinstance(text, str) for text in texts):
                 raise TypeError(f'`{name}` needs a formula such as "wind + rain", not {given!r}.')
-        for name in ("emission", "mean", "censored"):
+        for name in ("emission", "transform", "mean", "censored"):
             by_column = getattr(self, name)
             if isinstance(by_column, Mapping) and (
                 other := [c for c in by_column if c not in self.y]
@@ -114,6 +122,10 @@ class Settings:
         if isinstance(self.emission, Mapping):
             return self.emission.get(column, "normal")
         return self.emission
+
+    def transform_of(self, column: Hashable) -> str | None:
+        """Name the transform of a column, if it has one."""
+        return self.transform.get(column) if isinstance(self.transform, Mapping) else self.transform
 
     def by_state(self, name: str) -> list[str]:
         """Return each state's formula for the design "X", at entry, or "H", during the stay."""

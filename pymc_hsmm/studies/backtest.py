@@ -20,13 +20,16 @@ from pymc_hsmm.graph.model_logp import Draw
 from pymc_hsmm.graph.resizing import covariates_of_likelihood
 from pymc_hsmm.kernels.dispatch import smooth
 from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.posterior.observed_columns import log_jacobian
 from pymc_hsmm.posterior.sequences import about_last_sequence
 from pymc_hsmm.predict.decoding import Filter
-from pymc_hsmm.predict.forecast import require_horizon
+from pymc_hsmm.predict.forecast import horizons_of, require_horizon
 from pymc_hsmm.predict.new_steps import Data
+from pymc_hsmm.predict.passing import Threshold
 from pymc_hsmm.screening.baselines import BASELINES, Task
 from pymc_hsmm.studies.events import score_events
 from pymc_hsmm.studies.origins import PATHS, Origins
+from pymc_hsmm.studies.warning_record import score_warnings
 from pymc_hsmm.symbolic.expressions import made_by
 
 
@@ -120,7 +123,10 @@ def backtest(
     every: int = 12,
     known_covariates: bool = False,
     baselines: bool | str | Sequence[str] = False,
-    kind: Literal["observations", "events"] = "observations",
+    kind: Literal["observations", "events", "exceedance"] = "observations",
+    threshold: float | None = None,
+    column: int | str | None = None,
+    below: bool = False,
     max_draws: int | None = 40,
     progressbar: bool = True,
     random_seed: Seed = None,
@@ -145,9 +151,12 @@ def backtest(
     baselines : bool, or names among "ar", "hmm" and "climatology"
         Also score an autoregression with its order by AIC, a Normal hidden Markov model with as
         many states, and the fitted values' own density. Each is fitted to each column apart.
-    kind : "observations" or "events"
+    kind : "observations", "events" or "exceedance"
         Score the readings; or the chances that the present state ends, and that each state is
-        reached, within each horizon. Those are judged against the states smoothed over all data.
+        reached, within each horizon, judged against the states smoothed over all data; or the
+        chances that `exceedance` would have given.
+    threshold, column, below
+        As in `exceedance`, for that `kind`.
     max_draws : int or None
         How many posterior draws are used; None for all.
     progressbar : bool
@@ -165,19 +174,30 @@ def backtest(
         For "events": a row for each (event, horizon, origin), with the forecast `chance`, the
         smoothed probability `outcome`, the `brier` score (lower is better), and that of the event's
         frequency in the fitted series, `brier_climatology`. `plot_reliability` draws it.
+
+        For "exceedance": the same rows, with the `chance`, the `outcome` (1 or 0; NaN if over a
+        quarter of the readings are missing) and the `brier` score. Beside them stand the chances
+        of three plain forecasts, `base_rate`, `persistence` and `ar1`, and their scores.
+        `pd.DataFrame(result.attrs["skill"])` has each mean `brier` score, and our `skill` against
+        it (1 is perfect, 0 no better), with standard errors. `attrs["notes"]` says what the
+        forecasts knew. `plot_reliability` draws this too.
     """
-    horizons = np.atleast_1d(horizons)
-    for steps in [*horizons.tolist(), every]:
-        require_horizon(steps)
-    if kind not in ("observations", "events"):
-        raise ValueError(f'`kind` must be "observations" or "events", not {kind!r}.')
+    horizons = horizons_of(horizons)
+    require_horizon(every)
+    if kind not in ("observations", "events", "exceedance"):
+        raise ValueError(f'`kind` must be "observations", "events" or "exceedance", not {kind!r}.')
+    if (kind == "exceedance") != (threshold is not None):
+        raise ValueError('kind="exceedance" and a `threshold` go together.')
     past, rng = Fit.of(idata, model), np.random.default_rng(random_seed)
+    limit = None if threshold is None else Threshold.of(past, threshold, column, below)
     names = _baseline_names(kind == "observations" and baselines, past)
     origins = Origins(past, data, horizons.max(), every, not known_covariates, rng)
     if not known_covariates and kind == "observations":
         _warn_of_known_covariates(past)
     chosen = list(origins.fit.draws(max_draws))
     draws: Iterable[Draw] = tqdm(chosen, "Backtest", disable=not progressbar)
+    if limit is not None:
+        return about_last_sequence(origins.fit, score_warnings(origins, limit, horizons, draws))
     if kind == "events":
         return about_last_sequence(origins.fit, score_events(origins, horizons, draws))
 
@@ -186,8 +206,9 @@ def backtest(
     scores |= {name: _baseline(name, origins, horizons) for name in names}
     missing = np.isnan(origins.fit.reading.series()).all(axis=1)[scorer.targets]
     columns = pd.Index(horizons, name="horizon")
+    jacobian = log_jacobian(origins.fit)[scorer.targets]
     tables = {
-        name: pd.DataFrame(np.where(missing, np.nan, x), origins.index, columns)
+        name: pd.DataFrame(np.where(missing, np.nan, x + jacobian), origins.index, columns)
         for name, x in scores.items()
     }
     table = pd.concat(tables, axis=1, names=["model"]) if names else tables["hsmm"]

@@ -19,17 +19,17 @@ def _happened(paths: np.ndarray, n_states: int, horizons: np.ndarray) -> np.ndar
     return np.moveaxis(np.logical_or.accumulate(events, axis=-1)[..., horizons - 1], -1, 1)
 
 
-def _fitted_origins(origins: Origins) -> np.ndarray:
+def fitted_origins(origins: Origins, ahead: int) -> np.ndarray:
     """Return last steps seen whose whole horizon lies in the same fitted sequence."""
-    steps = np.arange(max(origins.steps[0] - origins.ahead, 0))
+    steps = np.arange(max(origins.steps[0] - ahead, 0))
     ends = origins.fit.reading.lengths.cumsum()
-    steps = steps[steps + origins.ahead < ends[np.searchsorted(ends, steps, side="right")]]
-    return steps[:: steps.size // _REFERENCES + 1]
+    return steps[steps + ahead < ends[np.searchsorted(ends, steps, side="right")]]
 
 
 def score_events(origins: Origins, horizons: np.ndarray, draws: Iterable[Draw]) -> pd.DataFrame:
     """Set the chances at each origin against paths that were drawn given all the data."""
-    fit, earlier = origins.fit, _fitted_origins(origins)
+    fit, earlier = origins.fit, fitted_origins(origins, origins.ahead)
+    earlier = earlier[:: earlier.size // _REFERENCES + 1]
     chances, outcomes, frequencies = [], [], []
     for values in draws:
         chances.append(_happened(origins.paths(values), fit.n_states, horizons).mean(axis=-1))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.graph.evaluate import Function
 from pymc_hsmm.graph.model_logp import Draw
@@ -15,34 +16,34 @@ from pymc_hsmm.models.continuation import continuation
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.predict.new_steps import Data, extended
-from pymc_hsmm.spec.settings import ROLES
 from pymc_hsmm.symbolic.expressions import safe_log, substitute
 
 PATHS = 8  # for each parameter draw and origin
 _STAYS, _STEPS = 12, 200  # before an origin, at the least, of which the states are still open
 
 
-def _held_laws(past: Fit, data: Data, seen: np.ndarray, ahead: int) -> Function | None:
-    """Return the laws that `forecast` would use after so many rows of `data`, one after another.
+def _held_rows(past: Fit, data: Data, seen: np.ndarray, ahead: int) -> dict[str, np.ndarray]:
+    """Return the arrays that `forecast` would use after so many rows of `data`, one after another.
 
     That is needed only where cycles or windows go on. Otherwise the origin's own row is held.
     """
-    own, reading = past.description, past.reading
+    own = past.description
     if own is None or not isinstance(data, pd.DataFrame):
-        return None
-    lagged = [name for name in ROLES if name in own.formulas]
-    if not any(own.formulas[name].moves_by_itself for name in lagged):
-        return None
+        return {}
+    if not any(formula.moves_by_itself for formula in own.formulas.values()):
+        return {}
     futures = [
         continuation(own, data.iloc[:n], None, ahead).rows if n else _first(own, data, ahead)
         for n in seen
     ]
-    held = {
-        past.model[name]: pytensor.shared(np.concatenate([rows[name][-ahead:] for rows in futures]))
-        for name in (*lagged, "group_index")
-        if name in past.model.named_vars
-    }
-    parts = reading.parts
+    names = [name for name in (*own.formulas, "group_index") if name in past.model.named_vars]
+    return {name: np.concatenate([rows[name][-ahead:] for rows in futures]) for name in names}
+
+
+def _held_laws(past: Fit, rows: dict[str, np.ndarray]) -> Function:
+    """Return the laws of jumps and stays at those rows."""
+    held = {past.model[name]: pytensor.shared(x) for name, x in rows.items()}
+    reading, parts = past.reading, past.reading.parts
     law = parts.law.arrays(parts.params, parts.n_states, 1)
     shift = pt.as_tensor(parts.law.shift(parts.params, parts.n_states))
     return Function(reading, substitute([safe_log(parts.P), law.log_mu, shift], held))
@@ -82,11 +83,26 @@ class Origins:
         if self.steps.size == 0:
             raise ValueError(f"`data` needs at least {ahead} rows, the longest horizon.")
         self.opening = self.fit.n_steps - self.fit.reading.lengths[-1]
-        self.held = _held_laws(past, data, self.steps - past.n_steps, ahead) if hold else None
+        self.held_rows = _held_rows(past, data, self.steps - past.n_steps, ahead) if hold else {}
+        self.held = _held_laws(past, self.held_rows) if self.held_rows else None
 
     @property
     def index(self) -> pd.Index:
         return self.fit.time[self.steps - 1].rename("origin")
+
+    def covariates(
+        self, x: TensorVariable, rows: np.ndarray, steps: np.ndarray, origins: np.ndarray
+    ) -> np.ndarray:
+        """Return a covariate's rows at some steps, each as known at the origin of that number."""
+        if not self.hold or np.array_equal(rows, np.arange(len(rows))):  # a count of steps goes on
+            return rows[steps]
+        beyond = steps - self.steps[origins]
+        known = rows[np.minimum(steps, self.steps[origins] - 1)]
+        if x.name in self.held_rows:
+            known[beyond >= 0] = self.held_rows[x.name][
+                (origins * self.ahead + beyond)[beyond >= 0]
+            ]
+        return known
 
     def _path(self, tables: Tables) -> np.ndarray:
         return draw_path(tables, False, int(self.rng.integers(2**32))).path

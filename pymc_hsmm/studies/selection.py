@@ -12,7 +12,6 @@ import pymc as pm
 from scipy.special import logsumexp
 
 from pymc_hsmm._compat import Draws, Seed
-from pymc_hsmm.diagnostics.checks import residual_correlation
 from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.graph.extension import StepLayout, other_steps
@@ -21,7 +20,9 @@ from pymc_hsmm.limits import MAX_STATES, require_at_most, require_run_within_lim
 from pymc_hsmm.models.build import build_model
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.link import attach, description_of
+from pymc_hsmm.posterior.observed_columns import log_jacobian
 from pymc_hsmm.posterior.parameters import scalars, scale_reductions
+from pymc_hsmm.posterior.stay_residuals import residual_correlation
 from pymc_hsmm.predict.decoding import Filter
 from pymc_hsmm.predict.new_steps import extended
 from pymc_hsmm.screening.state_choice import scores_compared
@@ -38,6 +39,7 @@ def _criteria(fit: Fit) -> dict[str, float]:
     psrf, mpsrf = scale_reductions(scalars(fit)[1])
     deviance = -2 * np.mean([fit.loglik(values).sum() for values in fit.draws(_DRAWS)])
     p_d = deviance + 2 * fit.loglik(fit.mean()).sum()
+    deviance -= 2 * log_jacobian(fit).sum()
     return {"psrf": psrf, "mpsrf": mpsrf, "dic": deviance + p_d, "p_d": p_d}
 
 
@@ -54,6 +56,7 @@ def _held_out_terms(idata: Draws, model: pm.Model, early: StepLayout) -> np.ndar
     whole = extended(Fit(idata, model))
     run_filter, later = Filter(whole), np.setdiff1d(np.arange(whole.n_steps), early.source)
     terms = np.array([run_filter(values)[2][later] for values in whole.draws(_DRAWS)])
+    terms += log_jacobian(whole)[later]
     return np.diff(logsumexp(terms.cumsum(axis=1), axis=0), prepend=np.log(len(terms)))
 
 

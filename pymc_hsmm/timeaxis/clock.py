@@ -184,7 +184,7 @@ def _other_step(clock: Clock, fitted: Clock) -> str | None:
     return f"The rows are {own} apart, but durations were fitted in steps of {needed}."
 
 
-def _like(index: pd.Index, past: pd.Index) -> pd.Index | None:
+def like(index: pd.Index, past: pd.Index) -> pd.Index | None:
     """Return times in the type of `past`, or None if they are of another kind."""
     if isinstance(index, pd.PeriodIndex) and isinstance(past, pd.DatetimeIndex):
         index = index.to_timestamp()
@@ -209,7 +209,7 @@ def following_times(labels: pd.Index | None, past: pd.Index, clock: Clock, n: in
         regular_times(labels, [n])
         return expected
     timed = clock.timed and not counts_rows(labels)
-    options = [x for x in (_like(x, past) for x in readings(labels)) if x is not None]
+    options = [x for x in (like(x, past) for x in readings(labels)) if x is not None]
     if not options or not is_time(past):
         if timed:
             raise ValueError(

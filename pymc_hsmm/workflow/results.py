@@ -66,6 +66,7 @@ def write_results(folder: Path, fit: Fit, data: pd.DataFrame, settings: dict[str
     assert fit.description is not None
     stored = {"format": record.FORMAT, **settings, "versions": versions}
     stored["model"] = record.arguments_to_json(fit.description)
+    stored |= record.basis_to_json(fit.description)
     stored["witness"] = record.witness_of(fit.reading)
     stored["sha256"] = {name: _digest(folder / name) for name in _SEALED}
     write_whole(folder / SETTINGS, f"{json.dumps(stored, indent=2)}\n".encode())
@@ -112,7 +113,8 @@ def save_results(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the first build has said those things
         witness = record.witness_of(fit.reading)
-        rebuilt = record.rebuild(frame, record.arguments_from_json(arguments), witness)
+        basis = record.basis_to_json(fit.description)
+        rebuilt = record.rebuild(frame, record.arguments_from_json(arguments), witness, **basis)
     if added := [x.name for x in fit.model.deterministics if x.name not in rebuilt.named_vars]:
         message = f"The draws of {added} are stored, but the rebuilt model will not know them."
         warn(message)
@@ -160,7 +162,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         data = frame_from_format_1(stored) if version == 1 else frame_from_json(stored)
     try:
         with record.stored_content(path[SETTINGS]):
-            model = record.rebuild(data, settings["model"], witness, version)
+            model = record.rebuild(data, settings["model"], witness, version, settings.get("basis"))
     except UnsupportedModelError as error:
         raise ValueError(f"{folder} was changed after it was written. {error}") from None
     with record.stored_content(path[POSTERIOR]):

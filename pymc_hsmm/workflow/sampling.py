@@ -22,6 +22,7 @@ from pymc_hsmm.inference.starts.labelling import decide_the_labels
 from pymc_hsmm.interrupts import sigterm_as_ctrl_c
 from pymc_hsmm.posterior.fit import DOUBTS, STOPPED, Fit
 from pymc_hsmm.posterior.link import attach
+from pymc_hsmm.posterior.provenance import SAMPLER, record
 from pymc_hsmm.posterior.relabel import aligned_after_sampling
 from pymc_hsmm.predict.decoding import with_paths
 from pymc_hsmm.spec.options import DurationUpdate, Method
@@ -36,12 +37,23 @@ def _without(idata: Draws, names: set[str]) -> Draws:
     )
 
 
+def _how(plan: Plan) -> dict[str, Any]:
+    """Say how the draws were made: for a report's methods, and for `update` to do the same."""
+    own, arguments = plan.options, plan.options.arguments
+    options = {x: getattr(own, x) for x in ("method", "subsample", "duration_step", "temper")}
+    options |= {x: arguments[x] for x in ("chains", "draws", "max_draws", "tune") if x in arguments}
+    if "target_accept" in own.nuts:
+        options["target_accept"] = own.nuts["target_accept"]
+    return {"options": options, "steps": [[list(x.variables), x.step] for x in plan.blocks]}
+
+
 def _finished(idata: Draws, plan: Plan, request: Request, check: bool) -> Draws:
     """Align the labels, add what was asked for beside the draws, and warn of failed checks."""
     reading, arguments = plan.readings[0], plan.options.arguments
     model = reading.model
     try:
         attach(idata, model, reading if len(plan.readings) == 1 else None)
+        record(idata, SAMPLER, _how(plan))
         stored = all(rv.name in group(idata) for rv in reading.parameters)
         if readable := len(plan.readings) == 1 and stored:
             told = decide_the_labels(reading, arguments.get("initvals"))

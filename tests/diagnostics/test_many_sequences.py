@@ -8,9 +8,9 @@ import pymc_hsmm as hsmm
 import regimes
 from fixed import no_parameters
 from pymc_hsmm.diagnostics.sequence_check import sequences
-from pymc_hsmm.diagnostics.stay_spread import stay_spread
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
+from pymc_hsmm.posterior.stay_spread import stay_spread
 from pymc_hsmm.report.flag_spelling import in_flags
 
 CHAIN = {"init": [0.5, 0.5], "P": 1 - np.eye(2), "beta": 3.2, "alpha": 1.5}

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import stats
 
-from pymc_hsmm.diagnostics.residuals import normal_scores
 from pymc_hsmm.graph.model_logp import Draw
 from pymc_hsmm.kernels.negbinomial import COMPLETE, RIGHT_CENSORED
 from pymc_hsmm.kernels.tables import GAMMA
 from pymc_hsmm.posterior.stay_distribution import DurationLaw
+from pymc_hsmm.posterior.stay_residuals import normal_scores
 from pymc_hsmm.posterior.verdict import Verdict
 
 SPREAD_LEVEL = 0.005  # of the median p-value over draws; twice that is a valid p-value
