@@ -17,6 +17,10 @@ class NoDrawsError(ValueError):
     """Sampling was interrupted before any chain had finished tuning."""
 
 
+class FolderInUseError(ValueError):
+    """Another run holds a folder's lock."""
+
+
 class FitWarning(UserWarning):
     """A fit that should not be trusted as it stands, or that will be slow."""
 

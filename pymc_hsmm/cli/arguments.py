@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from pymc_hsmm import __version__
@@ -201,6 +202,54 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
 
 
+def _add_warning(parser: argparse.ArgumentParser, horizon: int | None = None) -> None:
+    add = parser.add_argument_group("a warning").add_argument
+    add("--threshold", type=float, help="give the chance that a reading rises above this")
+    add("--below", action="store_true", help="or that it falls below")
+    add("--column", help="the reading that is meant, if there are several")
+    add("--horizon", type=_at_least(1, MAX_HORIZON), default=horizon, metavar="STEPS", help="(72)")
+    add(
+        "--future",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="covariates of the steps to come (the last are held); several files are an ensemble",
+    )
+    add("--member", metavar="COLUMN", help="tells an ensemble's members apart in one file (member)")
+
+
+def _add_scheduling(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("for a scheduler").add_argument
+    add("--json", action="store_true", help="print one JSON object, and all else to standard error")
+    add("--max-age", metavar="AGE", help="end with status 4 if the last reading is older, as in 6h")
+    parser.epilog = (
+        "Exit status: 0 done; 1 a fault, or a site failed; 2 a mistake in the flags or files; "
+        "3 another run is updating the folder; 4 done, but the last reading is older than "
+        "--max-age; 130 interrupted."
+    )
+
+
+def _add_update(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("results", help="a folder written by fit, with or without --each, or by save_results")
+    add("--data", required=True, metavar="FILE", help="newer readings, which may repeat known ones")
+    add(
+        "--accept-revisions",
+        action="store_true",
+        help="let them replace values that they contradict",
+    )
+    add("--each", metavar="COLUMN", help="the column of the sites (as in the fit)")
+    add("--scheduler", metavar="ADDRESS", help="the Dask scheduler that updates the sites")
+    add(
+        "--cores",
+        type=_at_least(1, MAX_CHAINS),
+        help="chains, or sites, to run at once (all processors)",
+    )
+    _add_warning(parser)
+    _add_scheduling(parser)
+    _add_reading(parser)
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of `pymc-hsmm`."""
     parser = _Parser(
@@ -227,13 +276,21 @@ def build_parser() -> argparse.ArgumentParser:
 
     forecast = command("forecast", "forecast from a results folder")
     add = forecast.add_argument
-    add("results", help="a folder written by fit, or by save_results")
-    add("--horizon", type=_at_least(1, MAX_HORIZON), default=72, metavar="STEPS", help="(72)")
+    add("results", nargs="?", help="a folder written by fit, or by save_results")
     add("--data", metavar="FILE", help="newer readings, which may repeat the fitted ones")
-    add("--future", metavar="FILE", help="covariates of the steps to come (the last are held)")
     add("--out", help="the folder to write (forecast, inside the results)")
     add("--overwrite", action="store_true", help="replace an earlier forecast")
+    _add_warning(forecast, 72)
+    _add_scheduling(forecast)
     _add_reading(forecast)
+
+    update = command("update", "add new readings to a results folder, and refresh its report")
+    _add_update(update)
+
+    report = command("report", "write the report of a results folder again")
+    report.add_argument("results", help="a folder written by fit, or by save_results")
+    _add_warning(report)
+    _add_reading(report)
 
     decode = command("decode", "find the states of other series, with the fit in a results folder")
     add = decode.add_argument
@@ -254,6 +311,17 @@ def build_parser() -> argparse.ArgumentParser:
         "--steps", type=_at_least(200, MAX_SIMULATED), default=5232, help="hours to simulate (5232)"
     )
     demo.add_argument("--draws", type=_draws, default="auto", help="for each of two chains (auto)")
-    for each in (fit, forecast, demo):
+    for each in (fit, forecast, update, demo):
         each.add_argument("--seed", type=_at_least(0), help="makes the run repeatable")
     return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line. The folder of `forecast` may stand after the files of --future."""
+    parser = build_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command == "forecast" and arguments.results is None:
+        if len(arguments.future or ()) < 2:
+            parser.error("the following arguments are required: results")
+        arguments.results = arguments.future.pop()
+    return arguments

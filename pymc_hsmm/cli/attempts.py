@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 import itertools
 import json
+import os
 import shutil
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
@@ -52,13 +53,16 @@ def identity_of(
 def workshop(out: Path) -> Iterator[Path]:
     """Lock the folder of unfinished work within `out`, and remove it afterwards if it is empty."""
     with made_if_needed(out):
-        (folder := out / UNFINISHED).mkdir(exist_ok=True)
-        lock = lock_of(folder)
+        lock = lock_of(folder := out / UNFINISHED)
         try:
             yield folder
         finally:
+            is_empty = not any(x.is_dir() for x in folder.iterdir())
+            # On POSIX the lock's file must go while it is held, or the next run's lock would go.
+            if is_empty and os.name == "posix":
+                shutil.rmtree(folder, ignore_errors=True)
             lock.release()
-            if not any(x.is_dir() for x in folder.iterdir()):
+            if is_empty and os.name != "posix":
                 shutil.rmtree(folder, ignore_errors=True)
 
 

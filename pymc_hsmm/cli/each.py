@@ -1,16 +1,17 @@
 """`pymc-hsmm fit --each`: every site of a file, into one folder each and one table."""
 
 import contextlib
+import filecmp
 import json
 import os
 import shutil
 import sys
 from argparse import Namespace
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from concurrent.futures import as_completed
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 
@@ -18,7 +19,7 @@ from pymc_hsmm.cli.attempts import Attempt, digest, identity_of, workshop
 from pymc_hsmm.cli.one_fit import INTERRUPTED
 from pymc_hsmm.cli.site import Outcome, Site, findings, folder_names, store
 from pymc_hsmm.readers.reader import split_file
-from pymc_hsmm.report.csv_tables import write_csv
+from pymc_hsmm.report.csv_tables import as_written, write_csv
 from pymc_hsmm.storage.folders import UNFINISHED, has_content
 from pymc_hsmm.workers import WorkerDiedError, Workers
 
@@ -26,7 +27,13 @@ TABLE = "sites.csv"
 _REFITTED = "refitted"  # marks the sites that an unfinished run with --overwrite has done already
 _WORDS = {0: "done", INTERRUPTED: "interrupted"}
 
-Results = Generator[tuple[str, Outcome | BaseException], None, None]  # by label, as they finish
+Results = Generator[tuple[str, Any], None, None]  # each job's result or exception, as they finish
+
+
+class Job(Protocol):
+    """The work on one site, which can be sent to another process."""
+
+    def run(self) -> Any: ...
 
 
 def _sites(arguments: Namespace, settings: dict[str, Any]) -> dict[str, Site]:
@@ -40,22 +47,23 @@ def _sites(arguments: Namespace, settings: dict[str, Any]) -> dict[str, Site]:
         own = {"label": label, "fingerprint": digest(json.dumps(flags, sort_keys=True) + rows)}
         seed = int(digest(f"{settings['seed']} {label}")[:7], 16)  # wherever and whenever it runs
         named = {"file": f"{settings['file']}, {label}", "seed": seed, "site": own}
+        named["each"] = arguments.each
         identity = identity_of(settings, arguments.states, rows)
         sites[label] = Site(part, settings | named, arguments.states, identity)
     return sites
 
 
-def _fit(_: None, site: Site) -> Outcome:
-    return site.fit()
+def _run(_: None, job: Job) -> Any:
+    return job.run()
 
 
-def _in_workers(sites: dict[str, Site], cores: int) -> Results:
+def _in_workers(sites: Mapping[str, Job], cores: int) -> Results:
     """A site whose worker dies gets one more, which goes on from its checkpoint."""
     queue, retried = deque(sites), set()
     with contextlib.closing(Workers(cores)) as workers:
         while queue or workers.running:
             while queue and workers.any_idle:
-                workers.submit(label := queue.popleft(), _fit, sites[label])
+                workers.submit(label := queue.popleft(), _run, sites[label])
             label, result = workers.next_finished()
             if isinstance(result, WorkerDiedError) and label not in retried:
                 print(f"{label}: its worker died, so another takes it on.", file=sys.stderr)
@@ -65,35 +73,47 @@ def _in_workers(sites: dict[str, Site], cores: int) -> Results:
                 yield label, result
 
 
-def _on_dask(sites: dict[str, Site], scheduler: str) -> Results:
+def _on_dask(sites: Mapping[str, Job], scheduler: str) -> Results:
     try:
         from distributed import Client
     except ImportError:
         raise ValueError("--scheduler needs the `dask` extra: distributed.") from None
     with Client(scheduler, timeout=10, set_as_default=False) as client:
         executor = client.get_executor(pure=False)
-        futures = {executor.submit(Site.fit, site): label for label, site in sites.items()}
+        futures = {executor.submit(_run, None, site): label for label, site in sites.items()}
         for future in as_completed(futures):
             yield futures[future], future.exception() or future.result()
 
 
-def _here(sites: dict[str, Site]) -> Results:
+def _here(sites: Mapping[str, Job]) -> Results:
     for label, site in sites.items():
         try:
-            result: Outcome | BaseException = site.fit()
+            result = site.run()
         except Exception as error:
             result = error
         yield label, result
 
 
-def _results(sites: dict[str, Site], arguments: Namespace) -> Results:
+def results_of(sites: Mapping[str, Job], arguments: Namespace) -> Results:
+    """Run the jobs: on Dask, in local workers, or here."""
     if sites and arguments.scheduler is not None:
         return _on_dask(sites, arguments.scheduler)
     cores = min(arguments.cores or os.cpu_count() or 1, len(sites))
     return _in_workers(sites, cores) if cores > 1 else _here(sites)
 
 
-def _write_table(out: Path, rows: dict[str, dict[str, Any]]) -> None:
+def read_table(out: Path) -> dict[str, dict[str, Any]]:
+    """Return each site's folder, status and notes, as `write_table` takes them."""
+    table = pd.read_csv(out / TABLE, dtype=str, keep_default_na=False, encoding="utf-8-sig")
+    if not {"site", "folder", "status", "notes"} <= {*table}:
+        raise ValueError(f"{out / TABLE} is damaged. Run the same `fit --each` to write it again.")
+    table = table.map(as_written)
+    table["folder"] = table["folder"].map(lambda name: Path(name).name)
+    return table.set_index("site")[["folder", "status", "notes"]].to_dict("index")
+
+
+def write_table(out: Path, rows: dict[str, dict[str, Any]]) -> None:
+    """Write a row for each site, with the findings of those that are done."""
     for row in rows.values():
         if row["status"] == "done":
             try:
@@ -102,7 +122,9 @@ def _write_table(out: Path, rows: dict[str, dict[str, Any]]) -> None:
                 row["notes"] = f"Its tables cannot be read: {error!r}"
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="site"), dtype=object)
     write_csv(table, scratch := out / UNFINISHED / TABLE)
-    scratch.replace(out / TABLE)
+    if not ((out / TABLE).is_file() and filecmp.cmp(scratch, out / TABLE, shallow=False)):
+        scratch.replace(out / TABLE)
+    scratch.unlink(missing_ok=True)
 
 
 def _fail(row: dict[str, Any], label: str, note: str) -> None:
@@ -170,8 +192,8 @@ def fit_each(arguments: Namespace, settings: dict[str, Any]) -> int:
         n_done = sum(row["status"] == "done" for row in rows.values())
         print(f"{len(sites)} sites: {n_done} done already, {len(waiting)} to fit.", flush=True)
         try:
-            _write_table(out, rows)
-            with contextlib.closing(_results(waiting, arguments)) as results:
+            write_table(out, rows)
+            with contextlib.closing(results_of(waiting, arguments)) as results:
                 for label, result in results:
                     _take_in(row := rows[label], label, waiting[label], result)
                     if arguments.overwrite and row["status"] == "done":
@@ -185,7 +207,7 @@ def fit_each(arguments: Namespace, settings: dict[str, Any]) -> int:
                 attempt.tidy()
                 with contextlib.suppress(OSError):  # it holds something to go on from
                     attempt.folder.parent.rmdir()
-            _write_table(out, rows)
+            write_table(out, rows)
     n_failed = sum(row["status"] != "done" for row in rows.values())
     table = Path(arguments.out) / TABLE
     print(f"{len(rows) - n_failed} of {len(rows)} sites are done. The table is {table}")

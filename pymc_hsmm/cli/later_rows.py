@@ -11,7 +11,7 @@ from pymc_hsmm.cli.reading_flags import read_aloud
 from pymc_hsmm.columns.cells import TRUTH
 from pymc_hsmm.columns.dtypes import plain_values
 from pymc_hsmm.columns.names import plain
-from pymc_hsmm.columns.table import Notes
+from pymc_hsmm.columns.table import Notes, Part
 from pymc_hsmm.errors import UnknownColumnError
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.readers.gaps import MAX_FILL, fill_gaps, filling_note, is_coded, runs
@@ -20,6 +20,17 @@ from pymc_hsmm.readers.sentinels import without_sentinels
 from pymc_hsmm.spec.options import READING
 from pymc_hsmm.timeaxis.clock import Clock
 from pymc_hsmm.timeaxis.time_labels import is_time
+
+Source = str | Part  # a file, or one site's part of it
+
+
+def name_of(source: Source) -> str:
+    return source if isinstance(source, str) else "the file"
+
+
+def rows_of(frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
+    """Return the rows that carry some labels."""
+    return frame[(frame[labels.index].astype(object) == labels).all(axis=1)]
 
 
 def _labelled(description: Description) -> list[Hashable]:
@@ -75,6 +86,13 @@ def _as_fitted(column: pd.Series, fitted: pd.Series) -> pd.Series:
     return plain_values(column.astype(object).map(table))
 
 
+def with_fitted_labels(frame: pd.DataFrame, fitted: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Spell the labels of sequences as the fit does, where it has them as text."""
+    for key in (key for key in keys if plain_values(fitted[key]).dtype.kind not in "fiu"):
+        frame[key] = _as_fitted(frame[key], fitted[key]).array
+    return frame
+
+
 def _without_sentinels(column: pd.Series, fitted: pd.Series) -> pd.Series:
     """Judge marks like 99 by the fitted values too, since a few new rows cannot show them up."""
     known = plain_values(fitted).astype(float)
@@ -88,8 +106,13 @@ def _without_sentinels(column: pd.Series, fitted: pd.Series) -> pd.Series:
     return judged.iloc[len(known) :].set_axis(column.index)
 
 
-def read_later(path: str, options: dict[str, Any], description: Description) -> pd.DataFrame:
-    """Read the covariates without filling their gaps, and the known states if the file has them."""
+def read_later(
+    path: Source, options: dict[str, Any], description: Description, in_pieces: bool = False
+) -> pd.DataFrame:
+    """Read the covariates without filling their gaps, and the known states if the file has them.
+
+    Only `in_pieces` is it cut at long gaps, if the fitted file was.
+    """
     fitted, known = description.frame, description.settings.known_states
     columns = [
         *options["covariates"],
@@ -103,7 +126,8 @@ def read_later(path: str, options: dict[str, Any], description: Description) -> 
         observed = set(map(plain, description.settings.y))
         marks = {name: own for name, own in marks.items() if plain(name) not in observed}
     marks |= {name: () for name in coded if plain(name) not in declared}  # 99 may be a code
-    wanted = options | {"covariates": None, "split_gap": None, "na_values": marks}
+    wanted = options | {"covariates": None, "na_values": marks}
+    wanted |= {} if in_pieces else {"split_gap": None}
 
     def read(more: dict[str, Any]) -> pd.DataFrame:
         if known is not None:
@@ -149,11 +173,24 @@ def _filled(column: pd.Series, past: pd.Series, max_fill: int) -> pd.Series:
     return filled
 
 
-def later_rows(
-    path: str, frame: pd.DataFrame, options: dict[str, Any], past: pd.DataFrame, clock: Clock
+def filled_alone(
+    frame: pd.DataFrame, options: dict[str, Any], fitted: pd.DataFrame
 ) -> pd.DataFrame:
-    """Return the rows of a file that follow `past`, on its grid."""
-    keys, covariates = options["sequence"], options["covariates"]
+    """Fill the gaps in the covariates of rows that follow no others."""
+    frame = frame.copy()
+    for name in options["covariates"]:
+        if (gaps := runs(frame[name].isna())).size:
+            coded = is_coded(fitted[name])
+            frame[name] = fill_gaps(frame[name], options.get("max_fill", MAX_FILL), coded).array
+            warnings.warn(filling_note(name, gaps, coded), stacklevel=2)
+    return frame
+
+
+def comparable(
+    source: Source, frame: pd.DataFrame, past: pd.DataFrame, clock: Clock
+) -> pd.DataFrame:
+    """Give the rows of a file times of the fitted kind, or raise."""
+    path = name_of(source)
     if NO_TIME in frame.attrs["notes"]:
         frame = frame.set_axis(clock.after(past.index, len(frame)))  # all its rows are new
     if isinstance(past.index, pd.PeriodIndex) and isinstance(frame.index, pd.DatetimeIndex):
@@ -166,6 +203,15 @@ def later_rows(
         raise ValueError(
             f"The times of {path} are of another kind than the fitted ones; see `timezone`."
         )
+    return frame
+
+
+def later_rows(
+    source: Source, frame: pd.DataFrame, options: dict[str, Any], past: pd.DataFrame, clock: Clock
+) -> pd.DataFrame:
+    """Return the rows of a file that follow `past`, on its grid."""
+    keys, covariates, path = options["sequence"], options["covariates"], name_of(source)
+    frame = comparable(source, frame, past, clock)
     frame = frame[frame.index > past.index[-1]]
     if frame.empty:
         raise ValueError(f"{path} has no row after {past.index[-1]}.")

@@ -85,7 +85,7 @@ def fit_into(
     # These load PyMC, so they come after the quick checks.
     from pymc_hsmm.inference.sampler import was_interrupted
     from pymc_hsmm.posterior.fit import Fit
-    from pymc_hsmm.report.page import verdict_lines, write_report
+    from pymc_hsmm.report.page import Report, verdict_lines
     from pymc_hsmm.workflow.results import write_results
     from pymc_hsmm.workflow.sampling import sample_unannounced
 
@@ -109,7 +109,9 @@ def fit_into(
     try:
         _save(folder, lambda path: write_results(path, fit, frame, settings), checkpoint)
         say("Writing the tables and the report.")
-        say(verdict_lines(write_report(folder, fit, settings, comparison)))
+        report = Report(fit, settings)
+        report.write(folder, comparison)
+        say(verdict_lines(report.verdicts))
     except (Exception, KeyboardInterrupt) as error:
         if not (folder / SETTINGS).is_file():
             raise

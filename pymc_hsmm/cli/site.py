@@ -1,10 +1,12 @@
 """One site of `fit --each`: its job, which may run on another machine, and its folder."""
 
+import contextlib
 import json
 import re
 import tempfile
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +34,17 @@ def folder_names(labels: list[str]) -> dict[str, str]:
     return names
 
 
+@contextlib.contextmanager
+def site_notes() -> Iterator[list[str]]:
+    """Yield a list that holds the block's warnings once it has ended, each of them once."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("always", "(?!.*BLAS)", UserWarning)
+        yield notes
+    notes += dict.fromkeys(in_flags(x.message) for x in caught)
+
+
 class Outcome(NamedTuple):
     """The exit status of a fit, the files that it wrote, and its warnings or its error."""
 
@@ -49,27 +62,24 @@ class Site(NamedTuple):
     identity: dict[str, Any]
     attempt: Attempt | None = None
 
-    def fit(self) -> Outcome:
+    def run(self) -> Outcome:
         """Do the work. The files come back as bytes, since a worker may not share our disk."""
         import matplotlib
 
         from pymc_hsmm.studies.many import alone
 
         matplotlib.use("Agg")
-        with alone(), tempfile.TemporaryDirectory() as scratch:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("ignore")
-                warnings.filterwarnings("always", "(?!.*BLAS)", UserWarning)
-                try:
-                    frame = read_aloud(self.part, self.settings["read"], len)
-                    checkpoint = self.attempt.checkpoint if self.attempt else None
-                    status = fit_into(
-                        Path(scratch), frame, self.settings, self.counts, 1, checkpoint, len
-                    )
-                except ValueError as error:
-                    return Outcome(2, {}, [in_flags(error)])
+        with alone(), tempfile.TemporaryDirectory() as scratch, site_notes() as notes:
+            try:
+                frame = read_aloud(self.part, self.settings["read"], len)
+                checkpoint = self.attempt.checkpoint if self.attempt else None
+                status = fit_into(
+                    Path(scratch), frame, self.settings, self.counts, 1, checkpoint, len
+                )
+            except ValueError as error:
+                return Outcome(2, {}, [in_flags(error)])
             files = {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
-        return Outcome(status, files, list(dict.fromkeys(in_flags(x.message) for x in caught)))
+        return Outcome(status, files, notes)
 
     def earlier(self, folder: Path) -> str:
         """Tell whether the folder holds this very fit "done", an "unfinished" one, or "other"."""

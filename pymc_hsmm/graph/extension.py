@@ -217,8 +217,8 @@ class Extension(Resizer):
             raise _refusal(error) from error
         if self.held and expected:
             warn(
-                f"The new rows give no values of {self.held[0]}, which is held at its last. To give "
-                "them, make it `pm.Data`, and use its name in the frame or dict."
+                f"The new rows give no values of {self.held[0]}, which is held at its last. To "
+                "give them, make it `pm.Data`, and use its name in the frame or dict."
             )
         return other
 

@@ -72,12 +72,12 @@ class _Lasting(Extension):
     def add_other_data(self, longer: ChainModel) -> None:
         """Add the `pm.Data` that do not run over time, and those that held the observations."""
         model, values = self.reading.model, {o.name: o.values for o in longer.observations}
+        lengths = set(ancestors([self.reading.parts.lengths]))
         for x in (x for x in model.data_vars if x.name not in self.result.named_vars):
             if (name := observed_in(self.reading, x)) is not None:
                 self.store(x, values[name]).tag.observes = name
-            elif self.old not in np.shape(stored_value(x)):
-                if x not in ancestors([self.reading.parts.lengths]):
-                    self.result.register_data_var(x, model.named_vars_to_dims.get(x.name))
+            elif self.old not in np.shape(stored_value(x)) and x not in lengths:
+                self.result.register_data_var(x, model.named_vars_to_dims.get(x.name))
 
 
 def observed_in(reading: ChainModel, data: TensorVariable) -> str | None:
@@ -95,7 +95,7 @@ def longer_model(
     time: pd.Index,
     designs: Mapping[Variable, Design],
 ) -> pm.Model:
-    """Return the model over the steps of `layout`, which `time` labels, with the longer `designs`."""
+    """Return the model over the steps of `layout`, with their `time` and the longer `designs`."""
     extension = _Lasting(reading, layout, rows, time, designs)
     longer = extension.build(extension.result, expected=True)
     for x in (x for x in reading.model.deterministics if x.name not in longer.model.named_vars):

@@ -166,6 +166,7 @@ def plot_forecast(
     history: int | None = None,
     column: int | str = 0,
     prob: float = 0.9,
+    threshold: float | None = None,
     ax: Panels = None,
 ) -> np.ndarray:
     """Plot the end of the series, the result of `forecast`, and the states' probabilities.
@@ -186,6 +187,8 @@ def plot_forecast(
         Which observed column to show, by number or name.
     prob : float
         The mass of the outer band. The inner one holds half.
+    threshold : float, optional
+        A reading at which to draw a line.
     ax : Axes or array of Axes, optional
         Two, or one for the series alone.
 
@@ -228,7 +231,9 @@ def plot_forecast(
     middle = family.describe(draws, prob)["median" if plain else "mean"]
     label = "median" if plain else "likeliest" if shown.levels else "mean direction"
     axes[0].plot(future, middle, "-" if plain else "_", color="black", lw=1, label=label)
-    axes[0].legend(ncols=6, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    if threshold is not None:
+        axes[0].axhline(threshold, color="black", lw=0.8, ls="--", label="threshold")
+    axes[0].legend(ncols=7, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     if name := sequence_names(fit)[-1]:
         axes[0].set_title(text(name), loc="left", pad=28, fontsize="medium")
     if len(axes) > 1:

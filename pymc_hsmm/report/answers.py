@@ -8,14 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.errors import warn
+from pymc_hsmm.graph.evaluate import absorbing
+from pymc_hsmm.graph.resizing import Moment
+from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED
 from pymc_hsmm.posterior.fit import STOPPED, Fit
 from pymc_hsmm.posterior.sequences import sequence_names
 from pymc_hsmm.report.drivers import effect_sentences, plain_term
 from pymc_hsmm.report.flag_spelling import in_flags
+from pymc_hsmm.report.outlook import Outlook
 from pymc_hsmm.report.present_stay import PROB, Present, SequenceEnds
 from pymc_hsmm.report.regime_descriptions import Regime
 from pymc_hsmm.report.sequence_table import SequenceTable, sequence_table
-from pymc_hsmm.report.trust import Grade, Trust, verdict_on
+from pymc_hsmm.report.trust import Grade, Trust, verdict_on, verdict_on_forecast
 from pymc_hsmm.report.wording import Calendar, counted, listed, percent
 from pymc_hsmm.screening.state_choice import choice_in_words
 
@@ -51,7 +55,7 @@ def _provisional(fit: Fit, settings: dict[str, Any]) -> str:
 
 
 class Answers:
-    """Answers from a fit of a ready-made model, with the results of `check` and `summary`."""
+    """Answers from a fit, with the results of `check` and `summary`. `spelled` words the advice."""
 
     def __init__(
         self,
@@ -61,12 +65,15 @@ class Answers:
         verdicts: pd.DataFrame,
         summary: pd.DataFrame,
         max_draws: int,
+        spelled: Callable[[str], str] = in_flags,
     ) -> None:
-        assert fit.description is not None
         self.fit, self.settings, self.regimes = fit, settings, regimes
         self.verdicts, self.summary, self.max_draws = verdicts, summary, max_draws
         self.calendar = Calendar.of(fit)
-        self.model = fit.description.settings
+        self.spelled, self.absorbing = spelled, absorbing(fit.tables(next(fit.draws(1)), 1))
+
+    def _advice(self, as_flag: str, in_python: str) -> str:
+        return as_flag if self.spelled is in_flags else in_python
 
     def verdict(self, key: str) -> Trust:
         verdict = verdict_on(key, self.verdicts, _provisional(self.fit, self.settings))
@@ -78,6 +85,13 @@ class Answers:
             )
         return verdict
 
+    def warning(self, outlook: Outlook) -> Answer:
+        """Answer the question of a threshold. A forecast does not need the regimes to be real."""
+        trust = verdict_on_forecast(
+            self.verdicts, _provisional(self.fit, self.settings), outlook.caveats
+        )
+        return Answer("threshold", outlook.question, list(map(Line, outlook.sentences())), trust)
+
     def all(self, comparison: pd.DataFrame | None = None) -> list[Answer]:
         """Answer each question. One that cannot be answered costs no other.
 
@@ -85,9 +99,10 @@ class Answers:
         """
         if self.fit.n_states == 1:
             lead = (
-                f"None was found. {in_flags(choice_in_words(comparison))}"
+                f"None was found. {self.spelled(choice_in_words(comparison))}"
                 if comparison is not None
-                else "This fit cannot say: it has one state. Compare more with --states 1-4."
+                else "This fit cannot say: it has one state. Compare more with "
+                + self._advice("--states 1-4.", "compare_n_states.")
             )
             lines = [Line(lead), Line(f"Over the whole series, {self.regimes[0].readings}.")]
             return [Answer("regimes", "Are there regimes?", lines, None)]
@@ -133,7 +148,7 @@ class Answers:
         for j, (state, regime) in enumerate(zip(self.fit.states, self.regimes, strict=True)):
             text = f"{regime.readings}. It holds {percent(regime.share)} of the time"
             count, length = stays[f"n_stays[{state}]"], stays[f"mean_length[{state}]"]
-            if self.model.absorbing[j]:
+            if self.absorbing[j]:
                 text += ", and once reached it is never left"
             elif count >= 0.5:
                 text += f", in about {counted(round(count) or 1, 'stay')}"
@@ -146,16 +161,18 @@ class Answers:
             text = f"These figures take every {kind.name} together, though each has its own levels."
             lines.append(Line(text))
         notes = self.summary.loc["stays", "note"][[f"mean_length[{x}]" for x in self.fit.states]]
-        if (notes[~self.model.absorbing] != "").any():
+        if (notes[~self.absorbing] != "").any():
             text = "Many stays lie at an end of a run of readings. One that was cut off counts as "
             text += "long as it is expected to last, and one that opens a run is "
-            if self.model.left_censored:
+            if self.fit.reading.parts.censoring & LEFT_CENSORED:
                 text += "left out."
             else:
                 text += "taken to begin there. If those began earlier, these lengths are too "
-                text += "short: add --left-censored."
+                text += "short: add " + self._advice("--left-censored.", "left_censored=True.")
             lines.append(Line(text))
-        return lines + ([] if comparison is None else [Line(in_flags(choice_in_words(comparison)))])
+        return lines + (
+            [] if comparison is None else [Line(self.spelled(choice_in_words(comparison)))]
+        )
 
     @cached_property
     def _is_one_series(self) -> bool:
@@ -195,8 +212,11 @@ class Answers:
 
     @property
     def _held_covariates(self) -> list[Line]:
-        text = "This supposes that the covariates keep their last values."
-        return [Line(text)] if self.model.hazard else []
+        text, parts = (
+            "This supposes that the covariates keep their last values.",
+            self.fit.reading.parts,
+        )
+        return [Line(text)] if parts.law.split(parts.params)[Moment.DURING] else []
 
     def _for_each(self, sentences: Callable[[Present], str]) -> list[Line]:
         lines = [Line(sentences(present), name) for name, present in self._followed]
@@ -245,7 +265,7 @@ class Answers:
         return self._for_each(self._end) + self._held_covariates
 
     def _end(self, present: Present) -> str:
-        endless = present.chances[self.model.absorbing].sum()
+        endless = present.chances[self.absorbing].sum()
         if endless >= 0.5:
             opening = "Never" if endless > 0.99 else "Probably never"
             return f"{opening}: the model was set up to allow no way out of this regime."
@@ -264,7 +284,7 @@ class Answers:
         return f"{text}. The {PROB:.0%} range is {length(low)} to {length(high)}."
 
     def _next(self, present: Present) -> str:
-        endless = present.chances[self.model.absorbing].sum()
+        endless = present.chances[self.absorbing].sum()
         if endless >= 0.5:
             return "Nothing follows a regime that is never left."
         if self.fit.n_states == 2:
@@ -287,7 +307,8 @@ class Answers:
     def _covariates(self) -> list[Line]:
         if not self.has_effects:
             text = "This fit has no covariates of how long regimes last. Name some, such as the "
-            return [Line(text + "weather, with --duration or --hazard.")]
+            own = "`duration` or `hazard`." if self.fit.description else "`duration_design`."
+            return [Line(f"{text}weather, with {self._advice('--duration or --hazard.', own)}")]
         grade = self.verdict("covariates").grade
         if grade is Grade.FAILED:
             tried = listed(self.summary.loc["effects", "term"].astype(str).map(plain_term).unique())

@@ -12,6 +12,11 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
+def as_written(text: str) -> str:
+    """Take the apostrophe that `write_csv` may have added off a cell."""
+    return text[1:] if _inert(text[1:]) == text != text[1:] else text
+
+
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table and its index. Text that looks like a formula gets a leading apostrophe."""
     table = table.rename(columns=_inert).reset_index(allow_duplicates=True)

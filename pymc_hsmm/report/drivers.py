@@ -70,8 +70,12 @@ def effect_sentences(
     fit: Fit, regimes: list[Regime], calendar: Calendar, max_draws: int
 ) -> tuple[list[str], list[str], list[str]]:
     """Return the terms with a clear effect, strongest first; a sentence for each effect; notes."""
-    assert fit.description is not None
     law = DurationLaw(fit)
+    frame = (
+        fit.description.frame
+        if fit.description
+        else pd.DataFrame(law.entry.observed() | law.during.observed())
+    )
     labels, draws = effect_draws(law, max_draws)
     usual = np.median(law.mean_stays([law.setting({})], min(max_draws, 200))[:, 0], axis=0)
     found, terms = [], list(map(str, labels["term"]))
@@ -81,7 +85,7 @@ def effect_sentences(
         if bounds[0] <= 0 <= bounds[2]:
             continue
         term, j = str(label.term), fit.states.get_loc(label.state)
-        size, change = _change(term, label.sd, fit.description.frame, terms)
+        size, change = _change(term, label.sd, frame, terms)
         ratios = np.exp(np.minimum(size * bounds, 600))
         if label.measure == PERCENT:
             text = f"If {change} at its start, a stay in {regimes[j].name} "

@@ -14,6 +14,7 @@ def in_flags(message: Any) -> str:
     text = text.replace("Raise `target_accept`, as to 0.95. If that does not help, look", "Look")
     text = text.replace("with `priors`", "with --prior")
     text = text.replace("(NaN, or `na_values` when reading the file)", "with `na_values`")
+    text = text.replace("set accept_revisions=True", "add --accept-revisions")
     flags = "|".join(
         [
             *READING,

@@ -24,6 +24,8 @@ from pymc_hsmm.predict.joined import Joined
 from pymc_hsmm.report.answers import Answers
 from pymc_hsmm.report.csv_tables import write_csv
 from pymc_hsmm.report.flag_spelling import in_flags
+from pymc_hsmm.report.methods import methods
+from pymc_hsmm.report.outlook import Outlook
 from pymc_hsmm.report.regime_descriptions import MAX_COLUMNS, Regime, describe_regimes
 from pymc_hsmm.report.state_tables import write_state_tables
 from pymc_hsmm.report.timeline import scripts, timeline_data
@@ -31,6 +33,7 @@ from pymc_hsmm.report.trust import Grade
 from pymc_hsmm.report.wording import Calendar
 from pymc_hsmm.symbolic.expressions import quick_graphs
 
+REPORT = "report.html"
 _OVERVIEW = "The series in the colour of its most probable state, and each state's probability."
 _FIGURES = {
     "plot_emissions": (
@@ -71,6 +74,7 @@ _TABLES = {
     "jumps": "Start and jump probabilities",
     "coefficients": "Duration coefficients",
     "durations": "Shape of the durations",
+    "other": "Other parameters",
 }
 
 
@@ -187,51 +191,85 @@ def _extent(fit: Fit) -> tuple[str, str]:
     return text + (f" ({zone})" if zone else ""), f"A step is {calendar.length(1)}."
 
 
-@quick_graphs()
-def write_report(
-    folder: Path, fit: Fit, settings: dict[str, Any], comparison: pd.DataFrame | None
-) -> pd.DataFrame:
-    """Write the CSV tables and report.html, and return the verdicts."""
-    max_draws = int(np.clip(2e6 / fit.n_steps, 20, 400))
-    verdicts, summary = hsmm.check(fit), hsmm.summary(fit, max_draws=max_draws)
-    write_csv(verdicts, folder / "checks.csv")
-    write_csv(summary, folder / "summary.csv")
-    few = int(np.clip(2e6 / fit.n_steps, 8, 200))  # as in `plot_states`, which shares them
-    chances = hsmm.state_probabilities(fit, max_draws=few).values
-    joined, shares = Joined.of(fit), hsmm.time_in_states(fit, max_draws=max_draws)
-    write_state_tables(folder, joined, chances, joined.best_path(), shares)
-    regimes = describe_regimes(fit, chances, verdicts.attrs.get("spread_only", False))
-    answers = Answers(fit, settings, regimes, verdicts, summary, max_draws)
-    on_effects = answers.verdict("covariates")
-    tables = _tables(summary, on_effects.grade is Grade.FAILED, bool(fit.groupings))
-    if comparison is not None:
-        write_csv(comparison, folder / "comparison.csv")
-        tables.insert(0, _shown("Numbers of states compared", comparison))
-    extent, step = _extent(fit)
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["flags"] = in_flags
-    template = files("pymc_hsmm.report").joinpath("report.html").read_text(encoding="utf-8")
-    page = environment.from_string(template).render(
-        fit=fit,
-        stopped=fit.idata["posterior"].attrs.get(STOPPED),
-        settings=settings,
-        settings_text=json.dumps(
-            {k: v for k, v in settings.items() if k != "notes"}, indent=2, ensure_ascii=False
-        ),
-        extent=extent,
-        step=step,
-        sequences=answers.table(shares),
-        answers=answers.all(comparison),
-        on_effects=on_effects,
-        regimes=regimes,
-        **_timeline(fit, regimes, chances),
-        overview=_figure(partial(hsmm.plot_states, fit), "Regimes", _OVERVIEW),
-        unsettled=not verdicts.loc["convergence", "passed"],
-        not_judged=verdicts.attrs.get("not_judged", []),
-        verdicts=list(verdicts.sort_values("passed", kind="stable").itertuples()),
-        n_failed=int((~verdicts["passed"]).sum()),
-        figures=_figures(fit, answers.has_effects),
-        tables=tables,
-    )
-    (folder / "report.html").write_text(page, encoding="utf-8")
-    return verdicts
+def _methods(fit: Fit, verdicts: pd.DataFrame, extent: str, settings: dict[str, Any]) -> str:
+    try:
+        return methods(fit, verdicts, extent, settings)
+    except Exception as error:
+        warn(f"The report has no paragraph of methods: {error!r}")
+        return "This could not be worked out."
+
+
+class Report:
+    """Works out what the page and the CSV tables share.
+
+    `settings` are those of a results folder, as far as there are any. `in_python` keeps the advice
+    in Python's terms, and not in the command line's.
+    """
+
+    @quick_graphs()
+    def __init__(self, fit: Fit, settings: dict[str, Any], in_python: bool = False) -> None:
+        names = [x.name for x in columns_of(fit)]
+        self.fit, self.spelled = fit, str if in_python else in_flags
+        self.settings = {"file": ", ".join(names) or fit.name, "interrupted": False} | settings
+        self.max_draws = max_draws = int(np.clip(2e6 / fit.n_steps, 20, 400))
+        self.verdicts, self.summary = hsmm.check(fit), hsmm.summary(fit, max_draws=max_draws)
+        few = int(np.clip(2e6 / fit.n_steps, 8, 200))  # as in `plot_states`, which shares them
+        self.chances = hsmm.state_probabilities(fit, max_draws=few).values
+        self.shares = hsmm.time_in_states(fit, max_draws=max_draws)
+
+    @quick_graphs()
+    def write(
+        self, folder: Path, comparison: pd.DataFrame | None = None, outlook: Outlook | None = None
+    ) -> None:
+        """Write the CSV tables and report.html."""
+        write_csv(self.verdicts, folder / "checks.csv")
+        write_csv(self.summary, folder / "summary.csv")
+        joined = Joined.of(self.fit)
+        write_state_tables(folder, joined, self.chances, joined.best_path(), self.shares)
+        if comparison is not None:
+            write_csv(comparison, folder / "comparison.csv")
+        (folder / REPORT).write_text(self.page(comparison, outlook), encoding="utf-8")
+
+    @quick_graphs()
+    def page(self, comparison: pd.DataFrame | None = None, outlook: Outlook | None = None) -> str:
+        """Return the HTML. `comparison` is from `compare_n_states`, if that chose this fit."""
+        fit, settings, verdicts = self.fit, self.settings, self.verdicts
+        regimes = describe_regimes(fit, self.chances, verdicts.attrs.get("spread_only", False))
+        answers = Answers(
+            fit, settings, regimes, verdicts, self.summary, self.max_draws, self.spelled
+        )
+        on_effects = answers.verdict("covariates")
+        tables = _tables(self.summary, on_effects.grade is Grade.FAILED, bool(fit.groupings))
+        if comparison is not None:
+            tables.insert(0, _shown("Numbers of states compared", comparison))
+        extent, step = _extent(fit)
+        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        environment.filters["flags"] = self.spelled
+        template = files("pymc_hsmm.report").joinpath("report.html").read_text(encoding="utf-8")
+        shown = {key: x for key, x in settings.items() if key != "notes"}
+        scales = [f"{x.transform.name}({x.name})" for x in columns_of(fit) if x.transform.name]
+        return environment.from_string(template).render(
+            fit=fit,
+            stopped=fit.idata["posterior"].attrs.get(STOPPED),
+            settings=settings,
+            settings_text="model" in shown
+            and json.dumps(shown, indent=2, ensure_ascii=False, default=str),
+            columns=[x.name for x in columns_of(fit)],
+            scales=scales,
+            extent=extent,
+            step=step,
+            warning=outlook and answers.warning(outlook),
+            sequences=answers.table(self.shares),
+            answers=answers.all(comparison),
+            on_effects=on_effects,
+            regimes=regimes,
+            **_timeline(fit, regimes, self.chances),
+            overview=_figure(partial(hsmm.plot_states, fit), "Regimes", _OVERVIEW),
+            unsettled=not verdicts.loc["convergence", "passed"],
+            not_judged=verdicts.attrs.get("not_judged", []),
+            verdicts=list(verdicts.sort_values("passed", kind="stable").itertuples()),
+            n_failed=int((~verdicts["passed"]).sum()),
+            figures=_figures(fit, answers.has_effects),
+            tables=tables,
+            methods=_methods(fit, verdicts, extent, settings),
+        )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.graph.evaluate import TableFunction
+from pymc_hsmm.graph.extension import StepLayout, other_steps
 from pymc_hsmm.graph.resizing import Moment
 from pymc_hsmm.kernels.dispatch import smooth
 from pymc_hsmm.kernels.negbinomial import RIGHT_CENSORED
@@ -80,12 +81,20 @@ class Present:
         fewest = int(FEWEST_DRAWS * np.clip(_FEW / len(ends.spans), 0.25, 1))
         self._max_draws = max(len(ends.draws) // len(ends.spans), min(len(ends.draws), fewest))
 
-    @property
-    def _future(self) -> pd.DataFrame | None:
-        """A future row that repeats the last one changes no covariate, and names the sequence."""
-        assert self.fit.description is not None
-        row = self.fit.description.frame.iloc[[self.last]].reset_index(drop=True)
-        return None if self.last == self.fit.n_steps - 1 else row
+    @cached_property
+    def _question(self) -> dict[str, Any]:
+        """The arguments with which a forecast is about this sequence."""
+        fit, asked = self.fit, dict[str, Any](idata=self.fit, max_draws=self._max_draws)
+        if self.last == fit.n_steps - 1:
+            return asked
+        if fit.description is not None:  # a future row that repeats the last one names the sequence
+            return asked | {
+                "future": fit.description.frame.iloc[[self.last]].reset_index(drop=True)
+            }
+        layout = StepLayout.appended(fit.lengths, np.zeros(0, int), self.sequence)
+        labels = pd.DataFrame(index=pd.RangeIndex(len(fit.lengths)))
+        moved = fit.over(other_steps(fit.reading, layout, {}), pd.RangeIndex(fit.n_steps), labels)
+        return asked | {"idata": moved}
 
     @property
     def chances(self) -> np.ndarray:
@@ -111,8 +120,7 @@ class Present:
         """Return the `lower`, `median` and `upper` number of steps to the next stay's first."""
         parts, names = self.fit.reading.parts, ["lower", "median", "upper"]
         if parts.law.split(parts.params)[Moment.DURING]:
-            how: dict[str, Any] = {"prob": PROB, "max_draws": self._max_draws, "random_seed": 0}
-            return time_left(self.fit, future=self._future, **how).iloc[0][names] + 1
+            return time_left(**self._question, prob=PROB, random_seed=0).iloc[0][names] + 1
         found = np.quantile(self.ends.time_left[self.sequence], _LEVELS)
         return pd.Series(np.where(found < LONGEST - 1, found + 1, np.inf), names)
 
@@ -120,6 +128,4 @@ class Present:
         """Return the chance that each state comes next."""
         if self.fit.reading.parts.P.type.broadcastable[0]:
             return self.ends.following[self.sequence]
-        return next_state(self.fit, future=self._future, max_draws=self._max_draws)[
-            "mean"
-        ].to_numpy()
+        return next_state(**self._question)["mean"].to_numpy()

@@ -26,6 +26,7 @@ _TOO_REGULAR = ("stays vary less in length than the model says", ("end",))
 # The failures that leave no answer standing, and those that leave no effect of a covariate.
 _FATAL = ("regimes", "sequences")
 _FATAL_TO_EFFECTS = (*_FATAL, "covariates", "stay_spread")
+_OF_FORECASTS = ("convergence", "divergences", "distinct_states", "priors", "enough_stays")
 
 
 class Grade(Enum):
@@ -74,3 +75,13 @@ def verdict_on(answer: str, verdicts: pd.DataFrame, provisional: str = "") -> Tr
     if grade is Grade.PASSED and answer in ("end", "next"):
         own = "They judge the fit, not a record of past forecasts."
     return Trust(grade, own, doubts)
+
+
+def verdict_on_forecast(verdicts: pd.DataFrame, provisional: str, caveats: list[str]) -> Trust:
+    """Judge the chance of passing a threshold. `caveats` say why it is too sure, if it is."""
+    failed = verdicts.index[~verdicts["passed"]]
+    doubts = {name: _DOUBTS[name][0] for name in failed if name in _OF_FORECASTS}
+    doubts |= {"convergence": provisional} if provisional else {}
+    if doubts or caveats:
+        return Trust(Grade.CAUTION, " ".join(caveats), doubts)
+    return Trust(Grade.PASSED, "They judge the fit, not a record of past warnings.", {})

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.predict.new_steps import past_times
 from pymc_hsmm.timeaxis.clock import Clock
 
 _DAY = 86_400.0
@@ -50,9 +51,10 @@ class Calendar:
 
     @classmethod
     def of(cls, fit: Fit) -> "Calendar":
-        """Return the calendar of a ready-made model."""
-        assert fit.description is not None
-        return cls(fit.description.frame.index, fit.description.clock)
+        """Return the calendar of a fit."""
+        if fit.description is not None and len(fit.description.frame) == fit.n_steps:
+            return cls(fit.description.frame.index, fit.description.clock)  # under its own name
+        return cls(*past_times(fit))
 
     @property
     def noun(self) -> str:

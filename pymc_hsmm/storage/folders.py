@@ -9,19 +9,22 @@ import contextlib
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
+from pymc_hsmm.errors import FolderInUseError
 from pymc_hsmm.interrupts import uninterrupted
 
 SETTINGS = "settings.json"
 POSTERIOR = "posterior.nc"
 DATA = "data.json.gz"
+WARNING = "warning.json"
 # What the command line makes from those three, and new results therefore outdate.
 DERIVED = ["summary.csv", "stays.csv", "states.csv", "checks.csv", "comparison.csv", "report.html"]
-DERIVED += ["time_in_states.csv", "forecast/forecast.csv", "forecast/forecast.png"]
+DERIVED += ["time_in_states.csv", "forecast/forecast.csv", "forecast/forecast.png", WARNING]
 DERIVED += [f"decoded/{name}.csv" for name in ("states", "stays", "time_in_states")]
 
 UNFINISHED = "unfinished-fit"  # the command line's runs that can be resumed
@@ -46,12 +49,17 @@ def write_whole(path: Path, content: bytes) -> None:
 
 def lock_of(folder: Path) -> BaseFileLock:
     """Take a folder's lock, which the system releases if the process dies."""
-    lock = FileLock(folder / "lock")
-    try:
-        lock.acquire(_LOCK_PATIENCE)
-    except Timeout:
-        raise ValueError(f"{folder} is in use by a run that is still going.") from None
-    return lock
+    deadline = time.monotonic() + _LOCK_PATIENCE
+    while True:
+        # The run before may remove the folder as it ends, and then the lock is taken anew.
+        with contextlib.suppress(Timeout, FileNotFoundError):
+            folder.mkdir(parents=True, exist_ok=True)
+            (lock := FileLock(folder / "lock")).acquire(0.1)
+            if (folder / "lock").exists():
+                return lock
+            lock.release()
+        if time.monotonic() > deadline:
+            raise FolderInUseError(f"{folder} is in use by a run that is still going.")
 
 
 def current(folder: Path, name: str) -> Path:
@@ -78,7 +86,8 @@ def require_free(target: Path, overwrite: bool, marker: str) -> None:
         )
 
 
-def _move_in(target: Path, marker: str) -> None:
+def move_in(target: Path, marker: str) -> None:
+    """Move the files that are ready into their places, the `marker` last."""
     if not (ready := target / _READY).is_dir():
         return
     for file in sorted(ready.iterdir(), key=lambda x: x.name == marker):
@@ -92,17 +101,17 @@ def publish(gathered: Path, target: Path, marker: str, outdated: Iterable[str] =
 
     `marker` is the file by which the output is known. Other files of the user's stay.
     """
-    _move_in(target, marker)
+    move_in(target, marker)
     for file in gathered.iterdir():
         with file.open("rb+") as opened:
             os.fsync(opened.fileno())
-    for stale in (target / name for name in outdated):
+    for stale in (target / name for name in outdated if not (gathered / name).exists()):
         with contextlib.suppress(OSError):  # absent, or its folder holds other files
             stale.unlink()
             if stale.parent != target:
                 stale.parent.rmdir()
     gathered.rename(target / _READY)
-    _move_in(target, marker)
+    move_in(target, marker)
 
 
 @contextlib.contextmanager

@@ -40,6 +40,13 @@ from pymc_hsmm.storage.netcdf import read_groups, with_own_labels, write_draws
 from pymc_hsmm.storage.stored_draws import require_own_draws
 
 _SEALED = (POSTERIOR, DATA)  # the files whose digests the settings hold
+OWN_ENTRIES = (
+    "format",
+    "versions",
+    "basis",
+    "sha256",
+)  # of the settings: `write_results` makes them
+_READINGS = 3  # of a folder that is being replaced meanwhile
 
 
 class Results(NamedTuple):
@@ -56,15 +63,19 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def versions() -> dict[str, str]:
+    """Return those of Python and of the packages that shape a fit."""
+    packages = ["pymc", "pytensor", "arviz", "numba", "numpy", "pandas", "formulaic"]
+    found = {"python": platform.python_version(), "pymc_hsmm": __version__}
+    return found | {name: importlib.metadata.version(name) for name in packages}
+
+
 def write_results(folder: Path, fit: Fit, data: pd.DataFrame, settings: dict[str, Any]) -> None:
     """Write the three files that `load_results` reads. `data` is the frame that was fitted."""
     write_draws(folder / POSTERIOR, fit.idata)
     (folder / DATA).write_bytes(gzip.compress(json.dumps(frame_to_json(data)).encode(), 6, mtime=0))
-    packages = ["pymc", "pytensor", "arviz", "numba", "numpy", "pandas", "formulaic"]
-    versions = {"python": platform.python_version(), "pymc_hsmm": __version__}
-    versions |= {name: importlib.metadata.version(name) for name in packages}
     assert fit.description is not None
-    stored = {"format": record.FORMAT, **settings, "versions": versions}
+    stored = {"format": record.FORMAT, **settings, "versions": versions()}
     stored["model"] = record.arguments_to_json(fit.description)
     stored |= record.basis_to_json(fit.description)
     stored["witness"] = record.witness_of(fit.reading)
@@ -139,6 +150,31 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         A named tuple of `idata`, `model`, `data` and `settings`.
     """
     folder = Path(folder).expanduser()
+    for _ in range(_READINGS - 1):
+        before = _stamps(folder)
+        try:
+            results = _load(folder)
+        except (ValueError, OSError):
+            if _stamps(folder) == before:
+                raise
+        else:
+            if _stamps(folder) == before:
+                return results
+    return _load(folder)
+
+
+def _stamps(folder: Path) -> list[tuple[Path, int] | None]:
+    """Return what changes when a writer moves new files in."""
+    stamps: list[tuple[Path, int] | None] = []
+    for path in (current(folder, name) for name in (SETTINGS, *_SEALED)):
+        try:
+            stamps.append((path, path.stat().st_mtime_ns))
+        except OSError:
+            stamps.append(None)
+    return stamps
+
+
+def _load(folder: Path) -> Results:
     path = {name: current(folder, name) for name in (SETTINGS, POSTERIOR, DATA)}
     for name in path:
         if not (path[name]).is_file():

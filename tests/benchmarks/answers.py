@@ -28,7 +28,7 @@ import pymc_hsmm as hsmm
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.inference.runner.run import Run
 from pymc_hsmm.posterior.fit import Fit
-from pymc_hsmm.report.page import write_report
+from pymc_hsmm.report.page import Report
 from run import hmm_pass
 
 
@@ -140,7 +140,7 @@ def measure(name, seed, method, profile):
     def report():
         with tempfile.TemporaryDirectory() as folder:
             settings = {"file": name, "model": {"y": ["y"]}, "interrupted": False, "notes": []}
-            write_report(Path(folder), Fit(finished), settings | {"seed": seed}, None)
+            Report(Fit(finished), settings | {"seed": seed}).write(Path(folder))
         return finished
 
     if name == "report":  # the command line leaves the checks to the report

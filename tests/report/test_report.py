@@ -293,7 +293,7 @@ def write(folder, fit, verdicts, **settings):
     settings |= {"file": "buoy.csv", "model": {"y": ["y"]}, "notes": []}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(hsmm, "check", lambda _: verdicts)
-        report.write_report(folder, fit, {"interrupted": False} | settings, None)
+        report.Report(fit, settings).write(folder)
     return (folder / "report.html").read_text(encoding="utf-8")
 
 
