@@ -316,9 +316,8 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argparse.Namespace:
     """Read the command line. The folder of `forecast` may stand after the files of --future."""
-    parser = build_parser()
     arguments = parser.parse_args(argv)
     if arguments.command == "forecast" and arguments.results is None:
         if len(arguments.future or ()) < 2:

@@ -11,7 +11,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from pymc_hsmm.cli.arguments import parse
+from pymc_hsmm.cli.arguments import build_parser, parse
 from pymc_hsmm.errors import FolderInUseError
 from pymc_hsmm.interrupts import sigterm_as_ctrl_c
 from pymc_hsmm.report.flag_spelling import in_flags
@@ -60,7 +60,7 @@ def _run(arguments: Namespace, notes: list[str]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. docs/warnings.md lists those."""
-    arguments, notes, status = parse(argv), list[str](), 1
+    arguments, notes, status = parse(build_parser(), argv), list[str](), 1
     arguments.answer = {}  # which the command fills for --json
     os.environ.setdefault("MPLBACKEND", "Agg")
     logging.getLogger("pytensor.tensor.blas").setLevel(logging.ERROR)

@@ -88,13 +88,17 @@ class Refresh(NamedTuple):
         settings |= {"updated": source} | ({"interrupted": False} if method == "refitted" else {})
         return Results(idata, longer.model, rows.to_store(longer.description), settings)
 
-    def _future(self, fit: Fit, results: Results, options: dict[str, Any]) -> list | None:
+    def _followed(
+        self, fit: Fit, results: Results, options: dict[str, Any]
+    ) -> tuple[pd.DataFrame, list[pd.DataFrame] | None]:
+        """Return the rows of the sequence that a warning is about, and its future covariates."""
         assert fit.description is not None
         if self.futures and self.question is None:
             raise ValueError("--future is for the chance of passing a --threshold. Give one.")
         members = read_members(self.futures, self.member, options, fit.description, results.data)
         labels = followed(results.data, options["sequence"], [x for _, x in members])
-        return following(members, labels, options, fit.description, rows_of(results.data, labels))
+        past = rows_of(results.data, labels)
+        return past, following(members, labels, options, fit.description, past)
 
     def into(self, scratch: Path) -> Answer:
         """Write the files that change into an empty folder, and say what was done."""
@@ -118,7 +122,8 @@ class Refresh(NamedTuple):
             }
             write_results(scratch, fit, results.data, results.settings)
         fit.sequences = sequence_labels(results.data, results.settings)
-        future, warning = self._future(fit, results, options), _stored_warning(self.folder)
+        past, future = self._followed(fit, results, options)
+        warning = _stored_warning(self.folder) if self.question else {}
         asked = self.question and {"future_sha256": future and _digest_of(*future)}
         is_current = (
             not self.always
@@ -143,7 +148,7 @@ class Refresh(NamedTuple):
             "n_steps": fit.n_steps,
             "report_written": not is_current,
             "failed_checks": _failed_checks(self.folder if is_current else scratch),
-            "last_reading": last_reading(results.data, column),
+            "last_reading": last_reading(past if warning else results.data, column),
             "exceedance": warning or None,
         }
 

@@ -95,7 +95,8 @@ class Outlook:
         if isinstance(calendar.time, pd.DatetimeIndex | pd.PeriodIndex):
             text += f", by {calendar.at(self.origin + horizon)}"
         low, high = percent(row["lower"]), percent(row["upper"])
-        return text + f" (90% range {low} to {high})" * (low != high)
+        is_open = low != high and 0.01 <= row["mean"] <= 0.99
+        return text + f" (90% range {low} to {high})" * bool(is_open)
 
     def sentences(self) -> list[str]:
         """Say the chances, what was last read, and what is supposed of the covariates."""

@@ -49,7 +49,7 @@ def _value(model: pm.Model, x: TensorVariable) -> str:
 
 def _law(model: pm.Model, rv: TensorVariable) -> str:
     op, name = rv.owner.op, law_name(rv)
-    given = op.dist_params(rv.owner) if hasattr(op, "dist_params") else rv.owner.inputs
+    given = rv.owner.inputs[2:] if isinstance(op, TruncatedRV) else op.dist_params(rv.owner)
     params = [x for x in given if hasattr(x, "dtype")]
     if op.name == "variance":
         floor = f" above {_value(model, params[1])}" * bool(peek(params[1]).any())
@@ -61,7 +61,7 @@ def _law(model: pm.Model, rv: TensorVariable) -> str:
         return f"Dirichlet({value}) in each row, over the possible jumps"
     ends = ""
     if isinstance(op, TruncatedRV):
-        *params, lower, upper = (x for x in rv.owner.inputs[2:] if hasattr(x, "dtype"))
+        *params, lower, upper = params
         ends, op = f" between {_value(model, lower)} and {_value(model, upper)}", op.base_rv_op
         name = op._print_name[0]
     values = [_value(model, x) for x in params]
@@ -74,7 +74,13 @@ def prior_in_words(model: pm.Model, rv: TensorVariable) -> str:
     """Write a parameter and its prior, as in "mu ~ Normal(mean 0, sd 5)"."""
     try:
         law = _law(model, rv)
-    except (TypeError, ValueError, IndexError, NotImplementedError):  # a user's own distribution
+    except (
+        AttributeError,
+        TypeError,
+        ValueError,
+        IndexError,
+        NotImplementedError,
+    ):  # a user's own distribution
         law = law_name(rv)
     ordered = "ordered" in str(getattr(model.rvs_to_transforms[rv], "name", ""))
     return f"{rv.name} ~ {law}" + ", in rising order" * ordered

@@ -22,6 +22,7 @@ ELSEWHERE = {
         "studies/test_many_fits.py::test_coverage_follows_the_formula_on_a_cluster_too"
     ),
     "duration_design": "spec/test_preparation.py::test_row_t_summarises_the_steps_before_it",
+    "exceedance": "predict/test_exceedance.py::test_the_chance_equals_enumeration",
     "marginalize": (
         "graph/test_marginal.py::test_logp_equals_enumeration_and_gradient_finite_differences"
     ),
@@ -40,6 +41,8 @@ ELSEWHERE = {
         "spec/test_preparation.py::test_simulated_stays_follow_their_covariates_and_noise"
     ),
     "standardized_level": "spec/test_preparation.py::test_level_equals_carpenters",
+    "update": "workflow/test_update.py::test_the_updated_posterior_equals_quadrature",
+    "write_report": "report/test_any_fit.py::test_the_report_of_a_hand_written_model",
 }
 
 

@@ -153,6 +153,32 @@ def test_groups_that_are_no_population_are_refused(effect, words):
         hsmm.viterbi(idata, model, new_data=pd.DataFrame({"lake": "Mendota", "y": NEW}))
 
 
+def test_a_misspelt_label_or_a_bare_length_is_named():
+    idata, model = ready_made()
+    new = pd.DataFrame({"y": [0.1, 2.0], "Lake": "Crampton"})
+    with pytest.raises(ValueError, match="Did you mean 'Lake'"):
+        hsmm.viterbi(idata, model, new_data=new)
+    with pytest.raises(ValueError, match="need a column 'lake'"):
+        hsmm.viterbi(idata, model, new_data=new[["y"]], lengths=[2])
+    with pytest.raises(ValueError, match=r"a list, as in \[2\]"):
+        hsmm.viterbi(idata, model, new_data=new, lengths=2)
+    with pytest.raises(ValueError, match="takes one column"):
+        hsmm.build_model(DATA, "y", sequence=["lake", "y"])
+
+
+def test_conditions_that_name_two_groups_are_refused():
+    with pm.Model(coords={"lake": LAKES}) as model:
+        rate = pm.LogNormal("rate", dims="lake")[pm.Data("index", np.repeat([0, 1, 2], 4)), None]
+        stay = hsmm.ZeroTruncatedPoisson.dist(rate)
+        states = hsmm.SemiMarkovChain("states", SWAP, stay, lengths=[4, 4, 4])
+        pm.Normal("y", 2.0 * states, 0.5, observed=DATA["y"].to_numpy())
+    idata = repeated(model, 1, rate=[2.0, 3.0, 4.0])
+    with pytest.raises(ValueError, match="contradict"):
+        hsmm.exit_times(idata, model, {"lake": LAKES[1], "index": 0})
+    with pytest.warns(hsmm.FitWarning, match=f"for the lake {LAKES[2]!r}"):
+        hsmm.exit_times(idata, model)
+
+
 def test_a_baseline_for_each_sequence_has_none_for_a_new_one():
     priors = {"mu": MU, "sigma2": 1, "beta": 1, "init": [0.5, 0.5], "P": SWAP, "slope": 0}
     model = hsmm.build_model(DATA, "y", "1", 2, "poisson", priors, sequence="lake", mean="C(lake)")
