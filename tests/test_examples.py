@@ -23,6 +23,7 @@ from pymc_hsmm.kernels.entry.duration_probabilities import PAD
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL, KERNELS = ROOT / "docs/tutorial.md", ROOT / "docs/kernels.md"  # with tests of their own
+WARNINGS = ROOT / "docs/warnings.md"  # likewise
 
 
 def code_of(path):
@@ -37,7 +38,7 @@ def code_of(path):
 @pytest.mark.parametrize(
     "path",
     [
-        *(page for page in PAGES if code_of(page) and page not in (TUTORIAL, KERNELS)),
+        *(page for page in PAGES if code_of(page) and page not in (TUTORIAL, KERNELS, WARNINGS)),
         *sorted(ROOT.glob("notebooks/*.ipynb")),
     ],
     ids=lambda path: path.name,
@@ -85,20 +86,37 @@ def test_example_runs(path, monkeypatch, request, tmp_path):
     assert scope["hsmm"] is hsmm
 
 
+def follow(text):
+    """Run the Python and the commands of a tutorial, with few draws."""
+    few, scope = ["--draws", "10", "--tune", "20", "--chains", "1"], {}
+    for language, block in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(block, "tutorial", "exec"), scope)
+        for line in block.replace("\\\n", "").splitlines() if language == "sh" else ():
+            program, *arguments = shlex.split(line)
+            assert program == "pymc-hsmm"
+            assert main(arguments + few * (arguments[0] == "fit")) == 0
+    return scope
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_the_tutorial_of_warnings_runs_through_its_week(tmp_path, monkeypatch, data_folder):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("pymc_hsmm.report.page._figures", lambda *_: [])
+    text = WARNINGS.read_text(encoding="utf-8").replace('"2010-09":', '"2011-02":')
+    scope = follow(re.sub(r".*morning-(19|2[0-3]).*\n", "", text))
+    warning = json.loads(Path("beijing/warning.json").read_text(encoding="utf-8"))
+    assert (warning["origin"], warning["threshold"]) == ("2011-02-24T06:00:00", 250)
+    assert len(scope["record"].attrs["skill"]) == 4
+
+
 @pytest.mark.slow
 def test_the_tutorial_runs_from_a_file_to_a_forecast(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    simulate, scope = hsmm.simulate_lake, {}
+    simulate = hsmm.simulate_lake
     monkeypatch.setattr(hsmm, "simulate_lake", lambda *_, **options: simulate(500, **options))
-    few = ["--draws", "10", "--tune", "20", "--chains", "1"]
-    text = TUTORIAL.read_text(encoding="utf-8")
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
-            exec(compile(block, TUTORIAL.name, "exec"), scope)
-        else:
-            program, *arguments = shlex.split(block.replace("\\\n", ""))
-            assert program == "pymc-hsmm"
-            assert main(arguments + few * (arguments[0] == "fit")) == 0
+    scope = follow(TUTORIAL.read_text(encoding="utf-8"))
     assert "It has held for" in Path("results/report.html").read_text(encoding="utf-8")
     ahead = pd.read_csv("results/forecast/forecast.csv", parse_dates=["time"])
     assert ahead["time"].iloc[-1] == scope["lake"].index[-1] + pd.Timedelta("48h")
