@@ -70,7 +70,7 @@ class Memory(NamedTuple):
         partials = np.array(own) * ((paths.T[:-1] == states) | (not self.restarts))
         lags = np.arange(1, self.order + 1)[:, None, None] * self.regression
         before = params[0, states, np.maximum(steps - lags, 0)]
-        shocks = rng.normal(size=mu.shape) if np.isinf(nu[0, 0]) else rng.standard_t(nu)
+        shocks = rng.normal(size=mu.shape) if np.isinf(nu[0, 0]) else rng.standard_t(nu, nu.shape)
         given = np.r_[earlier, last, np.full(len(states), np.nan)]
 
         def padded(x: np.ndarray) -> np.ndarray:

@@ -260,7 +260,7 @@ def changed_part(
     both, draw = (reading, other), next(reading.space.probes(np.random.default_rng(0)))
     priors = [{x.name: x for x in r.scored if x not in (r.chain, *r.dependents)} for r in both]
     shapes = [
-        {x: np.shape(r.space.typical.get(x)) for x in own}
+        {x: np.shape(r.space.typical.get(x, 0)) for x in own}
         for r, own in zip(both, priors, strict=True)
     ]
     if names := shapes[0].items() ^ shapes[1].items():

@@ -124,7 +124,7 @@ def on_model_scale(fit: Fit, rows: Arrays) -> dict[str, ArrayLike]:
     for name in rows.keys() & fit.responses.keys():
         response = fit.responses[name]
         if any(x.name for x in response.transforms):
-            given = np.ma.filled(np.ma.asarray(rows[name], float), np.nan)
+            given: np.ndarray = np.ma.filled(np.ma.asarray(rows[name], float), np.nan)
             columns = given.reshape(-1, len(response.columns))
             rows[name] = response.transformed(columns, "row {}".format).reshape(given.shape)
     return rows

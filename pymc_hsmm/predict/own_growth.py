@@ -28,12 +28,16 @@ def _known_rows(fit: Fit, time: pd.Index) -> pd.DataFrame:
 def _later(fit: Fit, new: Data) -> Data:
     """Leave out the rows that repeat known ones, or raise if they do not agree with those."""
     time, clock = new_steps.past_times(fit)
+    known = _known_rows(fit, time)
     if isinstance(new, pd.DataFrame):
         frame, numbered = new, new.index.name is None and new.index.equals(pd.RangeIndex(len(new)))
     else:
-        columns = {name: np.ma.filled(x, np.nan) for name, x in new.items() if np.ndim(x) == 1}
+        columns = {
+            name: np.ma.filled(np.ma.asarray(x, float), np.nan)
+            for name, x in new.items()
+            if np.ndim(x) == 1 and name in known
+        }
         frame, numbered = pd.DataFrame(columns).reset_index(drop=True), True
-    known = _known_rows(fit, time)
     if known.columns.intersection(frame.columns).empty:
         return new
     later, revisions = without_repeats(known, frame, clock, [], numbered)
@@ -64,7 +68,7 @@ def grown_by_hand(fit: Fit, new: Data) -> Growth | None:
         designs_in(fit.model.basic_RVs).items() if isinstance(new, pd.DataFrame) else ()
     ):
         covariates = design.covariates
-        added = new[covariates.columns].set_axis(later.time)
+        added = pd.DataFrame(new)[covariates.columns].set_axis(later.time)
         designs[x] = design.over(pd.concat([covariates.set_axis(past), added]), layout.lengths)
     model = longer_model(fit.reading, layout, later.rows, past.append(later.time), designs)
     return Growth(model, fit.lengths)

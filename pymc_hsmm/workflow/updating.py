@@ -176,7 +176,7 @@ def _refitted(
         options.pop("max_draws", None)
     options |= {"progressbar": False, "random_seed": int(rng.integers(2**31))} | given
     names = [
-        x for x, a in fit.arrays.items() if np.shape(longer.space.typical.get(x)) == a.shape[2:]
+        x for x, a in fit.arrays.items() if np.shape(longer.space.typical.get(x, [])) == a.shape[2:]
     ]
     starts = [
         {x: fit.arrays[x][c % fit.n_chains, -1] for x in names} for c in range(options["chains"])
