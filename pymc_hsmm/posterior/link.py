@@ -131,9 +131,11 @@ def model_for(idata: Draws) -> pm.Model:
 
 
 def data_digest(model: pm.Model) -> str:
-    """Tell the observations of one model from those of another."""
-    arrays = peek([model.rvs_to_values[rv] for rv in model.observed_RVs])
-    return hashlib.sha256(b"".join(x.tobytes() for x in arrays)).hexdigest()[:12]
+    """Tell a model from one with other variables or other data, as after `pm.do`."""
+    names = sorted(x.name for x in (*model.basic_RVs, *model.potentials))
+    arrays = peek([*(model.rvs_to_values[rv] for rv in model.observed_RVs), *model.data_vars])
+    content = b"".join([" ".join(names).encode(), *sorted(x.tobytes() for x in arrays)])
+    return hashlib.sha256(content).hexdigest()[:12]
 
 
 def as_updated(idata: Draws, model: pm.Model) -> pm.Model:

@@ -15,9 +15,10 @@ from pymc_hsmm.predict.ensembles import Future, members_of, require_one_sequence
 from pymc_hsmm.predict.forecast import horizons_of
 from pymc_hsmm.predict.new_steps import Data, extended
 from pymc_hsmm.predict.passing import Passing, Threshold
-from pymc_hsmm.predict.recent import given_path
+from pymc_hsmm.predict.recent import given_path, start_of_last_stay
 
 _SUMMED = 1000  # steps before the last reading whose states are summed out; older ones are drawn
+_SUMMED_IN_TABLES = 150  # the same, for durations without a formula, whose table grows with it
 _SIMULATED = 30_000  # steps for each parameter draw, over all its paths, if the noise has memory
 _FEWEST_PATHS, _MOST_PATHS = 24, 1000
 
@@ -89,17 +90,19 @@ def exceedance(
     require_memory(200.0 * n_paths * ahead, "The steps to come", "Shorten the horizon.")
     draws, first = list(past.draws(max_draws)), None
     chances, paths = np.zeros((len(draws), ahead)), dict[int, np.ndarray]()
+    summed = _SUMMED_IN_TABLES if past.tables(draws[0], 1).log_pmf.size else _SUMMED
     for member in members:
         fit = extended(past, new_data, ahead, member)
         require_one_sequence(first := first or fit, fit)
         passing = Passing(fit, limit, np.array([fit.n_steps - ahead]), ahead, rng)
         span = range(passing.opening, fit.n_steps)
-        drawn_until = max(passing.firsts[0] - _SUMMED, span.start)
+        drawn_until = max(passing.firsts[0] - summed, span.start)
         for k, values in enumerate(draws):
             if k not in paths:  # this also names the step, if the new rows are impossible
                 path = fit.draw_path(values, int(rng.integers(2**32)))
                 paths[k] = path[span.start : drawn_until]
-            tables = given_path(fit.tables(values), span, paths[k])
+            reach = len(span) - start_of_last_stay(paths[k])
+            tables = given_path(fit.tables(values, reach), span, paths[k])
             chances[k] += passing.chances(passing.laws(values), 0, tables, n_paths) / len(members)
     warn_if_too_narrow(past)
     summary = interval(np.minimum(chances[:, horizons - 1], 1), prob)

@@ -32,7 +32,7 @@ def _later(fit: Fit, new: Data) -> Data:
     if isinstance(new, pd.DataFrame):
         frame, numbered = new, new.index.name is None and new.index.equals(pd.RangeIndex(len(new)))
     else:
-        columns = {
+        columns: dict[str, np.ndarray] = {
             name: np.ma.filled(np.ma.asarray(x, float), np.nan)
             for name, x in new.items()
             if np.ndim(x) == 1 and name in known

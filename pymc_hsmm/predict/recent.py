@@ -11,13 +11,18 @@ from pymc_hsmm.kernels.tables import NO_FIRST, Tables, as_tables, at_steps
 NEVER = -690.0  # a log chance that is as good as zero, and keeps the filter's arithmetic finite
 
 
+def start_of_last_stay(path: np.ndarray) -> int:
+    """Return the step at which the last stay of a path began."""
+    changes = np.flatnonzero(np.diff(path))
+    return int(changes[-1]) + 1 if changes.size else 0
+
+
 def given_path(tables: Tables, span: range, path: np.ndarray) -> Tables:
     """Return the tables of the sequence at the steps `span`, given a `path` of its first steps.
 
     They begin with the last stay of that path, and end with the sequence.
     """
-    changes = np.flatnonzero(np.diff(path))
-    skipped = int(changes[-1]) + 1 if changes.size else 0
+    skipped = start_of_last_stay(path)
     steps = np.arange(span.start + skipped, span.stop)
     own = at_steps(tables, steps, [steps.size])
     if path.size:

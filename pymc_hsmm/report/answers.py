@@ -12,6 +12,7 @@ from pymc_hsmm.graph.evaluate import absorbing
 from pymc_hsmm.graph.resizing import Moment
 from pymc_hsmm.kernels.negbinomial import LEFT_CENSORED
 from pymc_hsmm.posterior.fit import STOPPED, Fit
+from pymc_hsmm.posterior.observed_columns import columns_of
 from pymc_hsmm.posterior.sequences import sequence_names
 from pymc_hsmm.report.drivers import effect_sentences, plain_term
 from pymc_hsmm.report.flag_spelling import in_flags
@@ -160,6 +161,9 @@ class Answers:
         for kind in (kind for kind in self.fit.groupings if len(kind.labels) > 1):
             text = f"These figures take every {kind.name} together, though each has its own levels."
             lines.append(Line(text))
+        if any(column.standardized for column in columns_of(self.fit)):
+            text = "The standardised level is relative to the recent past, so these shares cannot "
+            lines.append(Line(text + "say whether years or sites differ."))
         notes = self.summary.loc["stays", "note"][[f"mean_length[{x}]" for x in self.fit.states]]
         if (notes[~self.absorbing] != "").any():
             text = "Many stays lie at an end of a run of readings. One that was cut off counts as "

@@ -17,7 +17,7 @@ from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.parameters import scalars
 from studies import QUIET, largest_r_hat
 
-ASKED = {"kind": "exceedance", "horizons": 24, "max_draws": 20, "progressbar": False}
+ASKED = {"kind": "exceedance", "horizons": 24, "max_draws": 10, "progressbar": False}
 
 
 def air():
@@ -36,9 +36,9 @@ def lake():
 
 def records():
     water, third = lake(), 2 * 5232 // 3
-    for name, data, split, threshold, hazard, every in [
-        ("Beijing", air(), 8760, 250, "north_west + dryness + rain", 24),
-        ("Mendota", water, third, water["y"][:third].quantile(0.9), "air_temp + wind_speed", 6),
+    for name, data, split, threshold, hazard in [
+        ("Beijing", air(), 8760, 250, "north_west + dryness"),
+        ("Mendota", water, third, water["y"][:third].quantile(0.9), "air_temp + wind_speed"),
     ]:
         for emission in ("auto", "normal"):
             options = {"n_states": 2, "hazard": hazard, "emission": emission, "transform": "log"}
@@ -47,7 +47,7 @@ def records():
             print(f"{name}, above {threshold:.3g}: {fit.description.settings.emission}", end=", ")
             print(f"R-hat {largest_r_hat(fit):.2f}")
             for known in (False, True)[: 1 + (emission == "auto")]:
-                how = {"every": every, "known_covariates": known, "random_seed": 0}
+                how = {"every": 7, "known_covariates": known, "random_seed": 0}
                 record = hsmm.backtest(fit, data[split:], threshold=threshold, **how, **ASKED)
                 print(*record.attrs["notes"])
                 print(pd.DataFrame(record.attrs["skill"]).round(3).to_string(), flush=True)

@@ -165,6 +165,19 @@ def test_a_long_past_changes_nothing():
     pd.testing.assert_frame_equal(*found, atol=1e-9)
 
 
+def test_a_long_past_changes_nothing_under_durations_without_a_formula():
+    found = []
+    for y in (np.tile(Y, 30), np.tile(Y, 100)):
+        with pm.Model() as model:
+            stay = 1 + pm.Binomial.dist(6, np.array([0.2, 0.4]))
+            states = hsmm.SemiMarkovChain(
+                "states", CHAIN["P"], stay, shape=y.size, left_censored=True
+            )
+            pm.Normal("y", 2 + 3.0 * states, observed=y)
+        found.append(hsmm.exceedance(NOTHING, 6, [1, 9], model))
+    pd.testing.assert_frame_equal(*found, atol=1e-7)
+
+
 def test_an_ensemble_gives_the_mixture_of_its_members():
     model, future, oracle, _ = ending_early({"family": "negbinomial", "hazard": True})
     members = [future, future | {"W": -3 * np.ones(3)}]
