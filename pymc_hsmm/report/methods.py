@@ -174,7 +174,7 @@ def _sampler(fit: Fit) -> list[str]:
         return [f"We approximated the posterior by a Normal at its mode (Laplace), with {draws}."]
     updates: dict[str, list[str]] = {}
     for names, step in how.get("steps", ()):
-        own = [name for name in names if name in (*fit.arrays, fit.name)]
+        own = [x for x in names if x in fit.arrays or (x == fit.name and step != "MarginalStep")]
         updates.setdefault(_STEPS.get(step, step), []).extend(own)
     steps = [f"{step} for {listed(names)}" for step, names in updates.items() if names]
     text = "We sampled the posterior by Markov chain Monte Carlo"

@@ -138,6 +138,8 @@ def describe_regimes(fit: Fit, chances: np.ndarray, spread_only: bool = False) -
     columns = shown_columns(fit)
     samples = [(x.values[pd.notna(x.values)], chances[pd.notna(x.values)].T) for x in columns]
     traits = _traits(columns, samples, fit.n_states, spread_only)
+    if spread_only and any(x.transform.name for x in columns_of(fit)):
+        traits = [""] * fit.n_states  # the steadier in logarithms may vary more in its own units
     regimes = []
     for j, state in enumerate(fit.states):
         each = (_readings(x, y, w[j]) for x, (y, w) in zip(columns, samples, strict=True))

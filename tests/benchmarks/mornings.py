@@ -60,7 +60,7 @@ def timed(function, *arguments, **options):
 
 def updates():
     """Times are the processor's, on one core, with the checks of `sample` as a user runs it."""
-    sampling = {"draws": "auto", "cores": 1, "progressbar": False}
+    sampling = {"draws": "auto", "max_draws": 1000, "cores": 1, "progressbar": False}
     simulated = hsmm.simulate_lake(3720, alpha=5, random_seed=0).data
     for name, data, options in [
         ("A simulated lake", simulated, {"duration": "air_temp + wind_speed"}),
