@@ -8,15 +8,16 @@ from typing import Any
 import pandas as pd
 
 from pymc_hsmm.report.flag_spelling import in_flags
-from pymc_hsmm.report.outlook import Outlook, Question, label_to_json
+from pymc_hsmm.report.outlook import HORIZON, Outlook, Question, label_to_json
 
 STALE = 4  # the exit status when the last reading is older than --max-age
 
 
 def question_of(arguments: Namespace, earlier: Question | None = None) -> Question | None:
-    """Return what the flags ask. Without --threshold, that is the `earlier` question."""
+    """Return what the flags ask. What they leave out is as in the `earlier` question."""
     if arguments.threshold is not None:
-        earlier = Question(arguments.threshold, column=arguments.column, below=arguments.below)
+        horizon = HORIZON if earlier is None else earlier.horizon
+        earlier = Question(arguments.threshold, horizon, arguments.column, arguments.below)
     elif arguments.column is not None or arguments.below:
         raise ValueError("--column and --below go with a --threshold.")
     if earlier is None or arguments.horizon is None:

@@ -33,6 +33,7 @@ from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.observed_columns import columns_of
 from pymc_hsmm.posterior.sequences import has_sequences, with_labels
 from pymc_hsmm.report.csv_tables import write_csv
+from pymc_hsmm.report.flag_spelling import in_flags
 from pymc_hsmm.report.outlook import Outlook
 from pymc_hsmm.report.page import drawn
 from pymc_hsmm.storage.folders import new_folder
@@ -127,7 +128,7 @@ def run(arguments: Namespace) -> int:
     seen = pd.concat([past, new])
     reading, style = last_reading(seen, columns), {"float_format": "{:.2f}".format, "na_rep": ""}
     if outlook:
-        print(outlook.question, *outlook.sentences(), "", sep="\n")
+        print(outlook.question, *outlook.sentences(), *map(in_flags, outlook.caveats), "", sep="\n")
     print(f"Steps left in the current state after {seen.index[-1]}, with 90% intervals:")
     print(left.to_string(**style), "\nThe next state:", coming.to_string(**style), sep="\n")
     print(f"\n{age_in_words(reading)}\nThe forecast is in {out}")

@@ -6,11 +6,33 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_hsmm.cli.later_rows import Source, later_rows, read_later, rows_of, with_fitted_labels
+from pymc_hsmm.cli.later_rows import (
+    Source,
+    later_rows,
+    name_of,
+    read_later,
+    rows_of,
+    with_fitted_labels,
+)
 from pymc_hsmm.errors import UnknownColumnError
 from pymc_hsmm.models.description import Description
+from pymc_hsmm.predict.ensembles import MEMBER
+from pymc_hsmm.readers.reader import NO_TIME
 
-MEMBER = "member"  # the column that tells members apart, unless --member names another
+_OF_THE_LOGGER = ("time", "time_format", "dayfirst")  # options that a weather file need not share
+
+
+def _read(source: Source, options: dict[str, Any], description: Description) -> pd.DataFrame:
+    try:
+        return read_later(source, options, description)
+    except UnknownColumnError:
+        if not options.get("time"):
+            raise
+    others = {name: x for name, x in options.items() if name not in _OF_THE_LOGGER}
+    frame = read_later(source, others, description)
+    if NO_TIME in frame.attrs["notes"]:
+        raise ValueError(f"{name_of(source)} has no column of times, as the fitted file had.")
+    return frame
 
 
 def read_members(
@@ -28,9 +50,9 @@ def read_members(
         frames = None
         if column not in fitted:
             with contextlib.suppress(*[UnknownColumnError] * (member is None)):
-                whole = read_later(source, by_member, description)
+                whole = _read(source, by_member, description)
                 frames = [x.drop(columns=column) for _, x in whole.groupby(column, sort=False)]
-        for frame in frames or [read_later(source, options, description)]:
+        for frame in frames or [_read(source, options, description)]:
             members.append((source, with_fitted_labels(frame, fitted, options["sequence"])))
     return members
 

@@ -51,8 +51,7 @@ def replacing(folder: Path) -> Iterator[Path]:
 
 def refresh_of(arguments: Namespace, folder: Path, data: Any, futures: list[Any]) -> Refresh:
     """Collect what the flags ask of one folder."""
-    earlier = stored_question(folder) if arguments.threshold is None else None
-    question = question_of(arguments, earlier)
+    question = question_of(arguments, stored_question(folder))
     return Refresh(folder, data, futures, arguments.member, question, reading_options(arguments))
 
 

@@ -10,7 +10,7 @@ from pymc_hsmm.columns.names import find_column
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.spec.design import first_rows
 from pymc_hsmm.spec.frames import admit, cut, key_labels
-from pymc_hsmm.timeaxis.clock import Lengths, following_times, regular_times
+from pymc_hsmm.timeaxis.clock import Lengths, first_steps, following_times, regular_times
 
 
 class Continuation(NamedTuple):
@@ -94,7 +94,7 @@ def continuation(
             candidates = np.unique(whose).tolist()
             followed = candidates[0] if len(candidates) == 1 else followed
             followed = followed if followed in candidates else None
-        coming = coming[whose == followed].iloc[:horizon]
+        coming = first_steps(coming[whose == followed], horizon)
     if followed is None:
         horizon, coming = 0, None
     owners = np.r_[owners, np.full(horizon, followed or 0)].astype(int)

@@ -206,7 +206,7 @@ def time_left(
     ['overall', 0, 1, 2]
     """
     past, rng = Fit.of(idata, model), np.random.default_rng(random_seed)
-    members, draws = members_of(future, data), list(past.draws(max_draws))
+    members, draws = members_of(past, future, data), list(past.draws(max_draws))
     n = -(-SAMPLES // (len(draws) * len(members)))
     fit, samples = by_member(_draws_of_time_left(past, new_data, x, draws, n, rng) for x in members)
     state, age, left = np.hstack(samples)
@@ -294,7 +294,8 @@ def next_state(
     >>> print(f"{chances.sum():.2f}")
     1.00
     """
-    past, members = Fit.of(idata, model), members_of(future, data)
+    past = Fit.of(idata, model)
+    members = members_of(past, future, data)
     fit, each = by_member(_chances_of_next(past, new_data, x, max_draws) for x in members)
     chances = np.mean(each, axis=0)
     return about_last_sequence(fit, pd.DataFrame(interval(chances, prob), fit.states))

@@ -85,7 +85,7 @@ def exceedance(
     """
     past, horizons = Fit.of(idata, model), horizons_of(horizon)
     limit, ahead = Threshold.of(past, threshold, column, below), int(horizons.max())
-    members, rng = members_of(future), np.random.default_rng(random_seed)
+    members, rng = members_of(past, future), np.random.default_rng(random_seed)
     n_paths = int(np.clip(_SIMULATED // (ahead * len(members)), _FEWEST_PATHS, _MOST_PATHS))
     require_memory(200.0 * n_paths * ahead, "The steps to come", "Shorten the horizon.")
     draws, first = list(past.draws(max_draws)), None

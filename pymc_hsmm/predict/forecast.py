@@ -127,7 +127,7 @@ def forecast(
     n_values = 1 + sum(o.values.size / past.n_steps for o in past.reading.observations)
     n_values *= horizon * past.n_chains * len(past.kept(max_draws))
     require_memory(16 * n_values, "The forecast", "Shorten the horizon, or use fewer draws.")
-    members, rng = members_of(future, data), np.random.default_rng(random_seed)
+    members, rng = members_of(past, future, data), np.random.default_rng(random_seed)
     chosen, rows, first = list(past.draws(max_draws)), dict[int, list[np.ndarray]](), None
     taken = np.resize(rng.permutation(len(members)) if len(members) > 1 else 0, len(chosen))
     for number, member in enumerate(members):

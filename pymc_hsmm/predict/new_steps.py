@@ -21,7 +21,7 @@ from pymc_hsmm.models.continuation import Continuation, continuation
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.symbolic.expressions import peek, stored_value
-from pymc_hsmm.timeaxis.clock import Clock, following_times, regular_times
+from pymc_hsmm.timeaxis.clock import Clock, first_steps, following_times, regular_times
 from pymc_hsmm.timeaxis.time_labels import readings
 
 _BYTES_A_CELL = 200.0  # for each state and added step, while the model is rebuilt
@@ -207,7 +207,7 @@ def of_last_sequence(
     n_new = count_rows(new)
     new = None if new is None else by_observation(fit, new)
     if isinstance(future, pd.DataFrame):
-        future = future.iloc[:horizon]
+        future = first_steps(future, horizon)
     past, clock = past_times(fit)
     n_given = min(count_rows(future), horizon)
     time = _times(past, clock, [(new, n_new), (future, n_given), (None, horizon - n_given)])

@@ -93,7 +93,9 @@ def reach_probability(
     names = list(past.states)
     if (target := state_number(state, names)) is None:
         raise ValueError(f"There is no state {state!r}; the states are {names}.")
-    longer = (extended(past, new_data, int(horizons.max()), x) for x in members_of(future, data))
+    longer = (
+        extended(past, new_data, int(horizons.max()), x) for x in members_of(past, future, data)
+    )
     fit, each = by_member(_chances_of_reaching(x, target, horizons, max_draws) for x in longer)
     chances = np.mean(each, axis=0)
     warn_if_too_narrow(past, of_readings=False)

@@ -205,6 +205,13 @@ def _checks(verdicts: pd.DataFrame) -> list[str]:
     names = {
         x: [n.replace("_", " ") for n in verdicts.index[verdicts["status"] == x]] for x in words
     }
+    if "Subsampling" in verdicts.loc["autocorrelation", "verdict"]:
+        names[PASSED] = [
+            f"{x} (by subsampling, for the emissions' parameters only)"
+            if x == "autocorrelation"
+            else x
+            for x in names[PASSED]
+        ]
     return [text.format(listed(names[status])) for status, text in words.items() if names[status]]
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_hsmm.diagnostics.sampler_checks import convergence
 from pymc_hsmm.errors import FitWarning
 from pymc_hsmm.graph.resizing import Moment, covariates_of_likelihood, covariates_of_stays
 from pymc_hsmm.posterior.fit import Fit
@@ -60,7 +61,7 @@ class Outlook:
         self, fit: Fit, question: Question, future: Future = None, new_data: Data | None = None
     ) -> None:
         self.threshold = Threshold.of(fit, question.threshold, question.column, question.below)
-        members, self.horizons = members_of(future), question.horizons
+        members, self.horizons = members_of(fit, future), question.horizons
         self.n_members = 0 if future is None else len(members)
         self.holds_covariates = future is None and _depends_on_covariates(fit)
         ahead, column = self.horizons[-1], self.threshold.column
@@ -70,6 +71,8 @@ class Outlook:
             self.table = exceedance(fit, **asked, future=future, new_data=new_data)
             longer = extended(fit, new_data, ahead, members[0])
         self.caveats, self.sequence = caveats(fit), sequence_names(longer)[-1]
+        if (verdict := convergence(fit)).passed is False:
+            self.caveats.append(f"Another run may give another chance. {verdict.text}")
         self.calendar, self.origin = (
             Calendar(longer.time, past_times(fit)[1]),
             longer.n_steps - ahead - 1,

@@ -67,7 +67,7 @@ def _law(model: pm.Model, rv: TensorVariable) -> str:
     values = [_value(model, x) for x in params]
     if len(labels := _PARAMETERS.get(op.name, [])) == len(values):
         values = [f"{label} {value}" for label, value in zip(labels, values, strict=True)]
-    return f"{name}({', '.join(values)}){ends}"
+    return f"{name}({', '.join(x for x in values if x != 'lower end 0')}){ends}"
 
 
 def prior_in_words(model: pm.Model, rv: TensorVariable) -> str:

@@ -87,6 +87,8 @@ def without_repeats(
             values = known[name].iloc[rows[k]], repeated[name].iloc[k]
             revisions.append(Revision(rows[k], name, *values, row_in_words(known, keys, rows[k])))
     later = new[places == -1]
+    if not counts_rows(later.index):  # a row that is sent twice
+        later = later[~later.reset_index(allow_duplicates=True).duplicated().to_numpy()]
     return later.reset_index(drop=True) if numbered else later, sorted(
         revisions, key=lambda x: x.row
     )

@@ -48,8 +48,8 @@ class Transform(NamedTuple):
     def remedy(self) -> str:
         """What to do about a reading that it refuses."""
         text = "If that is a fault, mark it as missing (NaN, or `na_values` when reading the file)."
-        text += " If it lies below a detection limit, declare that limit in `censored`."
-        return text + ' If zeros are real, use transform="log1p".' * self.is_logarithm
+        text += " If it lies below a detection limit, fit with that limit in `censored`."
+        return text + ' If zeros are real, fit with transform="log1p".' * self.is_logarithm
 
 
 def _square(roots: np.ndarray) -> np.ndarray:

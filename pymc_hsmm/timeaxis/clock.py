@@ -226,8 +226,8 @@ def following_times(labels: pd.Index | None, past: pd.Index, clock: Clock, n: in
             start = f"after {past[-1]}" if clock.step is None else f"at {expected[0]}"
             problems.append(
                 f"The new rows must start {start}, not at {index[0]}. Leave out what was fitted "
-                "already, and give missing steps as rows of NaN. To decode them as a sequence of "
-                f"their own, give lengths=[{n}]."
+                "already, and give missing readings as NaN. `viterbi` and its kin can decode them "
+                f"as a sequence of their own, with lengths=[{n}]."
             )
         elif fault := own.fault(index, [n]):
             problems.append(f"The time steps of the new rows are not regular: {fault}.")
@@ -235,3 +235,14 @@ def following_times(labels: pd.Index | None, past: pd.Index, clock: Clock, n: in
             return index.rename(past.name)
     report(problems[0], timed)
     return expected
+
+
+def first_steps(future: pd.DataFrame, horizon: int) -> pd.DataFrame:
+    """Cut future covariates at the horizon, unless the rest would give the same times again."""
+    labels = future.index
+    if not counts_rows(labels) and (again := labels[horizon:].isin(labels[:horizon])).any():
+        raise ValueError(
+            f"The future covariates give {labels[horizon:][again][0]} more than once. For an "
+            "ensemble, give a list of frames, or tell its members apart in a column `member`."
+        )
+    return future.iloc[:horizon]

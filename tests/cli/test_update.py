@@ -99,6 +99,8 @@ def test_a_week_of_mornings(capsys, monkeypatch):
 
     assert main(["report", "results", "--threshold", "5", "--below"]) == 0
     assert "Will pm fall below 5?" in Path("results/report.html").read_text(encoding="utf-8")
+    assert json.loads(Path("results/warning.json").read_text(encoding="utf-8")) == answer
+    assert any("Another run may give another chance" in text for text in answer["caveats"])
 
 
 @pytest.mark.slow
@@ -117,10 +119,13 @@ def test_a_run_that_was_killed_as_it_moved_its_files_in_is_finished(capsys, monk
 @pytest.mark.slow
 def test_long_gaps_open_pieces_and_a_last_step_is_completed(capsys):
     minutes = DATA.set_axis(pd.date_range("2020", periods=160, freq="30min", name="time"))
-    minutes[:101].assign(lake="a").to_csv("fit.csv")
-    main([*FIT, "--step", "1h", "--split-gap", "5", "--sequence", "lake"])
-    pd.concat([minutes[81:110], minutes[140:]]).assign(lake="a").to_csv("new.csv")
-    assert run(capsys, *UPDATE)["exit_status"] == 0
+    minutes[:101].assign(lake="a").rename_axis("stamp").to_csv("fit.csv")
+    main([*FIT, "--time", "stamp", "--step", "1h", "--split-gap", "5", "--sequence", "lake"])
+    pd.concat([minutes[81:110], minutes[140:]]).assign(lake="a").rename_axis("stamp").to_csv(
+        "new.csv"
+    )
+    minutes.shift(160, "30min").assign(lake="a").to_csv("weather.csv")  # with its own time column
+    assert run(capsys, *UPDATE, "--threshold", "9", "--future", "weather.csv")["exit_status"] == 0
     data = hsmm.load_results("results").data
     assert data.groupby(["lake", "sequence"]).size().tolist() == [55, 10]
     np.testing.assert_array_equal(data["pm"][:55], minutes["pm"].resample("1h").max()[:55])

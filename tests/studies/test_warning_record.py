@@ -78,6 +78,15 @@ def test_the_record_against_a_calculation_by_hand():
     plt.close("all")
 
 
+def test_members_in_one_frame_are_an_ensemble_or_an_error():
+    model, members = built(), [DATA[60:64][["wind"]] + k for k in (0, 3)]
+    expected = hsmm.exceedance(NOTHING, 3, 4, model, future=members)
+    frame = pd.concat([x.assign(member=k) for k, x in enumerate(members)])
+    pd.testing.assert_frame_equal(hsmm.exceedance(NOTHING, 3, 4, model, future=frame), expected)
+    with pytest.raises(ValueError, match="more than once"):
+        hsmm.exceedance(NOTHING, 3, 4, model, future=pd.concat(members))
+
+
 def test_a_threshold_and_its_kind_go_together():
     for options in ({"kind": "exceedance"}, {"threshold": 3}):
         with pytest.raises(ValueError, match="go together"):

@@ -93,7 +93,10 @@ def test_scalings_stay_through_updates_and_files(tmp_path):
     data = DATA.assign(kind=pd.Categorical(["b", "a"] * 65, ["b", "a"]), n=np.arange(130) % 3)
     options = {"duration": "wind + kind + C(n)", "priors": {"beta": 0.4}, "state_names": ["x", "z"]}
     idata, model = ready_made(data[:100], **options)
-    for rows in (data[90:110], data[:120].astype({"n": float, "kind": str})):
+    for rows in (
+        pd.concat([data[90:110], data[108:110]]),
+        data[:120].astype({"n": float, "kind": str}),
+    ):
         idata = hsmm.update(idata, rows, model, random_seed=0)  # the first model serves each time
     assert hsmm.update(idata, data[115:120]).posterior.attrs["update"] == "unchanged"
     hsmm.save_results(tmp_path / "fit", idata)
