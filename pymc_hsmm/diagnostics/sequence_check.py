@@ -28,6 +28,7 @@ from pymc_hsmm.posterior.verdict import Verdict, listed
 MAX_EXPLAINED = 0.5  # the share of a side's variance that may lie between sequences unquestioned
 LEAST_VISITING = 0.2  # the share of the sequences that must then visit both sides
 LEAST_IF_DIVIDED = 0.5  # the same, if each side has sequences that never leave it
+ENOUGH_VISITING = 5  # sequences, from which that stricter share is not asked, as of many short ones
 LEAST_CONTRAST = 0.6  # the sides' difference within sequences, over their difference overall
 VISIT = 3  # readings
 _ALL_SPLITS = 6  # states, beyond which only each state and each cut of their order is tried
@@ -73,6 +74,7 @@ def _split(
     never, always = counts < VISIT, sizes - counts < VISIT
     visiting = float(np.mean(~never & ~always))
     divided = (never & ~always).any() and (always & ~never).any()
+    divided &= (~never & ~always).sum() < ENOUGH_VISITING
     rarely = visiting < (LEAST_IF_DIVIDED if divided else LEAST_VISITING)
     with np.errstate(invalid="ignore"):
         ratio = logsumexp(emission[own], axis=0) - logsumexp(emission[~own], axis=0)

@@ -35,6 +35,7 @@ from pymc_hsmm.workflow.sampling import sample_unannounced
 MAX_DRAWS = 1000  # in all chains together; a fit with more is thinned before it is reweighted
 MAX_PARETO_K = 0.7  # above which importance weights are unreliable (Vehtari and others, 2024)
 LOSS = 0.5  # of the effective draws that convergence needs, or that the last sampling gave
+MAX_APPROXIMATED = 0.04  # the share of its steps that a subsampled fit may take in by reweighting
 _MATCHED = 20  # draws by whose states a refit is matched to the earlier fit
 _KEPT_STATS = ["diverging", "subsample", "round_trips"]  # the others were of the shorter series
 
@@ -99,6 +100,12 @@ def _reweighted(
 ) -> _Reweighted:
     """Resample the draws, or raise if what is left of them is not enough."""
     _require_same_model(fit, longer, growth)
+    n_steps = (
+        provenance.recorded(fit.idata, UPDATE).get("n_reweighted", 0) + longer.n_steps - fit.n_steps
+    )
+    rate = fit.stat("subsample")
+    if rate is not None and rate.mean() < 1 and n_steps > MAX_APPROXIMATED * longer.n_steps:
+        raise _MustRefit("the reweighting of a subsampled fit is approximate, and would drift")
     fit = _thinned(fit)
     weigh, shape = Reweighting(fit, longer, growth.unchanged), (fit.n_chains, fit.n_draws)
     logs, paths = zip(*(weigh(values, rng) for values in fit.draws()), strict=True)
@@ -118,6 +125,7 @@ def _reweighted(
     if found.ess < LOSS * min(ess, MIN_ESS) or found.r_hat > max(DISAGREEING, 2 * r_hat - 1):
         raise _MustRefit(f"too few effective draws would be left ({found})")
     figures = {"pareto_k": k, "ess": found.ess, "r_hat": found.r_hat, "sampled": [r_hat, ess]}
+    figures["n_reweighted"] = n_steps
     return _Reweighted(fit, chosen, np.reshape(paths, (*shape, -1))[at], figures)
 
 
@@ -264,9 +272,7 @@ def update(
         try:
             found = _reweighted(fit, longer, growth, rng)
             result, method = _as_draws(found, longer, rng), "reweighted"
-            done |= found.figures | {
-                "n_reweighted": before.get("n_reweighted", 0) + done["n_added"]
-            }
+            done |= found.figures
         except _MustRefit as reason:
             warn(f"The model is sampled again, since {reason}.")
             result, method = _refitted(fit, longer, growth, sample_kwargs, rng), "refitted"

@@ -85,7 +85,7 @@ def sequences():
         "some without": lambda rng, n: {"shares": (np.arange(n) % 2) * rng.uniform(0.3, 0.8, n)},
         "short sequences": lambda rng, n: {"shares": [0.4] * 5 * n, "n": 40, "cycle": 120},
     }
-    rng = np.random.default_rng(2026)
+    rng = np.random.default_rng(2027)
     for number, (kind, options) in enumerate(kinds.items()):
         tally = Counter()
         for n, gap, rho in itertools.product([3, 5, 9], [2.0, 4.0], [0.0, 0.7]):

@@ -48,6 +48,10 @@ def test_states_that_follow_the_sensors_fail_and_name_the_remedy(offsets, mu, si
     assert '--mean "C(year)" --tied "slope"' in in_flags(found.remedy)
 
 
+def test_many_sequences_that_are_shorter_than_their_stays_pass():
+    assert verdict([0, 3], 1, shares=[0.4] * 40, n=40, cycle=120).passed
+
+
 def test_the_share_that_the_sequence_explains():
     z = np.r_[[0] * 30, [1] * 10, [0] * 10, [1] * 30]
     data = pd.DataFrame({"y": 20.0 * z + np.arange(80) % 3, "year": np.repeat([1, 2], 40)})

@@ -160,6 +160,23 @@ def test_rows_go_to_their_own_sequences_and_open_new_ones():
     assert np.mean(fit.paths == (fit.reading.series()[:, 0] > 1)) > 0.7
 
 
+def test_a_subsampled_fit_is_reweighted_less_and_not_for_long():
+    idata, model = ready_made(n=100)
+    rate = xr.full_like(idata.posterior["mu_free"].isel(mu_term=0), 0.1).to_dataset(
+        name="subsample"
+    )
+    subsampled, rows = with_groups(idata, sample_stats=rate), DATA[100:104].assign(y=5.0)
+    start = idata.posterior["mu_free"].mean()
+    full, damped = (
+        hsmm.update(x, rows, model, random_seed=0).posterior["mu_free"].mean() - start
+        for x in (idata, subsampled)
+    )
+    assert full == pytest.approx(4 * 3 * 0.05**2, rel=0.3)  # the gradient times the variance
+    assert abs(damped) < full / 5
+    with pytest.warns(hsmm.FitWarning, match="subsampled fit is approximate"):
+        hsmm.update(subsampled, DATA[100:110], model, draws=5, tune=5, subsample=1, **QUIET)
+
+
 def test_additions_to_a_ready_made_model_are_kept_and_other_edits_refused():
     idata, model = ready_made()
     with model:
