@@ -44,10 +44,10 @@ def _write_reference(app: Sphinx) -> None:
 
 def _link_reference(app: Sphinx, page: str, source: list[str]) -> None:
     """Link the table of names, which stays plain Markdown for a forge, to their pages."""
-    if page == "api":
+    if page == "reference/api":
         row = re.compile(r"^\| (`(\w+)[^`]*`)", re.MULTILINE)
-        pages = "".join(f"generated/{name}\n" for _, name in row.findall(source[0]))
-        source[0] = row.sub(r"| [\1](generated/\2.rst)", source[0])
+        pages = "".join(f"/generated/{name}\n" for _, name in row.findall(source[0]))
+        source[0] = row.sub(r"| [\1](../generated/\2.rst)", source[0])
         source[0] += f"\n```{{toctree}}\n:hidden:\n\n{pages}```\n"
 
 

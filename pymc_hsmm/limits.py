@@ -1,6 +1,6 @@
 """How large a file or a request may be. Each limit lies well above real use.
 
-docs/limits.md states them.
+docs/reference/limits.md states them.
 """
 
 import contextlib

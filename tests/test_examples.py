@@ -21,9 +21,9 @@ from pymc_hsmm.kernels.entry.backward import backward
 from pymc_hsmm.kernels.entry.duration_probabilities import PAD
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 TUTORIAL, KERNELS = ROOT / "docs/tutorial.md", ROOT / "docs/kernels.md"  # with tests of their own
-WARNINGS = ROOT / "docs/warnings.md"  # likewise
+WARNINGS = ROOT / "docs/how-to/warnings.md"  # likewise
 
 
 def code_of(path):
@@ -141,7 +141,7 @@ def test_the_plain_recursion_of_the_manual_equals_the_kernel(alpha):
 
 def test_the_reference_lists_every_public_name_with_real_arguments():
     listed = dict(
-        re.findall(r"^\| `(\w+)\(?([^`)]*)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+        re.findall(r"^\| `(\w+)\(?([^`)]*)", (ROOT / "docs/reference/api.md").read_text(), re.MULTILINE)
     )
     assert sorted(listed) == hsmm.__all__
     for name, arguments in listed.items():

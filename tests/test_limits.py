@@ -72,7 +72,7 @@ def test_the_memory_at_hand_follows_a_container(tmp_path, monkeypatch):
 
 
 def test_the_manual_states_the_limits():
-    page = (Path(__file__).parents[1] / "docs" / "limits.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[1] / "docs/reference/limits.md").read_text(encoding="utf-8")
     stated = [int(x.replace(",", "")) for x in re.findall(r"\| ([\d,]+) \|", page)]
     names = "STATES CHAINS ITERATIONS HORIZON SIMULATED REFITS HARMONICS BASIS TERMS FORMULA"
     assert stated == [getattr(limits, f"MAX_{x}") for x in [*names.split(), "PRIOR_SIZE"]]

@@ -59,7 +59,7 @@ def _run(arguments: Namespace, notes: list[str]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status. docs/warnings.md lists those."""
+    """Run a command, and return its exit status. docs/reference/updates.md lists those."""
     arguments, notes, status = parse(build_parser(), argv), list[str](), 1
     arguments.answer = {}  # which the command fills for --json
     os.environ.setdefault("MPLBACKEND", "Agg")

@@ -5,7 +5,7 @@ With phi = 1 / alpha (0 for the Poisson), x = mu / (1 + mu phi) and r = -log P(0
     log h(d) = d log x + base(d) - log(exp(r) - 1),    base(d) = log(prod_{k<d} (1 + k phi) / d!).
 
 `log x` is called the slope and the last term the offset. Derivatives are with respect to log mu
-and log alpha; docs/model.md derives them.
+and log alpha; docs/explanation/model.md derives them.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Data frames as JSON, exactly: docs/files.md defines the layout."""
+"""Data frames as JSON, exactly: docs/reference/results.md defines the layout."""
 
 import datetime
 import gzip

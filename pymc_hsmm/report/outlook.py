@@ -127,7 +127,7 @@ class Outlook:
         return found
 
     def to_json(self) -> dict[str, Any]:
-        """Return the record that docs/warnings.md describes."""
+        """Return the record that docs/reference/updates.md describes."""
         time, limit = self.calendar.time, self.threshold
         chances = [
             {"horizon": h, "until": label_to_json(time[self.origin + h])}

@@ -1,7 +1,7 @@
 """A checkpoint folder: numbered records, each of which adds to those before it.
 
 A record is a zip file of `record.json` and NumPy arrays, so reading it runs no code. Its checksums
-show whether it is torn. docs/files.md describes the format.
+show whether it is torn. docs/reference/results.md describes the format.
 """
 
 import io

@@ -1,4 +1,4 @@
-"""The results folder: what a model is rebuilt from. docs/files.md defines the format."""
+"""The results folder: what a model is rebuilt from. See docs/reference/results.md."""
 
 import gzip
 import hashlib

@@ -1,4 +1,4 @@
-"""Print the performance figures of docs/performance.md.
+"""Print the performance figures of docs/explanation/performance.md.
 
     python tests/benchmarks/run.py [sweeps] [others] [hazard] [setup] [ess] [paper] [plots]
 

@@ -1,4 +1,4 @@
-"""Print the statistical figures of docs/validation.md that no notebook holds.
+"""Print the statistical figures of docs/explanation/validation.md that no notebook holds.
 
 python tests/benchmarks/studies.py [recovery starts tempering mendota occupancy comparison ...]
 """
