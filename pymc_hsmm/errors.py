@@ -3,14 +3,37 @@
 import inspect
 import os
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 
 class UnsupportedModelError(ValueError):
     """A model that a step or function cannot handle exactly."""
 
 
-class UnknownColumnError(ValueError):
-    """A name that the frame or file lacks."""
+class InputError(ValueError):
+    """Something in the data that stops a reading or a fit, with the arguments that get past it.
+
+    Attributes
+    ----------
+    remedy : arguments of `read_series` or `build_model`, or under "rename" other names of columns.
+        It is empty if only a change to the data can help.
+    assumption : what the remedy takes to be true, which only the user can know
+    problems : the errors that this one lists, if the file was searched for all of them
+    """
+
+    def __init__(
+        self, message: str, remedy: Mapping[str, Any] | None = None, assumption: str = ""
+    ) -> None:
+        super().__init__(message)
+        self.remedy, self.assumption = dict(remedy or {}), assumption
+        self.problems: list[ValueError] = []
+
+
+class UnknownColumnError(InputError):
+    """A name that the frame or file lacks. `column` is that name, where there is just one."""
+
+    column: Any = None
 
 
 class NoDrawsError(ValueError):

@@ -16,6 +16,7 @@ MAX_LINE = 500_000  # bytes
 MAX_LINES = 30_000_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 300_000_000
+MAX_MEMBERS = 1_000  # files in a zip archive, or tables in a report
 MAX_PREAMBLE = 5_000  # lines above the data
 
 MAX_STATES = 100  # of a ready-made model

@@ -7,7 +7,7 @@ import numpy as np
 
 import pymc_hsmm as hsmm
 from pymc_hsmm.cli.later_rows import how_to_read, read_sequences
-from pymc_hsmm.cli.reading_flags import reading_options, sequence_labels
+from pymc_hsmm.cli.reading_flags import reading_options, sequence_labels, with_flags
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.predict.comparisons import share_table
 from pymc_hsmm.predict.joined import Joined
@@ -27,7 +27,7 @@ def run(arguments: Namespace) -> int:
         )
     fit = Fit(results.idata, results.model)
     assert fit.description is not None
-    options = how_to_read(results.settings, fit.description) | reading_options(arguments)
+    options = with_flags(how_to_read(results.settings, fit.description), reading_options(arguments))
     with new_folder(out, arguments.overwrite, STATES) as folder:
         frame = read_sequences(arguments.file, options, fit.description)
         if (known := fit.description.settings.known_states) in frame:

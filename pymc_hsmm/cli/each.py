@@ -18,7 +18,7 @@ import pandas as pd
 from pymc_hsmm.cli.attempts import Attempt, digest, identity_of, workshop
 from pymc_hsmm.cli.one_fit import INTERRUPTED
 from pymc_hsmm.cli.site import Outcome, Site, findings, folder_names, store
-from pymc_hsmm.readers.reader import split_file
+from pymc_hsmm.readers.splitting import split_file
 from pymc_hsmm.report.csv_tables import as_written, write_csv
 from pymc_hsmm.storage.folders import UNFINISHED, has_content
 from pymc_hsmm.workers import WorkerDiedError, Workers

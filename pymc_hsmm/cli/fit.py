@@ -2,17 +2,22 @@
 
 import os
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from pymc_hsmm.cli.advice import advice_on
 from pymc_hsmm.cli.attempts import Attempt, identity_of, workshop
+from pymc_hsmm.cli.concerns import off_seasons
 from pymc_hsmm.cli.each import fit_each
 from pymc_hsmm.cli.fit_settings import settings_of
 from pymc_hsmm.cli.one_fit import INTERRUPTED, fit_into
 from pymc_hsmm.cli.reading_flags import read_aloud
+from pymc_hsmm.errors import InputError
+from pymc_hsmm.report.flag_spelling import as_flags
 from pymc_hsmm.storage.folders import SETTINGS, UNFINISHED, require_free
 
 _AGAIN = "The same command carries on from there."
@@ -27,7 +32,16 @@ def run(arguments: Namespace) -> int:
         raise ValueError("--scheduler runs the fits of --each. Name a column of sites.")
     out = Path(arguments.out).expanduser()
     require_free(out, arguments.overwrite or (out / UNFINISHED).is_dir(), SETTINGS)
+    try:
+        return _fit(arguments, settings, out)
+    except InputError as error:
+        raise advice_on(error, arguments) from None
+
+
+def _fit(arguments: Namespace, settings: dict[str, Any], out: Path) -> int:
     frame = read_aloud(arguments.file, settings["read"], print)
+    if "split_gap" not in settings["read"] and (concern := off_seasons(frame, settings)):
+        warnings.warn(f"{concern} Try {' '.join(as_flags(concern.remedy))}.", stacklevel=1)
     rows = pd.util.hash_pandas_object(frame).to_numpy().tobytes()
     identity = identity_of(settings, arguments.states, rows)
     with workshop(out) as among:

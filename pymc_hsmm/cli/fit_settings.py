@@ -7,9 +7,11 @@ from typing import Any
 
 from pymc_hsmm.cli.model_flags import emission_of, model_tables
 from pymc_hsmm.cli.reading_flags import reading_options
+from pymc_hsmm.readers.options import SEASON
 from pymc_hsmm.spec.formula import Formula
 from pymc_hsmm.spec.formula_syntax import formula_columns
 from pymc_hsmm.spec.options import AUTO, EMISSIONS, MAX_DRAWS, right_censored_by_default
+from pymc_hsmm.spec.settings import keys_of
 
 _AS_GIVEN = [
     "jumps", "group", "known_states", "state_names", "standardize", "discount",
@@ -17,19 +19,16 @@ _AS_GIVEN = [
 ]  # fmt: skip
 
 
-def _label_columns(y: list[str], emission: str | dict[str, str], step: str | None) -> list[str]:
-    """Return the observed columns that may hold text."""
+def _families(y: list[str], emission: str | dict[str, str]) -> dict[str, Any]:
+    """Return the family of each observed column that has been given one."""
     if emission == "normal":
-        return []  # without loading PyMC
+        return {}  # without loading PyMC
     from pymc_hsmm.families import FAMILIES
 
     names = emission if isinstance(emission, dict) else dict.fromkeys(y, emission)
     if unknown := [name for name in names.values() if name not in EMISSIONS]:
         raise ValueError(f"--emission must be among {', '.join(EMISSIONS)}; not {unknown[0]!r}.")
-    names = {column: name for column, name in names.items() if name != AUTO}
-    if step is not None and any(FAMILIES[name].circular for name in names.values()):
-        raise ValueError("--step takes the largest reading of each step, which angles do not have.")
-    return [column for column, name in names.items() if FAMILIES[name].coded]
+    return {column: FAMILIES[name] for column, name in names.items() if name != AUTO}
 
 
 def settings_of(arguments: Namespace) -> dict[str, Any]:
@@ -64,12 +63,20 @@ def settings_of(arguments: Namespace) -> dict[str, Any]:
     for given in filter(None, map(model.get, ("duration", "hazard", "jumps", "mean"))):
         for text in given.values() if isinstance(given, dict) else [given]:
             covariates += Formula(text, formula_columns(text)).columns
-    keys = list(dict.fromkeys(filter(None, (arguments.sequence, arguments.group))))
-    labels = _label_columns(model["y"], model["emission"], arguments.step)
+    series = list(dict.fromkeys([*(arguments.sequence or ()), *[SEASON] * bool(arguments.months)]))
+    keys, observed = keys_of(series, arguments.group), _families(model["y"], model["emission"])
+    labels = [name for name, family in observed.items() if family.coded]
     read = {"y": [name for name in model["y"] if name not in labels]}
     read |= {"covariates": list(dict.fromkeys(covariates)), "sequence": keys}
     read |= {"columns": [*labels, *filter(None, [arguments.known_states])]}
-    model["sequence"] = arguments.sequence if arguments.split_gap is None else "sequence"
+    read |= reading_options(arguments)
+    if arguments.step is not None and (angles := [x for x in observed if observed[x].circular]):
+        rules = read.get("aggregate", {})
+        means = [x for x in angles if rules.get(x, "mean") == "mean"]
+        read["aggregate"] = rules | dict.fromkeys(means, "circular")
+    model["sequence"] = series if len(series) > 1 else next(iter(series), None)
+    if arguments.split_gap is not None:
+        model["sequence"] = "sequence"
     if model["right_censored"] is None:
         model["right_censored"] = right_censored_by_default(
             model["durations"], model["priors"], model["hazard"]
@@ -84,7 +91,7 @@ def settings_of(arguments: Namespace) -> dict[str, Any]:
     return {
         "file": Path(arguments.file).name,
         "seed": secrets.randbits(31) if arguments.seed is None else arguments.seed,
-        "read": read | reading_options(arguments),
+        "read": read,
         "model": model,
         "sample": sampler,
     }

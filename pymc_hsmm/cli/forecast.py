@@ -24,10 +24,11 @@ from pymc_hsmm.cli.later_rows import (
     how_to_read,
     later_rows,
     read_later,
+    require_no_newer_season,
     rows_of,
     with_fitted_labels,
 )
-from pymc_hsmm.cli.reading_flags import reading_options, sequence_labels
+from pymc_hsmm.cli.reading_flags import reading_options, sequence_labels, with_flags
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.observed_columns import columns_of
@@ -44,7 +45,7 @@ def _rows(
     arguments: Namespace, results: Results, description: Description
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, list[pd.DataFrame] | None]:
     """Return the fitted rows of the sequence that is followed, its new ones, and those to come."""
-    options = how_to_read(results.settings, description) | reading_options(arguments)
+    options = with_flags(how_to_read(results.settings, description), reading_options(arguments))
     keys, files, new = options["sequence"], [], None
     if arguments.data is not None:
         files = [
@@ -53,6 +54,8 @@ def _rows(
     members = read_members(
         arguments.future or [], arguments.member, options, description, results.data
     )
+    for file in files:
+        require_no_newer_season(arguments.data, file, options, results.data)
     labels = followed(results.data, keys, [*files, *(x for _, x in members)])
     past = rows_of(results.data, labels)
     if files:

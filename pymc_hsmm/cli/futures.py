@@ -14,18 +14,37 @@ from pymc_hsmm.cli.later_rows import (
     rows_of,
     with_fitted_labels,
 )
+from pymc_hsmm.columns.names import plain
 from pymc_hsmm.errors import UnknownColumnError
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.predict.ensembles import MEMBER
-from pymc_hsmm.readers.reader import NO_TIME
+from pymc_hsmm.readers.options import SEASON
+from pymc_hsmm.readers.series import NO_TIME
 
 _OF_THE_LOGGER = ("time", "time_format", "dayfirst")  # options that a weather file need not share
+
+
+def _for_weather(options: dict[str, Any], description: Description) -> dict[str, Any]:
+    """Leave out the options that concern the readings or their seasons, which it does not have."""
+    options, observed = options | {"y": None}, set(map(plain, description.settings.y))
+    for name in options.keys() & {"valid", "aggregate", "mark_values"}:
+        options[name] = {k: x for k, x in options[name].items() if plain(k) not in observed}
+    if options.pop("months", None):
+        for role in ("sequence", "covariates"):
+            options[role] = [name for name in options[role] if name != SEASON]
+    return options
 
 
 def _read(source: Source, options: dict[str, Any], description: Description) -> pd.DataFrame:
     try:
         return read_later(source, options, description)
-    except UnknownColumnError:
+    except UnknownColumnError as error:
+        absent = getattr((error.problems or [error])[0], "column", None)
+        if absent in options.get("where", ()):
+            where = {name: x for name, x in options["where"].items() if name != absent}
+            return _read(source, options | {"where": where}, description)
+        if absent in (options.get("pivot") or ()):
+            return _read(source, options | {"pivot": None}, description)
         if not options.get("time"):
             raise
     others = {name: x for name, x in options.items() if name not in _OF_THE_LOGGER}
@@ -43,7 +62,7 @@ def read_members(
     fitted: pd.DataFrame,
 ) -> list[tuple[Source, pd.DataFrame]]:
     """Return the rows of each member, with the file that they are from."""
-    options, column = options | {"y": None}, member or MEMBER
+    options, column = _for_weather(options, description), member or MEMBER
     by_member = options | {"sequence": [*options["sequence"], column]}
     members = []
     for source in sources:

@@ -14,9 +14,11 @@ from pymc_hsmm.columns.names import plain
 from pymc_hsmm.columns.table import Notes, Part
 from pymc_hsmm.errors import UnknownColumnError
 from pymc_hsmm.models.description import Description
+from pymc_hsmm.readers.directions import Circle, circle_of, is_direction
 from pymc_hsmm.readers.gaps import MAX_FILL, fill_gaps, filling_note, is_coded, runs
-from pymc_hsmm.readers.reader import EVERY_COLUMN, NO_TIME
+from pymc_hsmm.readers.options import EVERY_COLUMN, SEASON
 from pymc_hsmm.readers.sentinels import without_sentinels
+from pymc_hsmm.readers.series import NO_TIME
 from pymc_hsmm.spec.options import READING
 from pymc_hsmm.timeaxis.clock import Clock
 from pymc_hsmm.timeaxis.time_labels import is_time
@@ -29,7 +31,8 @@ def name_of(source: Source) -> str:
 
 
 def rows_of(frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
-    """Return the rows that carry some labels."""
+    """Return the rows that carry some labels. A weather file has no season, and is of any."""
+    labels = labels if SEASON in frame else labels.drop(SEASON, errors="ignore")
     return frame[(frame[labels.index].astype(object) == labels).all(axis=1)]
 
 
@@ -61,6 +64,12 @@ def how_to_read(settings: dict[str, Any], description: Description) -> dict[str,
     zone = getattr(description.frame.index, "tz", None)
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
         options["timezone"] = name
+    if not set(description.read) <= set(READING):
+        raise ValueError("The `read_options` entry of settings.json is damaged.")
+    # The pieces of `split_gap` are not told apart here, since the user may have renumbered them.
+    options |= {name: x for name, x in description.read.items() if name != "split_gap"}
+    if options.get("months") and SEASON not in own.keys:
+        del options["months"]  # a single season was fitted
     return options | ({} if own.time is None else {"time": own.time})
 
 
@@ -126,7 +135,7 @@ def read_later(
         observed = set(map(plain, description.settings.y))
         marks = {name: own for name, own in marks.items() if plain(name) not in observed}
     marks |= {name: () for name in coded if plain(name) not in declared}  # 99 may be a code
-    wanted = options | {"covariates": None, "na_values": marks}
+    wanted = options | {"covariates": None, "na_values": marks, "keep_short_seasons": True}
     wanted |= {} if in_pieces else {"split_gap": None}
 
     def read(more: dict[str, Any]) -> pd.DataFrame:
@@ -161,6 +170,11 @@ def read_sequences(path: str, options: dict[str, Any], description: Description)
     return frame
 
 
+def _circle(fitted: pd.Series) -> Circle | None:
+    name = str(fitted.name)
+    return circle_of(fitted, name) if is_direction(name, fitted) else None
+
+
 def _filled(column: pd.Series, past: pd.Series, max_fill: int) -> pd.Series:
     """Fill the gaps of a covariate, going on from its last value."""
     gaps = runs(column.isna())
@@ -168,7 +182,7 @@ def _filled(column: pd.Series, past: pd.Series, max_fill: int) -> pd.Series:
         return column
     coded = is_coded(past)
     last = plain_values(past.iloc[-1:]).astype(object if column.dtype.kind == "O" else float)
-    filled = fill_gaps(pd.concat([last, column]), max_fill, coded).iloc[1:]
+    filled = fill_gaps(pd.concat([last, column]), max_fill, coded, _circle(past)).iloc[1:]
     warnings.warn(filling_note(str(column.name), gaps, coded), stacklevel=2)
     return filled
 
@@ -181,9 +195,21 @@ def filled_alone(
     for name in options["covariates"]:
         if (gaps := runs(frame[name].isna())).size:
             coded = is_coded(fitted[name])
-            frame[name] = fill_gaps(frame[name], options.get("max_fill", MAX_FILL), coded).array
+            max_fill, circle = options.get("max_fill", MAX_FILL), _circle(fitted[name])
+            frame[name] = fill_gaps(frame[name], max_fill, coded, circle).array
             warnings.warn(filling_note(name, gaps, coded), stacklevel=2)
     return frame
+
+
+def require_no_newer_season(
+    source: Source, frame: pd.DataFrame, options: dict[str, Any], fitted: pd.DataFrame
+) -> None:
+    """A forecast must not start from the end of an old season when a new one is under way."""
+    if options.get("months") and frame[SEASON].max() > fitted[SEASON].max():
+        raise ValueError(
+            f"{name_of(source)} has readings of season {frame[SEASON].max()}, which the fit does "
+            "not know. Add them with `pymc-hsmm update`, and then forecast without --data."
+        )
 
 
 def comparable(
@@ -225,13 +251,15 @@ def later_rows(
         )
     grid = grid[grid <= frame.index[-1]]
     if isinstance(clock.step, pd.offsets.BusinessDay):  # the reader has filled in the days off
-        frame = frame[frame.index.isin(grid) | frame.drop(columns=keys).notna().any(axis=1)]
+        frame = frame[
+            frame.index.isin(grid) | frame.drop(columns=keys, errors="ignore").notna().any(axis=1)
+        ]
     if not frame.index.isin(grid).all():
         raise ValueError(
             f"The times of {path} are off the fitted grid. Set `step` to aggregate them."
         )
     frame = frame.reindex(grid)
-    for name in covariates:
+    for name in (name for name in covariates if name not in keys):
         frame[name] = _filled(frame[name], past[name], options.get("max_fill", MAX_FILL)).array
         if past[name].dtype.kind == "b" and frame[name].isin([0, 1]).all():
             frame[name] = frame[name].astype(bool)

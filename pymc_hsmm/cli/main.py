@@ -11,7 +11,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from pymc_hsmm.cli.arguments import build_parser, parse
+from pymc_hsmm.cli.arguments import LaidOutError, build_parser, parse
 from pymc_hsmm.errors import FolderInUseError
 from pymc_hsmm.interrupts import sigterm_as_ctrl_c
 from pymc_hsmm.report.flag_spelling import in_flags
@@ -25,6 +25,8 @@ def _failure(error: BaseException, command: str) -> tuple[str, int] | None:
         return f"{error.strerror}: {error.filename}" if error.filename else str(error), 2
     if isinstance(error, FolderInUseError) and command in ("update", "report"):
         return str(error), BUSY
+    if isinstance(error, LaidOutError):
+        return str(error), 2
     if isinstance(error, ValueError):
         return in_flags(error), 2
     if isinstance(error, MemoryError):

@@ -13,7 +13,7 @@ from pymc_hsmm.cli.attempts import digest
 from pymc_hsmm.cli.for_schedulers import last_reading, warning_record
 from pymc_hsmm.cli.futures import followed, following, read_members
 from pymc_hsmm.cli.later_rows import Source, how_to_read, name_of, rows_of
-from pymc_hsmm.cli.reading_flags import sequence_labels
+from pymc_hsmm.cli.reading_flags import sequence_labels, with_flags
 from pymc_hsmm.cli.site import site_notes
 from pymc_hsmm.cli.update_rows import UpdateRows
 from pymc_hsmm.inference.sampler import was_interrupted
@@ -109,7 +109,7 @@ class Refresh(NamedTuple):
         )
         assert fit.description is not None
         options, columns = (
-            how_to_read(results.settings, fit.description) | self.reading,
+            with_flags(how_to_read(results.settings, fit.description), self.reading),
             fit.description.settings.y,
         )
         if self.question is not None:

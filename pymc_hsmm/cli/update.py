@@ -15,7 +15,7 @@ from pymc_hsmm.cli.for_schedulers import STALE, age_in_words, is_stale, max_age_
 from pymc_hsmm.cli.reading_flags import reading_options
 from pymc_hsmm.cli.refresh import Answer, Refresh, Refreshed, SiteRefresh, stored_question
 from pymc_hsmm.columns.table import Part
-from pymc_hsmm.readers.reader import split_file
+from pymc_hsmm.readers.splitting import split_file
 from pymc_hsmm.report.flag_spelling import in_flags
 from pymc_hsmm.storage import folders
 from pymc_hsmm.storage.folders import DATA, POSTERIOR, SETTINGS, WARNING, current

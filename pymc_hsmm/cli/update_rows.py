@@ -7,7 +7,8 @@ import pandas as pd
 
 from pymc_hsmm.cli import later_rows as later
 from pymc_hsmm.models.description import Description
-from pymc_hsmm.readers.reader import NO_TIME
+from pymc_hsmm.readers.options import SEASON
+from pymc_hsmm.readers.series import NO_TIME
 from pymc_hsmm.spec.repeats import without_repeats
 
 PIECE = "sequence"  # the column in which --split-gap numbers the pieces of a series
@@ -47,6 +48,8 @@ class UpdateRows:
         """Yield those of one series: what it repeats, then each piece that follows."""
         past = later.rows_of(self.fitted, own[self.options["sequence"]].iloc[0])
         goes_on, clock = len(past) > 0 and self.is_timed, self.description.clock
+        if past.empty and self._was_passed_over(own):
+            return
         if goes_on:
             own = later.comparable(self.source, own, past, clock)
             yield self._repeated(own, past)
@@ -64,6 +67,16 @@ class UpdateRows:
                 yield rows if self.gap is None else rows.assign(**{PIECE: self.next_piece})
                 self.next_piece += 1
             goes_on = False
+
+    def _was_passed_over(self, own: pd.DataFrame) -> bool:
+        """Tell whether these rows are an earlier season, which the fit has left out."""
+        if not self.options.get("months"):
+            return False
+        labels = own[self.options["sequence"]].iloc[0]
+        years = later.rows_of(self.fitted, labels.drop(SEASON))[SEASON]
+        if is_earlier := bool(labels[SEASON] < years.max()):
+            print(f"Left out season {labels[SEASON]}, as the fit did.")
+        return is_earlier
 
     def _repeated(self, own: pd.DataFrame, past: pd.DataFrame) -> pd.DataFrame:
         if own.index[-1] < past.index[0]:

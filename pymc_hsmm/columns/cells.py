@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_hsmm.columns.table import ColumnRequest, Table, quoted
 from pymc_hsmm.columns.vocabulary import MARKERS, MISSING, kind_of, unwrapped
+from pymc_hsmm.errors import InputError
 
 # A column must hold numbers; may hold labels, but no stray words; or is merely passed on.
 Role = Literal["numbers", "asked", "other"]
@@ -27,6 +28,10 @@ _SPACED = re.compile("(?<=\\d)[ \u00a0\u202f'\u2019](?=\\d{3}(?!\\d))")
 _TYPOGRAPHY = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}
 # Negative as accountants write it, or with Fortran's exponent.
 _ODD_NUMBER = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-|([-+]?[\d.]+)[dD]([-+]\d+)")
+_PAST_A_LIMIT = re.compile(r"([<>≤≥])=? ?(.+)")
+_UNDETECTED = re.compile(r"(?i)n\.?d\.?|bdl|<? ?b?(lo[dq]|m?dl)")
+_TRACE = re.compile(r"(?i)t|tr\.?|trace")
+_MOST_MARKS = 10  # a column with more different words is not numbers with a few marks
 _SUFFIX = re.compile(r"(.*\d) ?([%°]\w?|(?<= )[^\W\d][\w/°%]{0,7})")
 
 
@@ -70,11 +75,69 @@ def key_labels(cells: pd.Series) -> pd.Series:
     return _labels(cells, codes, texts)  # a site may well be called NA
 
 
-class NumberReader:
-    """Reads columns with the decimal mark that they, or else the rest of the file, show."""
+def _mark_key(text: str) -> str:
+    return "".join(text.split()).casefold()
 
-    def __init__(self, table: Table, decimal: str | None, missing: Mapping[str, Sequence[object]]):
-        self.table, self.decimal, self.missing = table, decimal, missing
+
+def _is_read_unasked(mark: str) -> bool:
+    """Tell whether pandas would make a number or NaN of a mark before it could be replaced."""
+    return bool(_meanings(mark) or MARKERS.fullmatch(mark)) or mark.casefold() in MISSING
+
+
+def _not_numbers(name: str, words: list[str], where: str, numbers: list[float]) -> InputError:
+    """Explain the words in a column of numbers, of which the first is at `where`."""
+    text = f"Column {name!r} holds {where}, which is not a number."
+    if len(words) > 1:
+        text += (
+            f" Nor is {' or '.join(map(quoted, words[1:5]))}{', among others' * (len(words) > 5)}."
+        )
+    values: dict[str, float] = {}
+    limits: dict[bool, list[float]] = {False: [], True: []}  # lower ones, and upper ones
+    for word in words:
+        if (past := _PAST_A_LIMIT.fullmatch(word)) and (found := _meanings(past[2])):
+            values[word] = next(iter(found.values()))
+            limits[past[1] in ">≥"].append(values[word])
+        elif _UNDETECTED.fullmatch(word):
+            values[word] = min((x for x in numbers if x > 0), default=0.0)
+            limits[False].append(values[word])
+        elif _TRACE.fullmatch(word):
+            values[word] = 0.0
+    remedy: dict[str, object] = {"mark_values": {name: values}} if values else {}
+    assumed = [f"{quoted(word)} counts as {value:g}" for word, value in values.items()][:5]
+    if any(limits.values()):
+        text += (
+            " If it lies past a detection limit, it is not missing: give it the limit's value in "
+            "`mark_values`, and declare that limit with `censored`."
+        )
+        low, high = max(limits[False], default=None), min(limits[True], default=None)
+        remedy["censored"] = {name: (low, high)}
+    elif values:
+        text += " If it marks a trace, it is not missing: give it a value in `mark_values`."
+    if others := [word for word in words if word not in values]:
+        which = quoted(others[0]) if values else "it"
+        text += f" If {which} marks a missing value, list it in `na_values`."
+        remedy["na_values"] = {name: others}
+        assumed.append(f"{' and '.join(map(quoted, others))} can be taken as missing")
+    if not numbers or len(others) > _MOST_MARKS:
+        return InputError(text)
+    return InputError(text, remedy, f"in {name!r}, {', '.join(assumed)}")
+
+
+class NumberReader:
+    """Reads columns with the decimal mark that they, or else the rest of the file, show.
+
+    For each column, `missing` lists the user's marks of a missing value, and `valued` gives the
+    numbers that other marks stand for.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        decimal: str | None,
+        missing: Mapping[str, Sequence[object]],
+        valued: Mapping[str, Mapping[str, float]],
+    ):
+        self.table, self.decimal, self.missing, self.valued = table, decimal, missing, valued
         cells = pd.unique(table.sample.to_numpy().ravel())[:20_000]
         self.marks = _marks(_meanings(unwrapped(x)) for x in cells if "." in x or "," in x)
 
@@ -95,6 +158,8 @@ class NumberReader:
                 numbers[name] = []  # it stays text, by a quicker route than if we insisted
                 continue
             if name in as_text or (unsure and any("." in x for x in cells)):
+                continue
+            if any(_is_read_unasked(mark) for mark in self.valued.get(name, ())):
                 continue
             if not markers or (cells - words and all(map(MARKERS.fullmatch, markers))):
                 self._note_markers(name, markers)
@@ -120,9 +185,11 @@ class NumberReader:
         if self.table.delimiter == ";" and not marks:
             self.table.notes.add("Took the comma for the decimal mark.")
             return ","
-        raise ValueError(
+        raise InputError(
             f"In column {name!r}, the mark in {where} could set off decimals or thousands. Set "
-            "`decimal` to ',' or '.'."
+            "`decimal` to ',' or '.'.",
+            {"decimal": "."},
+            "the decimal mark is a point, and commas set off thousands",
         )
 
     def _without_unit(self, name: str, texts: list[str]) -> list[str]:
@@ -136,11 +203,30 @@ class NumberReader:
         self.table.notes.add(f"Took the unit {first[2]!r} off the numbers in column {name!r}.")
         return bare
 
+    def _given_values(
+        self, name: str, codes: NDArray[np.intp], texts: list[str]
+    ) -> dict[int, float]:
+        """Return the user's numbers for those of the texts that are marks, by their places."""
+        values = {_mark_key(mark): value for mark, value in self.valued.get(name, {}).items()}
+        if not values:
+            return {}
+        found = {i: values[key] for i, x in enumerate(texts) if (key := _mark_key(x)) in values}
+        for code, value in found.items():
+            self.table.notes.add(
+                f"Took {quoted(texts[code])} in column {name!r} as {value:g}, "
+                f"{np.count_nonzero(codes == code):,} time(s)."
+            )
+        return found
+
     def _from_text(self, name: str, cells: pd.Series, role: Role) -> pd.Series:
         codes, texts = distinct(cells)
         declared = self._declared(name)
-        texts = self._without_unit(name, ["" if x.casefold() in declared else x for x in texts])
+        given = self._given_values(name, codes, texts)
+        texts = ["" if x.casefold() in declared or i in given else x for i, x in enumerate(texts)]
+        texts = self._without_unit(name, texts)
         meanings = [_meanings(text) for text in texts]
+        for code, value in given.items():
+            meanings[code] = dict.fromkeys(".,", value)
 
         def where(code: int) -> str:
             return f"{quoted(texts[code])} at line {cells.index[(codes == code).argmax()]}"
@@ -158,28 +244,18 @@ class NumberReader:
             fractions = any(x % 1 for found in meanings for x in found.values())
             mostly = counts[list(map(bool, meanings))].sum() > counts[words].sum()
             numeric = mostly or n_numbers > 2 * len(strays) or (fractions and len(strays) < 4)
-            if role == "numbers" or (numeric and role == "asked"):
-                raise ValueError(self._not_a_number(name, texts[strays[0]], where(strays[0])))
-            if numeric:
-                cause = self._not_a_number(name, texts[strays[0]], where(strays[0]))
-                self.table.notes.add(f"{cause} The column is left as text.")
+            if role == "numbers" or numeric:
+                numbers = [next(iter(found.values())) for found in meanings if found]
+                error = _not_numbers(name, [texts[i] for i in strays], where(strays[0]), numbers)
+                if role != "other":
+                    raise error
+                self.table.notes.add(f"{error} The column is left as text.")
             return _labels(cells, codes, texts)
         self._note_markers(name, {texts[i] for i in words})
         unclear = [i for i, x in enumerate(meanings) if len(x) == 2 and x["."] != x[","]]
         mark = self._mark(name, meanings, where(unclear[0])) if unclear else "."
         values = [x.get(mark, x.get("." if mark == "," else ",", np.nan)) for x in meanings]
         return pd.Series(np.array(values)[codes], cells.index)
-
-    @staticmethod
-    def _not_a_number(name: str, text: str, where: str) -> str:
-        censored = re.fullmatch(r"(?i)[<>≤≥].*|n\.?d\.?|bdl|b?lo[dq]|t|trace", text)
-        advice = (
-            "If it lies past a detection limit, it is not missing: write the limit there, and "
-            "declare it with `censored`."
-            if censored
-            else "If it marks a missing value, list it in `na_values`."
-        )
-        return f"Column {name!r} holds {where}, which is not a number. {advice}"
 
     def __call__(self, name: str, cells: pd.Series, role: Role) -> pd.Series:
         """Return a column as floats, or as text if its role allows that and it is words."""

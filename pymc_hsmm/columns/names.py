@@ -14,6 +14,11 @@ def plain(name: Any) -> str:
     return re.sub(r"[\s_.\-]+", "", str(name)).casefold()
 
 
+def stem(name: Any) -> str:
+    """Return the plain form of a name without the unit or serial number that follows it."""
+    return plain(re.split(r"[(\[,]", str(name))[0])
+
+
 def has_column(name: Any, columns: Iterable[Any]) -> bool:
     """Tell whether `find_column` has anything to find."""
     return any(c == name or str(c) == str(name) for c in columns)
@@ -30,8 +35,16 @@ def find_column(name: Any, columns: Iterable[Any], loosely: bool = False) -> Any
     if matches:
         return matches[0]
     listed = ", ".join(repr(c) for c in columns[:30])
-    hint = _nearest(name, columns) or f"The columns are {listed}."
-    raise UnknownColumnError(f"There is no column {name!r}. {hint}")
+    if (near := _nearest(name, columns)) is None:
+        error = UnknownColumnError(f"There is no column {name!r}. The columns are {listed}.")
+    else:
+        error = UnknownColumnError(
+            f"There is no column {name!r}. Did you mean {near!r}?",
+            {"rename": {name: near}},
+            f"{name!r} means the column {near!r}",
+        )
+    error.column = name
+    raise error
 
 
 def find_covariate(name: Any, covariates: Sequence[Any]) -> Any:
@@ -40,13 +53,14 @@ def find_covariate(name: Any, covariates: Sequence[Any]) -> Any:
         return find_column(name, covariates)
     listed = ", ".join(repr(c) for c in covariates[:30]) or "none"
     problem = f"The model has no covariate {name!r}; it has {listed}."
-    raise UnknownColumnError(f"{problem} {_nearest(name, covariates)}".strip())
+    near = _nearest(name, covariates)
+    raise UnknownColumnError(problem if near is None else f"{problem} Did you mean {near!r}?")
 
 
-def _nearest(name: Any, columns: Iterable[Any]) -> str:
+def _nearest(name: Any, columns: Iterable[Any]) -> Any:
     spellings = {plain(c): c for c in columns}
     near = difflib.get_close_matches(plain(name), spellings, 1)
-    return f"Did you mean {spellings[near[0]]!r}?" if near else ""
+    return spellings[near[0]] if near else None
 
 
 def _spelling(label: Any) -> Any:

@@ -63,14 +63,34 @@ class ColumnRequest(NamedTuple):
 class Table(NamedTuple):
     """The cells under a header row, indexed by line number, of which only a sample is read yet.
 
-    The `sample` is trimmed text. `delimiter` is "" unless the file is text.
+    Attributes
+    ----------
+    sample : the first rows and others from all over the file, as trimmed text
+    load : returns whole columns
+    text_of : returns the rows with some line numbers, in the form of the sample
+    delimiter : is "" unless the file is text
+    preamble : the lines above the first reading
+    is_unbroken : whether no lines of text, or of another shape, stand among the readings
     """
 
     sample: pd.DataFrame
     load: Callable[[ColumnRequest], pd.DataFrame]
+    text_of: Callable[[pd.Index], pd.DataFrame]
     units: Mapping[str, str]
     delimiter: str
     notes: Notes
+    preamble: Sequence[str] = ()
+    is_unbroken: bool = True
+
+    def column(self, name: str) -> pd.Series:
+        """Return the cells of one whole column, unparsed."""
+        return self.load(ColumnRequest([name]))[name]
+
+    def only(self, kept: NDArray[np.bool_], lines: pd.Index) -> "Table":
+        """Return the table of the flagged rows. `lines` are the numbers of all its rows."""
+        lines = lines[kept]
+        sample = self.text_of(lines[sample_rows(len(lines))])
+        return self._replace(sample=sample, load=lambda request: self.load(request)[kept])
 
 
 class Part(NamedTuple):
@@ -81,12 +101,29 @@ class Part(NamedTuple):
     delimiter: str
     notes: Notes
 
+    @classmethod
+    def of_typed(cls, frame: pd.DataFrame, units: Mapping[str, str], notes: Notes) -> "Part":
+        """Take the rows of a format that has types. They are numbered from 1, as lines are."""
+        frame = frame.set_axis(pd.Index(list(map(str, frame.columns)), dtype=object), axis=1)
+        frame = frame.loc[:, ~frame.columns.duplicated()].set_axis(range(1, len(frame) + 1))
+        for name, column in frame.items():
+            if isinstance(column.dtype, pd.PeriodDtype):
+                frame[name] = column.dt.to_timestamp()
+            elif column.dtype.kind == "m":
+                frame[name] = column.dt.total_seconds()
+            elif column.dtype.kind == "O":
+                frame[name] = column.astype(object).map(str, na_action="ignore").astype(object)
+        return cls(frame, units, "", notes)
+
+    def _text_of(self, lines: pd.Index) -> pd.DataFrame:
+        rows = self.table.loc[lines].astype(object)
+        return rows.where(rows.notna(), "").map(lambda cell: str(cell).strip()).astype(object)
+
     def opened(self) -> Table:
-        rows = self.table.iloc[sample_rows(len(self.table))].astype(object)
-        sample = rows.where(rows.notna(), "").map(lambda cell: str(cell).strip()).astype(object)
         return Table(
-            sample,
+            self._text_of(self.table.index[sample_rows(len(self.table))]),
             lambda request: self.table[list(request.names)],
+            self._text_of,
             self.units,
             self.delimiter,
             self.notes.copy(),

@@ -17,6 +17,7 @@ MARKERS = re.compile(
 )
 # A span of time, as pandas and Python write it.
 SPAN = re.compile(r"\d{1,5} days?,? \d\d?:\d\d:\d\d(\.\d+)?")
+RULE = re.compile(r"[-=_*~]{3}")  # as drawn across a report, or round a title
 HALF_DAY = re.compile(r"(?i)[ap]\.? ?m\.?")
 
 _MONTHS = [
@@ -55,6 +56,27 @@ _TIME_NAME = re.compile(
     r"|(year|yr|epi|iso)w(ee)?k|(second|minute|hour|day)s?since\d{4}"
     r"|^(t|ts|dt|utc|gmt|tid|data|temps|secs?|seconds|ms|millis|days|hours|minutes|m?jd|week)$"
 )
+_DIRECTION = re.compile(
+    r"\w{0,7}(dir|direction|richtung|richting|direccion)|wd|wdr|drct|heading|bearing|azimuth"
+    r"|course|cog|yaw|turn|turning"
+)
+_NO_DIRECTION = re.compile(
+    r"sd|std|stdev|dev|deviation|sigma|var|variance|spread|error|flag|qc|rad|radiation|solar"
+    r"|irradiance|sw|par|nadir|speed|count"
+)
+_VARIABLE = re.compile(
+    r"(param|parameter|variable|var|pollutant|analyte|determinand|characteristic|component|element"
+    r"|constituent|quantity|metric|measure|measurand|property|indicator|datatype|measurementtype"
+    r"|channel|signal)s?(name|code|cd|id|label|type)?"
+)
+_VALUE = re.compile(
+    r"(sample|data|result|obs|raw|measured|resultmeasure)?"
+    r"(values?|val|va|result|measurement|reading|concentration|conc|wert|valeur|valor)"
+)
+_SOURCE = re.compile(
+    r"(site|station|stn|lake|river|plot|location|loc|city|buoy|animal|individual|subject|tag|bird"
+    r"|track|logger|device|well)(id|name|code|no)?|id"
+)
 _UNIT = re.compile(
     r"""(?ix) [(\[].*[)\]] | .*\ since\ .* | \d+[sdn] | 1 | 1e-\d+ | 0\.0*1 | .*[°%µ²³].* | [-\#]
     | (deg|degrees?)([_\ ]?\w+)? | (utc|gmt|lst)([-+][\d:]+)? | [ymdhs]{2,4}([-/:.\ T][ymdhs]+)+Z?
@@ -71,9 +93,10 @@ _TIME = re.compile(
     rf"""(?ix) ([a-z]{{2,9}}\.?,?\ )?
     ( (0{{1,4}}[-/.]\ ?00?[-/.]\ ?0{{1,4}} | 0{{4}}[-/](00?0?|[QW]00?) | 0{{4}}\ ?[QM]00?
       | 00?/0{{4}} | (00?(st|nd|rd|th)?|0{{4}})[-/.\ ]*{_MONTH}([-/.,\ ]*0{{2,4}})?
-      | {_MONTH}[-/\ ]+0{{1,4}} | 0{{8}}(?=[T\ _]0)
-      ) ((st|nd|rd|th)?([-T\ _:]+|,\ |\ at\ )0+([-:.h]00?){{0,2}}([.,:]0+)?
+      | {_MONTH}[-/\ ]+0{{1,4}} | 0{{8}}(?=[-T\ _:/]0)
+      ) ((st|nd|rd|th)?([-T\ _:/]+|,\ |\ at\ )0+([-:.h]00?){{0,2}}([.,:]0+)?
       (\ 0+(:00){{0,2}}(\.0+)?)?)?
+    | 0{{10}}[-:_]00(:00)? | 0{{10}}(00){{0,2}}(?=Z|[-+]00)
     | 00?:00(:00([.,]0+)?)? (\ 0{{1,4}}[-/.]00?[-/.]0{{1,4}})? )
     \ ?([ap](\.?\ ?m\.?)?)? \ ?\(?(?-i:[A-Z]{{1,5}})?\)? \ ?([-+][0:]+)? (\ 0{{4}})?"""
 )
@@ -129,3 +152,32 @@ def names_time(name: str) -> bool:
     """Tell whether a name suggests times."""
     fields = ("year", "day", "doy", "hour")
     return bool(_TIME_NAME.search(_bare(name))) or any(names_field(name, x) for x in fields)
+
+
+def _words(name: str) -> list[str]:
+    """Return the words of a name, however they are joined."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", in_ascii(name[:80]))
+    return re.findall("[a-z]+", spaced.casefold())
+
+
+def names_direction(name: str) -> bool:
+    """Tell whether a name suggests compass bearings or other angles, and not their spread."""
+    words = _words(name)
+    if _bare(name) == "angle":  # any other angle, such as a tilt, does not go round
+        return True
+    return any(map(_DIRECTION.fullmatch, words)) and not any(map(_NO_DIRECTION.fullmatch, words))
+
+
+def names_variable(name: str) -> bool:
+    """Tell whether a name suggests a column that says which quantity each row holds."""
+    return bool(_VARIABLE.fullmatch(_bare(name)))
+
+
+def names_value(name: str) -> bool:
+    """Tell whether a name suggests the column of values in a table of several quantities."""
+    return bool(_VALUE.fullmatch(_bare(name)))
+
+
+def names_source(name: str) -> bool:
+    """Tell whether a name suggests the sites or the individuals that were measured."""
+    return any(map(_SOURCE.fullmatch, _words(name)))

@@ -69,7 +69,7 @@ def build_model(
     jumps: str | None = None,
     allowed_jumps: ArrayLike | None = None,
     time: Hashable | None = None,
-    sequence: Hashable | None = None,
+    sequence: Hashable | list[Hashable] | None = None,
     group: Hashable | None = None,
     known_states: Hashable | None = None,
     state_names: Sequence[Hashable] | None = None,
@@ -125,8 +125,8 @@ def build_model(
         The diagonal is ignored. A state with no allowed jump is absorbing.
     time : column name, optional
         The times, if they are not the index: timestamps, dates, text, periods or numbers.
-    sequence : column name, optional
-        Cuts the rows into independent sequences.
+    sequence : column name or list of them, optional
+        Cuts the rows into independent sequences, such as the seasons of each lake.
     group : column name, optional
         Gives each group its own sequences, coefficients `beta_group` and `beta_hazard_group`, and
         means `mu_group`, partially pooled around `beta`, `beta_hazard` and `mu`.

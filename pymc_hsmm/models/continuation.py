@@ -1,6 +1,7 @@
 """Later rows of a ready-made model: whose they are, when, and their arrays."""
 
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -142,19 +143,32 @@ def is_new_sequence(description: Description, data: pd.DataFrame) -> np.ndarray:
     return owners_of(description, frame, len(description.lengths) - 1) < 0
 
 
-def _require_no_own_term(description: Description, frame: pd.DataFrame) -> None:
-    """A formula that gives each sequence its own coefficient has none for a new one."""
+def unfitted_level(
+    description: Description, frame: pd.DataFrame, columns: Sequence[Hashable]
+) -> tuple[str, Hashable, Any] | None:
+    """Find a label in some columns that needs its own coefficient, which the fit does not have.
+
+    Return the formula that asks for it, its column and the label.
+    """
     for name, formula in description.formulas.items():
-        for key in (key for key in description.settings.keys if key in formula.columns):
-            new = plain_values(frame[key])[~frame[key].isin(description.frame[key]).to_numpy()]
-            if len(new) and any(
+        for key in (key for key in columns if key in formula.columns and key in frame):
+            is_new = ~frame[key].isin(description.frame[key]) & frame[key].notna()
+            if is_new.any() and any(
                 f"{key}[" in x or f"{key})[" in x for x in description.designs[name].columns
             ):
-                raise ValueError(
-                    f"The formula {formula.text!r} gives each {key!r} its own coefficient, and "
-                    f"the fit has none for {new.tolist()[0]!r}. Fit with `group` set to {key!r} "
-                    "in its place: a new one's effects then come from the fitted population."
-                )
+                return formula.text, key, plain_values(frame[key])[is_new.to_numpy()].tolist()[0]
+    return None
+
+
+def _require_no_own_term(description: Description, frame: pd.DataFrame) -> None:
+    """A formula that gives each sequence its own coefficient has none for a new one."""
+    if found := unfitted_level(description, frame, description.settings.keys):
+        text, key, label = found
+        raise ValueError(
+            f"The formula {text!r} gives each {key!r} its own coefficient, and the fit has none "
+            f"for {label!r}. Add its rows with `update`, or fit with `group` set to {key!r} in "
+            "its place: a new one's effects then come from the fitted population."
+        )
 
 
 def new_sequences(

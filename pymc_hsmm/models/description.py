@@ -1,7 +1,7 @@
 """What a ready-made model means: its settings, its data, and all that was fitted to those."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from pymc_hsmm.models.responses import Mean, Response, means_of, responses_of
 from pymc_hsmm.spec.design import Design, lagged_design
 from pymc_hsmm.spec.formula import Formula
 from pymc_hsmm.spec.frames import admit, cut, first_of_each, key_labels, row_in_words
-from pymc_hsmm.spec.level import standardized_level
+from pymc_hsmm.spec.level import levels_of_sequences
 from pymc_hsmm.spec.settings import ROLES, Settings
 from pymc_hsmm.timeaxis.clock import Clock, Lengths, regular_times
 from pymc_hsmm.timeaxis.time_labels import is_time
@@ -36,6 +36,7 @@ class Description:
     responses, means : the observed variables, and the formulas of their locations
     basis : for each sequence, how many of its first rows the scalings and the default priors were
         taken from. That is all of them, until `update` adds more.
+    read : the options with which `read_series` made the frame, if it did
     """
 
     settings: Settings
@@ -47,6 +48,7 @@ class Description:
     responses: tuple[Response, ...]
     means: tuple[Mean, ...]
     basis: tuple[int, ...]
+    read: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -65,9 +67,9 @@ class Description:
         texts = settings.formulas | {mean.name: mean.text for mean in means}
         formulas = {name: Formula(text, data.columns) for name, text in texts.items()}
         for mean in means:
-            if own := [name for name in formulas[mean.name].columns if name in settings.y]:
+            if observed := [name for name in formulas[mean.name].columns if name in settings.y]:
                 raise ValueError(
-                    f"`mean` uses {own[0]!r}, which is itself observed. For its past use "
+                    f"`mean` uses {observed[0]!r}, which is itself observed. For its past use "
                     'emission="ar1", and for correlated columns emission="mvnormal".'
                 )
         used = [*settings.y, *(c for f in formulas.values() for c in f.columns), *settings.keys]
@@ -97,8 +99,9 @@ class Description:
                     f"`{role}={texts[name]!r}` names no covariate: leave out `{role}`."
                 )
         fitted = tuple(x.fitted_to(_observed(x, settings, frame, lengths)) for x in responses)
+        read = own if isinstance(own := data.attrs.get("read"), dict) else {}
         result = cls(
-            settings, frame, lengths, clock, formulas, designs, fitted, tuple(means), lengths
+            settings, frame, lengths, clock, formulas, designs, fitted, tuple(means), lengths, read
         )
         result._doubt_the_numbering()
         return result
@@ -258,29 +261,29 @@ def _observed(
     n_fitted: int = 0,
 ) -> np.ndarray:
     readings = response.numbers(frame, n_fitted)
-    values = response.transformed(readings, partial(row_in_words, frame, settings.keys))
+    where = partial(row_in_words, frame, settings.keys)
+    values = response.transformed(readings, where)
     if settings.standardize and (response.family.coded or response.family.circular):
         raise ValueError(f"`standardize` cannot apply to {response.label} emissions.")
     for column, name in zip(values.T, response.columns, strict=True):
         if settings.standardize and name in frame:
-            pieces = np.split(column, np.cumsum(lengths)[:-1])
-            for piece, n_train in zip(pieces, lengths if basis is None else basis, strict=True):
-                piece[:] = standardized_level(
-                    piece, settings.discount, shift=settings.shift, n_train=n_train or None
-                )
-    return response.admitted(values, n_fitted)
+            column[:] = levels_of_sequences(
+                column, name, lengths, basis or lengths, settings.discount, settings.shift, where
+            )
+    return response.admitted(values, n_fitted, where if frame.index.dtype.kind == "M" else None)
 
 
 def _spelled_as_in(data: pd.DataFrame, settings: Settings) -> Settings:
     """Give each column the name that it has in the frame, or raise with the nearest one."""
-    for role in ("sequence", "group"):
-        if isinstance(name := getattr(settings, role), list):
-            raise ValueError(
-                f"`{role}` takes one column, not {name}. Give one as `sequence` and the other as "
-                "`group`, or join their labels in a new column."
-            )
+    if isinstance(settings.group, list):
+        raise ValueError(
+            f"`group` takes one column, not {settings.group}. Give the others as `sequence`, or "
+            "join their labels in a new column."
+        )
     found: dict[str, Any] = {
-        role: find_column(name, data.columns)
+        role: [find_column(x, data.columns) for x in name]
+        if isinstance(name, list)
+        else find_column(name, data.columns)
         for role in ("sequence", "group", "known_states")
         if (name := getattr(settings, role)) is not None
     }

@@ -13,23 +13,26 @@ from pymc_hsmm.columns.names import find_column
 from pymc_hsmm.errors import FitWarning, warn
 from pymc_hsmm.graph.copying import carry
 from pymc_hsmm.models.assembly import model_of
-from pymc_hsmm.models.continuation import joined, new_sequences, owners_of
+from pymc_hsmm.models.continuation import joined, new_sequences, owners_of, unfitted_level
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.models.record import built_on
 from pymc_hsmm.spec.design import first_rows
-from pymc_hsmm.spec.frames import sequence_order
+from pymc_hsmm.spec.frames import cut, sequence_order
 from pymc_hsmm.spec.repeats import Revision, in_words, without_repeats
+from pymc_hsmm.timeaxis.clock import regular_times
 
 
 class Growth(NamedTuple):
     """The longer model, and how many of the first steps of each fitted sequence are as they were.
 
-    New sequences follow the fitted ones.
+    New sequences follow the fitted ones. `new_parameter` says for what the longer model has a
+    parameter that the fit lacks, if it has one.
     """
 
     model: pm.Model
     unchanged: np.ndarray
     n_revised: int = 0
+    new_parameter: str = ""
 
 
 def with_additions(built: pm.Model, edited: pm.Model) -> pm.Model:
@@ -73,6 +76,23 @@ def _new_sequences(description: Description, rows: pd.DataFrame) -> tuple[pd.Dat
     return frame.set_axis(found.time.rename(description.frame.index.name)), len(found.lengths)
 
 
+def _built_afresh(
+    description: Description, pieces: list[pd.DataFrame], rows: pd.DataFrame
+) -> pm.Model:
+    """Build the model of the fitted sequences and of new ones, with scalings from all of them."""
+    settings, fitted = description.settings, description.frame
+    for key in settings.keys:
+        find_column(key, rows.columns)
+    rows = rows.iloc[sequence_order(rows, settings.keys)].reindex(columns=fitted.columns)
+    times = regular_times(rows.index, cut(rows, settings.keys), description.clock)[0]
+    rows = rows.apply(plain_values).set_axis(times.rename(fitted.index.name))
+    frame = _in_types_of(pd.concat([*pieces, rows]), fitted)
+    frame.attrs["read"] = dict(description.read)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the first build has said those things
+        return built_on(frame, settings.arguments(), None)
+
+
 def grown(
     description: Description, model: pm.Model, new: pd.DataFrame, accept_revisions: bool
 ) -> Growth | None:
@@ -100,6 +120,10 @@ def grown(
             )
         warn(f"Known values were replaced: {in_words(contradictions)}")
     basis = list(description.basis)
+    if found_level := unfitted_level(description, seen[owners < 0], description.covariates):
+        built = _built_afresh(description, pieces, seen[owners < 0])
+        level = f"{found_level[1]} {found_level[2]}"
+        return Growth(with_additions(built, model), unchanged, len(revisions), level)
     if (owners < 0).any():
         rows, n_new = _new_sequences(description, seen[owners < 0])
         pieces, basis = [*pieces, rows], basis + [0] * n_new

@@ -29,6 +29,7 @@ from pymc_hsmm.models.frame_json import (
 )
 from pymc_hsmm.spec.frames import cut, first_of_each
 from pymc_hsmm.spec.options import FORMAT_1_PRIORS
+from pymc_hsmm.spec.settings import keys_of
 from pymc_hsmm.symbolic.expressions import made_by
 
 FORMAT = 3  # of a results folder, and of the record that a fit carries
@@ -153,8 +154,8 @@ def built_on(
     """Build a model whose scalings and priors are those of the first rows of each sequence."""
     if basis is None:
         return build_model(frame, **arguments)
-    keys = [key for key in map(arguments.get, ("sequence", "group")) if key is not None]
-    first = first_of_each(cut(frame, dict.fromkeys(keys)), basis)
+    keys = keys_of(arguments.get("sequence"), arguments.get("group"))
+    first = first_of_each(cut(frame, keys), basis)
     description = build_model(frame[first], **arguments)["states"].owner.op.description
     return model_of(description.continued(description.admit(frame), basis))
 

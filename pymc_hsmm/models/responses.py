@@ -8,14 +8,25 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.columns.dtypes import as_numbers, plain_values
+from pymc_hsmm.errors import InputError
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.spec.settings import Settings
-from pymc_hsmm.spec.transforms import Transform, by_column, transform_called
+from pymc_hsmm.spec.transforms import Transform, by_column, range_without, transform_called
 
 
 def safe_name(column: Hashable) -> str:
     """Return a column's name as a variable may carry it: NetCDF reads a slash as a folder."""
     return str(column).replace("/", "_").replace("::", "_")
+
+
+def _as_faults(
+    name: Hashable, readings: np.ndarray, wrong: np.ndarray
+) -> tuple[dict[str, Any], str]:
+    """Return the remedy of leaving out a few impossible readings, and what it assumes."""
+    if (valid := range_without(readings, wrong)) is None:
+        return {}, ""
+    faults = f"the {wrong.sum():,} reading(s) of {name!r} below {valid[0]:g} are faults"
+    return {"valid": {name: valid}}, faults
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +82,15 @@ class Response:
             others = int(wrong[:, k].sum()) - 1
             more = f", and nor do {others:,} more of its readings" if others > 1 else ""
             more = ", and nor does one more of its readings" if others == 1 else more
-            raise ValueError(
-                f"{self.columns[k]!r} is {readings[row, k]:g} at {where(row)}, which has no "
-                f"{self.transforms[k].noun}{more}. {self.transforms[k].remedy}"
+            name = self.columns[k]
+            remedy, assumption = _as_faults(name, readings[:, k], wrong[:, k])
+            if not remedy:  # so many are real readings
+                remedy = {"transform": {name: "log1p" if np.nanmin(readings[:, k]) == 0 else None}}
+            raise InputError(
+                f"{name!r} is {readings[row, k]:g} at {where(row)}, which has no "
+                f"{self.transforms[k].noun}{more}. {self.transforms[k].remedy}",
+                remedy,
+                assumption,
             )
         return values
 
@@ -99,24 +116,39 @@ class Response:
             )
         return codes
 
-    def admitted(self, values: np.ndarray, first_row: int = 0) -> np.ndarray:
+    def admitted(
+        self, values: np.ndarray, first_row: int = 0, when: Callable[[int], str] | None = None
+    ) -> np.ndarray:
         """Return the values as the model holds them, or raise naming a column and a row.
 
-        A reading beyond a detection limit counts as one at that limit.
+        A reading beyond a detection limit counts as one at that limit. `when` gives a row's time.
         """
         values = np.clip(values, self.lower, self.upper)
         need = f"{self.label.capitalize()} emissions need {self.family.needs}, but"
-        self._refuse(values, self.family.outside(values), first_row, need)
+        self._refuse(values, self.family.outside(values), first_row, need, when)
         if self.fitted is not None:
             reason = "The fit saw no such value, and so gives it no chance; refit with it:"
-            self._refuse(values, self.family.unforeseen(values, self.fitted), first_row, reason)
+            self._refuse(
+                values, self.family.unforeseen(values, self.fitted), first_row, reason, when
+            )
         return self.family.canonical(values)
 
-    def _refuse(self, values: np.ndarray, wrong: np.ndarray, first_row: int, reason: str) -> None:
+    def _refuse(
+        self,
+        values: np.ndarray,
+        wrong: np.ndarray,
+        first_row: int,
+        reason: str,
+        when: Callable[[int], str] | None = None,
+    ) -> None:
         if wrong.any():
             row, k = np.argwhere(wrong)[0]
             shown = "infinite" if np.isinf(values[row, k]) else f"{values[row, k]:g}"
-            raise ValueError(f"{reason} {self.columns[k]!r} is {shown} at row {row - first_row}.")
+            text = f"{reason} {self.columns[k]!r} is {shown} at row {row - first_row}"
+            text += f", which is {when(row)}." if when else "."
+            if self.transforms[k].name:  # these are not the readings
+                raise InputError(text)
+            raise InputError(text, *_as_faults(self.columns[k], values[:, k], wrong[:, k]))
 
     def fitted_to(self, values: np.ndarray) -> "Response":
         """Remember the values of the fit."""

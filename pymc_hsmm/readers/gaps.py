@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pymc_hsmm.errors import InputError
+from pymc_hsmm.readers.directions import Circle
+
 MAX_FILL = 12
 
 
@@ -28,8 +31,13 @@ def filling_note(name: str, gaps: NDArray[np.intp], coded: bool) -> str:
     return f"Filled {sizes.sum():,} missing value(s) of {name!r} {how}, {longest}."
 
 
-def fill_gaps(column: pd.Series, max_fill: int, coded: bool) -> pd.Series:
-    """Interpolate across gaps of up to `max_fill` steps, or raise. Codes are held instead."""
+def fill_gaps(
+    column: pd.Series, max_fill: int, coded: bool, circle: Circle | None, series: str = ""
+) -> pd.Series:
+    """Interpolate across gaps of up to `max_fill` steps, or raise. Codes are held instead.
+
+    A direction, which has a `circle`, turns the shorter way. `series` names the sequence.
+    """
     gaps = runs(column.isna())
     long = gaps[np.diff(gaps).ravel() > min(max_fill, len(column) - 1)]
     if long.size:
@@ -44,9 +52,10 @@ def fill_gaps(column: pd.Series, max_fill: int, coded: bool) -> pd.Series:
                 "period with `start` and `end`, cut the series at the gaps with `split_gap`, or, "
                 f"if made-up values are good enough there, raise `max_fill` (now {max_fill})."
             )
-        raise ValueError(
+        raise InputError(
             f"The covariate {column.name!r} is missing for {end - start} steps from "
-            f"{column.index[start]}. {advice}"
+            f"{column.index[start]}{series}. {advice}",
+            {"split_gap": max_fill} if end - start < len(column) else {},
         )
     if gaps.size == 0:
         return column
@@ -55,5 +64,11 @@ def fill_gaps(column: pd.Series, max_fill: int, coded: bool) -> pd.Series:
     if coded:
         held = known[np.maximum(np.searchsorted(known, rows, "right") - 1, 0)]
         return column.iloc[held].set_axis(column.index)
-    values = np.interp(rows, known, column.to_numpy(float)[known])
+    values = column.to_numpy(float, copy=True)
+    absent = np.isnan(values)
+    if circle is None:
+        values[absent] = np.interp(rows[absent], known, values[known])
+    else:
+        unwound = np.unwrap(values[known], period=circle.turn)
+        values[absent] = circle.wrapped(np.interp(rows[absent], known, unwound))
     return pd.Series(values, column.index, name=column.name)

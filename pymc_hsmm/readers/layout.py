@@ -1,62 +1,24 @@
 """The layout of a text table: its delimiter, its header row and what each column holds."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-import numpy as np
-
 from pymc_hsmm.columns.names import plain
 from pymc_hsmm.columns.table import Notes
-from pymc_hsmm.columns.vocabulary import MARKERS, MISSING, Kind, is_unit, kind_of, names_time
+from pymc_hsmm.columns.vocabulary import MARKERS, RULE, is_unit, kind_of, names_time
 from pymc_hsmm.limits import MAX_COLUMNS, MAX_PREAMBLE, require_within
 from pymc_hsmm.readers import aligned
-from pymc_hsmm.readers.lines import BLANKS, COMMENT, Lines, split
+from pymc_hsmm.readers.body import Body, body_of, is_comment, probe
+from pymc_hsmm.readers.lines import BLANKS, Lines, split
 
-_DELIMITERS = "\t;|," + BLANKS
+DELIMITERS = "\t;|," + BLANKS
 _ONE_COLUMN = "\x1f"  # a delimiter that no text holds
-_WEIGHTS = {"": 0, "word": 0, "number": 1, "time": 4}
-_PROBE = 500_000  # bytes that are looked at to tell the layout
 
 
 class NoHeaderError(ValueError):
     """No line names the columns."""
-
-
-class Body(NamedTuple):
-    """What the lines of readings are like: some of them, and each column's usual kind."""
-
-    delimiter: str
-    texts: list[str]
-    rows: list[list[str]]
-    kinds: list[Kind]
-    filled: list[float]
-
-    @property
-    def width(self) -> int:
-        return len(self.kinds)
-
-    def lacks_much(self, cells: list[str]) -> bool:
-        """Tell whether a line ends before many columns that are usually filled."""
-        return sum(share > 0.5 for share in self.filled[len(cells) :]) > self.width / 4
-
-    def fits(self, cells: list[str]) -> bool:
-        """Tell whether these cells look like a reading."""
-        kinds = ["" if MARKERS.fullmatch(cell) else kind_of(cell) for cell in cells]
-        pairs = list(zip(self.kinds, kinds, strict=False))
-        times = [own for usual, own in pairs if usual == "time"]
-        numbers = [own for usual, own in pairs if usual == "number" and own]
-        if len(cells) < min(self.width, 2) or any(cells[self.width + 2 :]):
-            return False
-        if "time" in self.kinds:
-            return "time" in times
-        if "number" not in self.kinds:
-            return len(cells) == self.width
-        if self.lacks_much(cells):
-            return False
-        return numbers[:1] == ["number"] and 2 * numbers.count("number") > len(numbers)
 
 
 class Layout(NamedTuple):
@@ -73,57 +35,6 @@ class Layout(NamedTuple):
     first: int
     spans: list[aligned.Span] | None
     spaced: bool = False
-
-
-def is_comment(line: str) -> bool:
-    """Tell whether a line starts with a comment mark, which #N/A is not."""
-    line = line.lstrip()
-    return line.startswith(COMMENT) and re.split(r"[,;|\s]", line[:9])[0].casefold() not in MISSING
-
-
-def _probe(lines: Lines, first: int = 0) -> list[str]:
-    """Return lines from all over the file; no comments, unless the readings look like those."""
-    count = int(np.clip(_PROBE * len(lines) / len(lines.data), 10, 200))
-    rows = np.unique(np.linspace(first, len(lines) - 1, count).astype(int))
-    rows = np.union1d(rows, np.arange(max(len(lines) - 10, first), len(lines)))
-    texts = [text for text in map(lines.__getitem__, rows) if text.strip()]
-    bare = [text for text in texts if not is_comment(text)]
-    labelled = sum(is_comment(text) and bool(re.search(r"[,;|\s]\d", text)) for text in texts[-4:])
-    return bare if len(bare) > 1 and labelled < 3 else texts
-
-
-def _body(texts: list[str], delimiter: str) -> tuple[Body, float]:
-    """Describe the commonest kind of line, and say how much of it this delimiter makes values."""
-    rows = [split(text, delimiter) for text in texts]
-    require_within(max(map(len, rows), default=0) * (delimiter != BLANKS), MAX_COLUMNS, "columns")
-    kinds = [list(map(kind_of, row)) for row in rows]
-    # Readings come last, and hold more values than a preamble does.
-    weights = [sum(_WEIGHTS[x] for x in own) * (1 + i / len(rows)) for i, own in enumerate(kinds)]
-    votes: dict[int, float] = {}
-    for row, weight in zip(rows, weights, strict=True):
-        votes[len(row)] = votes.get(len(row), 0) + weight + 1e-3
-    width = max(votes, key=lambda n: (votes[n], n), default=1)
-    require_within(width, MAX_COLUMNS, "columns")
-    valued = [i for i, weight in enumerate(weights) if weight or not any(weights)]
-    usual = [i for i in valued if len(rows[i]) == width]
-    column_kinds: list[Kind] = []
-    for j in range(width):
-        seen: Counter[Kind] = Counter()
-        for i in usual:
-            if kinds[i][j] and not MARKERS.fullmatch(rows[i][j]):
-                seen[kinds[i][j]] += round(10 * weights[i]) + 1
-        column_kinds.append(seen.most_common(1)[0][0] if seen else "")
-    filled = [sum(bool(rows[i][j]) for i in usual) / max(len(usual), 1) for j in range(width)]
-    in_values = sum(
-        len(cell)
-        for i in usual
-        for cell, kind in zip(rows[i], kinds[i], strict=True)
-        if _WEIGHTS[kind]
-    )
-    body = Body(
-        delimiter, [texts[i] for i in valued], [rows[i] for i in usual], column_kinds, filled
-    )
-    return body, in_values if any(weights) else 1e-3 * (2 * len(usual) > len(rows))
 
 
 def _anchor(lines: Lines, body: Body) -> int:
@@ -170,6 +81,12 @@ def _unit_share(cells: list[str]) -> float:
     return sum(map(is_unit, filled)) / max(len(filled), 1)
 
 
+def _is_title(cells: list[str]) -> bool:
+    """Tell whether a line is a rule, a title or a setting with its value."""
+    alone = not any(cells[1:]) and (" " in cells[0] or bool(RULE.search(cells[0])))
+    return alone or cells[0].endswith((":", "="))
+
+
 def _merit(cells: list[str], comment: bool, body: Body, wanted: set[str]) -> float | None:
     """Say how much these cells look like the names of the columns; None if they cannot be."""
     kinds = list(map(kind_of, cells))
@@ -181,6 +98,8 @@ def _merit(cells: list[str], comment: bool, body: Body, wanted: set[str]) -> flo
     if not named or cells[0] in ("TOA5", "TOACI1") or len(cells) < max(used / 2, min(used - 1, 2)):
         return None
     if "time" in body.kinds and body.fits(cells):
+        return None
+    if not matches and sum(map(bool, cells)) < used and _is_title(cells):
         return None
     surplus = len([cell for cell in cells[body.width :] if cell])
     if comment and not matches and (len(cells) < used or surplus or "number" in kinds):
@@ -317,7 +236,7 @@ def _stacked(lines: Lines, body: Body, anchor: int) -> Layout | None:
     names = levels[0]
     if len(set(names)) < len(names):
         names = [f"{name} ({', '.join(rest)})" for name, *rest in zip(*levels, strict=True)]
-    body = _body(_probe(lines, anchor), body.delimiter)[0]
+    body = body_of(probe(lines, anchor), body.delimiter)[0]
     return Layout(body, index[:n] + names, [], anchor - 1 - len(levels), anchor, None)
 
 
@@ -354,8 +273,8 @@ def _layout(lines: Lines, body: Body, wanted: set[str], notes: Notes) -> Layout:
         elif any(cells):
             break
     spans, spaced = None, False
-    if first < len(lines) and (below := _probe(lines, first)):
-        body = _body(below, body.delimiter)[0]  # now without the preamble
+    if first < len(lines) and (below := probe(lines, first)):
+        body = body_of(below, body.delimiter)[0]  # now without the preamble
         names = _header_cells(lines[header], body, wanted)
     if body.delimiter == BLANKS:
         spans = aligned.column_spans(lines[header], body.texts, body.width)
@@ -364,7 +283,7 @@ def _layout(lines: Lines, body: Body, wanted: set[str], notes: Notes) -> Layout:
         if spaced or (spans and len(names) != body.width):
             rows = [aligned.cells_of(text, width, spans) for text in body.texts]
             if found := ["\t".join(row) for row in rows if row]:
-                body = _body(found, "\t")[0]._replace(delimiter=BLANKS, texts=body.texts)
+                body = body_of(found, "\t")[0]._replace(delimiter=BLANKS, texts=body.texts)
     widened = _widened(names, body, lines.numbers[header], notes)
     units = units if len(units) >= len(widened) else []
     return Layout(body, widened, units, header, first, spans if widened == names else None, spaced)
@@ -386,13 +305,13 @@ def find_layout(
     lines: Lines, wanted: Sequence[str], notes: Notes, delimiter: str | None = None
 ) -> Layout:
     """Find the table in a text. `wanted` names help to tell the header from other lines."""
-    texts = _probe(lines)
+    texts = probe(lines)
     names = {plain(name) for name in wanted}
     if delimiter is not None:
-        return _layout(lines, _body(texts, delimiter)[0], names, notes)
-    present = [x for x in _DELIMITERS if x == BLANKS or any(x in text for text in texts)]
-    bodies = [_body(texts, x) for x in present]
-    single, single_merit = _body(texts, _ONE_COLUMN)
+        return _layout(lines, body_of(texts, delimiter)[0], names, notes)
+    present = [x for x in DELIMITERS if x == BLANKS or any(x in text for text in texts)]
+    bodies = [body_of(texts, x) for x in present]
+    single, single_merit = body_of(texts, _ONE_COLUMN)
     least = max(single_merit, *(merit for _, merit in bodies)) / 2
     failures = []
     for body, merit in bodies:
@@ -407,6 +326,10 @@ def find_layout(
             else:
                 notes.lines, notes.doubts = own.lines, own.doubts
                 return layout
-    if failures and not (isinstance(failures[0], NoHeaderError) and single_merit >= max(least, 1)):
+    # The delimiter may have been a mark within the numbers of a single column.
+    is_single = single_merit >= max(least, 1) and not re.search(
+        r",\d\d?,\d\d?(,|$)", single.texts[-1]
+    )
+    if failures and not (isinstance(failures[0], NoHeaderError) and is_single):
         raise failures[0]
     return _layout(lines, single, names, notes)

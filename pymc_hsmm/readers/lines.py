@@ -1,5 +1,6 @@
 """Where the lines of a text are, and how many cells each has, found without a Python loop."""
 
+import copy
 import csv
 import re
 from collections.abc import Iterator
@@ -79,6 +80,16 @@ class Lines:
 
     def __getitem__(self, row: int) -> str:
         return self.data[self.edges[row] : self.edges[row + 1] - 1].decode()
+
+    def between(self, first: int, end: int) -> "Lines":
+        """Return some rows as a text of their own, in which they keep their numbers."""
+        part = copy.copy(self)
+        part.data = self.data[self.edges[first] : self.edges[end]]
+        part._bytes = np.frombuffer(part.data, np.uint8)
+        part.edges = self.edges[first : end + 1] - self.edges[first]
+        part.numbers, part.unclosed = self.numbers[first:end], self.unclosed[first:end]
+        part.ended = self.ended or end < len(self)
+        return part
 
     def _require_short(self) -> None:
         lengths = np.diff(self.edges)

@@ -14,7 +14,8 @@ from pymc_hsmm.columns.table import ColumnRequest, Notes, Table, at_lines, sampl
 from pymc_hsmm.columns.vocabulary import MARKERS, kind_of
 from pymc_hsmm.limits import MAX_CELLS, require_within
 from pymc_hsmm.readers import aligned
-from pymc_hsmm.readers.layout import Layout, is_comment
+from pymc_hsmm.readers.body import is_comment
+from pymc_hsmm.readers.layout import Layout
 from pymc_hsmm.readers.lines import BLANKS, Lines, join, split
 
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average|avg|min(imum)?|max(imum)?|count):?")
@@ -101,7 +102,7 @@ class _Mender:
         if len(shared) > 1 or (cells[0] in shared and len(cells) >= self.width > 1):
             raise ValueError(
                 f"Line {self.lines.numbers[row]} starts a table with other columns than those "
-                "above. Save each table as a file of its own."
+                "above."
             )
         kinds = list(map(kind_of, cells))
         if kinds[0] != "word" or MARKERS.fullmatch(cells[0]) or self.width == 1:
@@ -312,14 +313,25 @@ def tabulate(lines: Lines, layout: Layout, notes: Notes) -> Table:
     pieces.append(data[lines.edges[done] : lines.edges[max(end, done)]])
     mender.report(notes)
     text = b"".join(pieces)
+    is_unbroken = not {"skipped", "garbled", "cut"} & set(mender.found)
 
-    rows = np.flatnonzero(kept)
-    mended: dict[int, list[str]] = {}
-    for row in rows[sample_rows(len(rows))].tolist():
-        cells = (mender.cells(row) if odd[row] else split(lines[row], delimiter)) or []
-        mended[lines.numbers[row]] = (cells + [""] * len(names))[: len(names)]
-    sample = pd.DataFrame(list(mended.values()), list(mended), names, dtype=object)
+    def text_of(numbers: pd.Index) -> pd.DataFrame:
+        found = []
+        for row in np.searchsorted(lines.numbers, numbers).tolist():
+            cells = (mender.cells(row) if odd[row] else split(lines[row], delimiter)) or []
+            found.append((cells + [""] * len(names))[: len(names)])
+        return pd.DataFrame(found, numbers, names, dtype=object)
+
+    numbers = pd.Index(lines.numbers[kept])
+    sample = text_of(numbers[sample_rows(len(numbers))])
     used = sample.to_numpy().astype(bool).any(axis=0) | np.array(layout.names, object).astype(bool)
-    load = partial(_parse, text, names, pd.Index(lines.numbers[rows]), delimiter)
-    units = dict(zip(names, layout.units, strict=False))
-    return Table(sample.loc[:, used], load, units, delimiter, notes)
+    return Table(
+        sample.loc[:, used],
+        partial(_parse, text, names, numbers, delimiter),
+        lambda numbers: text_of(numbers).loc[:, used],
+        dict(zip(names, layout.units, strict=False)),
+        delimiter,
+        notes,
+        [lines[row] for row in range(first)],
+        is_unbroken,
+    )

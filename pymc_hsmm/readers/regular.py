@@ -1,7 +1,7 @@
 """From the rows of one series to one row for each step."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.columns.table import Notes, at_lines
-from pymc_hsmm.timeaxis.grid import Flags, Grid, Steps, span_text, time_grid
+from pymc_hsmm.errors import InputError
+from pymc_hsmm.readers.aggregation import Aggregation
+from pymc_hsmm.readers.explanations import OtherColumns
+from pymc_hsmm.readers.options import EVERY_COLUMN, ReadOptions
+from pymc_hsmm.timeaxis.grid import Flags, Grid, Steps, round_step, span_text, time_grid
+
+_YEAR = 365 * 86400  # seconds
+_GAPS_TO_SPLIT = (168, 48, 24, 9)  # the last always gives a grid within the default limit
 
 
 def _near_clock_change(time: Any) -> bool:
@@ -32,19 +39,17 @@ def _spread(rows: pd.DataFrame, places: Steps, size: int) -> pd.DataFrame:
 class Regulariser:
     """Puts each series of a file on its grid, and keeps account over all of them.
 
-    `counters` are columns that number the rows, and so may differ between repeats. `explain` is
-    given lines and their steps, and says what else tells apart those of one step, if anything.
+    `counters` are columns that number the rows, and so may differ between repeats. In a table that
+    `was_long`, each variable has a row of its own at each time.
     """
 
     y: Sequence[str]
     covariates: Sequence[str]
     counters: Sequence[str]
-    step: object
-    split_gap: int | None
-    max_steps: int | None
-    duplicates: str
-    skip_bad: bool
-    explain: Callable[[pd.Index, Steps], str | None]
+    options: ReadOptions
+    aggregation: Aggregation
+    others: OtherColumns
+    was_long: bool
     notes: Notes
     usual: float | None = None
     _lines: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
@@ -52,21 +57,35 @@ class Regulariser:
     _steps: dict[str, None] = field(default_factory=dict)
     _moved: float = 0.0
 
-    def _refuse_clash(self, name: str, times: pd.Series, key: Steps, clash: Flags, n: int) -> None:
+    _series: str = ""  # names the one at hand, for messages
+
+    def _clash_error(self, name: str, times: pd.Series, key: Steps, clash: Flags) -> InputError:
         lines = times.index[key == key[clash.argmax()]]
-        advice = self.explain(times.index[clash], key[clash])
-        if advice is None and all(map(_near_clock_change, times[clash].iloc[:500])):
-            advice = "The clock may have gone back there: set `timezone`, as in America/Chicago."
-        elif advice is None and clash.sum() > max(n / 2, 4):
-            advice = (
+        found = self.others.explain_repeats(times.index, times.index[clash], key[clash])
+        if found is None and all(map(_near_clock_change, times[clash].iloc[:500])):
+            found = InputError(
+                "The clock may have gone back there: set `timezone`, as in America/Chicago.",
+                {"duplicates": "first"},
+                "the clock's zone is not known, so that the repeated hour is best left out",
+            )
+        elif found is None and clash.sum() > max(len(times) / 2, 4):
+            found = InputError(
                 "Most times repeat. If the file holds several series, set `sequence`; if a part of "
                 "the time has its own column, add it to `time`; if the times have lost their "
                 "seconds or their AM and PM, export them again. Only if these are repeated "
                 "readings of one thing, set `duplicates` to mean, first or last."
             )
-        raise ValueError(
+        elif found is None:
+            found = InputError(
+                f"Readings differ at {len(np.unique(key[clash])):,} time(s) in all. Set "
+                "`duplicates` to mean, first or last.",
+                {"duplicates": "mean"},
+            )
+        return InputError(
             f"Lines {lines[0]} and {lines[-1]} give different values of {name!r} for "
-            f"{times[lines[0]]}. {advice or 'Set `duplicates` to mean, first or last.'}"
+            f"{times[lines[0]]}{self._series}. {found}",
+            found.remedy,
+            found.assumption,
         )
 
     def _merged(
@@ -81,38 +100,65 @@ class Regulariser:
         repeated = counts[inverse] > 1
         if not repeated.any():
             return merged, firsts
-        groups = rows[repeated].groupby(key[repeated])
-        for name in rows.columns:
-            clash = (groups[name].transform("nunique") > 1).to_numpy()
-            if clash.any() and name not in self.counters:
-                if self.duplicates == "error":
-                    self._refuse_clash(name, times[repeated], key[repeated], clash, len(rows))
+        duplicates = self.options.duplicates
+        for name, column in rows[repeated].items():
+            groups, numeric = column.groupby(key[repeated]), column.dtype.kind == "f"
+            differ = groups.min() < groups.max() if numeric else groups.nunique() > 1
+            if differ.any() and name not in self.counters:
+                if duplicates == "error":
+                    raise self._clash_error(name, times, key, np.isin(key, differ.index[differ]))
                 self._counts["clashes"] = 1
-            rule = "last" if self.duplicates == "last" else "first"
-            rule = "mean" if self.duplicates == "mean" and rows[name].dtype.kind == "f" else rule
-            merged.loc[counts > 1, name] = groups[name].agg(rule).to_numpy()
-        self._lines["repeated"] += np.delete(rows.index.to_numpy(), firsts).tolist()
+            rule = "last" if duplicates == "last" else "first"
+            rule = "mean" if duplicates == "mean" and numeric and differ.any() else rule
+            values = self.aggregation.by_rule(column, key[repeated], rule)
+            merged.loc[counts > 1, name] = values.to_numpy()
+            if self.was_long:
+                self._counts["repeated"] += int((groups.count() - 1).clip(0).sum())
+        self._counts["repeated"] += 0 if self.was_long else len(rows) - len(firsts)
         return merged, firsts
+
+    def _check_strays(self, times: pd.Series, reading: Flags, grid: Grid) -> None:
+        """Raise unless the readings off the grid may be left out, as few or of another kind."""
+        strays, skip = grid.off & reading, self.options.bad_times == "skip"
+        few = strays.sum() <= max(0.1 * reading.sum(), 1)
+        if few and skip:
+            return
+        found = self.others.explain_strays(times.index[reading], strays[reading])
+        if found is not None and skip:
+            return self.notes.warn(f"Many readings are off the grid. {found}")
+        if found is None and few:
+            found = InputError(
+                "Set `bad_times` to skip, to leave those out, or set `step` to aggregate the "
+                f"readings into intervals, as in {grid.step}.",
+                {"bad_times": "skip"},
+            )
+        elif found is None:
+            step = round_step(times[reading])
+            found = InputError(
+                f"Set `step` to aggregate the readings into intervals, as in {step}.",
+                {"step": step, "aggregate": {EVERY_COLUMN: "mean"}},
+                f"the mean over each {step} is a fair summary",
+            )
+        i = strays.argmax()
+        undated = " If they are no times, set time=False (--no-time)." * (times.dtype.kind != "M")
+        raise InputError(
+            f"The time {times.iloc[i]}{self._series} at line {times.index[i]} is off the regular "
+            f"grid of the other rows, whose step is {grid.step}; {strays.sum():,} of "
+            f"{reading.sum():,} readings are. {found}{undated}",
+            found.remedy,
+            found.assumption,
+        )
 
     def _kept(self, times: pd.Series, reading: Flags, grid: Grid) -> Flags:
         """Flag the rows that are on the grid. Only those that hold no reading may be off it."""
-        strays = grid.off & reading
-        few = strays.sum() <= max(0.1 * reading.sum(), 1)
-        if strays.any() and not (few and self.skip_bad):
-            i = strays.argmax()
-            skip = "Set `bad_times` to skip, to leave those out, or set" if few else "Set"
-            like = f", as in {grid.step}" if few else ""
-            undated = " If they are no times, set time=False (--no-time)." * (
-                times.dtype.kind != "M"
-            )
-            raise ValueError(
-                f"The time {times.iloc[i]} at line {times.index[i]} is off the regular grid of the "
-                f"other rows, whose step is {grid.step}; {strays.sum():,} of {reading.sum():,} "
-                f"readings are. {skip} `step` to aggregate the readings into intervals{like}."
-                + undated
-            )
+        if (strays := grid.off & reading).any():
+            self._check_strays(times, reading, grid)
         events = grid.off & ~reading
-        if not reading.all() and self.step is None and not (np.diff(grid.position) > 0).all():
+        if (
+            not reading.all()
+            and self.options.step is None
+            and not (np.diff(grid.position) > 0).all()
+        ):
             events |= ~reading & np.isin(grid.position, grid.position[reading & ~grid.off])
         self._lines["strays"] += times.index[strays].tolist()
         self._lines["events"] += times.index[events].tolist()
@@ -126,16 +172,25 @@ class Regulariser:
             self._moved = max(self._moved, distance.max())
         return kept
 
+    def _count_short_sums(self, rows: pd.DataFrame, steps: Steps) -> None:
+        for name in (name for name, rule in self.aggregation.rules.items() if rule == "sum"):
+            counts = rows[name].groupby(steps).count()
+            if (counts := counts[counts > 0]).size:
+                self._counts["short sums"] += int((counts < 0.9 * counts.median()).sum())
+
     def _edges(self, rows: pd.DataFrame) -> Steps:
         """Return the first step of each piece between long gaps, and the one after its last."""
-        if self.split_gap is None:
+        if self.options.split_gap is None and not self.options.months:
             return np.array([[rows.index[0], rows.index[-1] + 1]])
         usable = rows[list(self.y or rows)].notna().any(axis=1)
+        if self.options.split_gap is None:  # a season runs from its first reading to its last
+            steps = rows.index[usable] if usable.any() else rows.index
+            return np.array([[steps[0], steps[-1] + 1]])
         usable &= rows[list(self.covariates)].notna().all(axis=1)
         kept = rows.index[usable].to_numpy()
         if kept.size == 0:
-            raise ValueError("No step has both a response and all its covariates.")
-        breaks = np.flatnonzero(np.diff(kept) - 1 > self.split_gap)
+            raise ValueError(f"No step has both a response and all its covariates{self._series}.")
+        breaks = np.flatnonzero(np.diff(kept) - 1 > self.options.split_gap)
         return np.column_stack([kept[np.r_[0, breaks + 1]], kept[np.r_[breaks, -1]] + 1])
 
     def _check_gaps(self, times: pd.Series, position: Steps, size: int, n: int, grid: Grid) -> None:
@@ -145,18 +200,27 @@ class Regulariser:
             return
         at = gaps.argmax()
         before, after = (f"{times.iloc[i]} (line {times.index[i]})" for i in order[at : at + 2])
-        limit = self.max_steps or 10 * n + 1000
+        limit = self.options.max_steps or 10 * n + 1000
+        is_lone = min(at + 1, gaps.size - at) <= 2 and n > 5  # few rows lie beyond the gap
         if size > limit:
-            raise ValueError(
-                f"A grid with steps of {grid.step} would have {size:,} rows, over the limit of "
-                f"{limit:,}. Its longest gap runs from {before} to {after}. Mend a mistyped date, "
-                "or leave it out with `start` or `end`. If the gap is real, set `split_gap`, a "
-                "longer `step` or `max_steps`."
+            fitting = (x for x in _GAPS_TO_SPLIT if n + gaps[gaps <= x + 1].sum() <= limit)
+            remedy: dict[str, Any] = {"split_gap": next(fitting, _GAPS_TO_SPLIT[-1])}
+            if is_lone:
+                bound, row = ("start", at + 1) if at < gaps.size / 2 else ("end", at)
+                remedy = {bound: str(times.iloc[order[row]])}
+            raise InputError(
+                f"A grid with steps of {grid.step} would have {size:,} rows{self._series}, over "
+                f"the limit of {limit:,}. Its longest gap runs from {before} to {after}. Mend a "
+                "mistyped date, or leave it out with `start` or `end`. If the gap is real, set "
+                "`split_gap`, a longer `step` or `max_steps`.",
+                remedy,
             )
-        if self.split_gap is None and gaps[at] > n > 5 and min(at + 1, gaps.size - at) <= 2:
+        if self.options.split_gap is None and gaps[at] > n and is_lone:
             self.notes.warn(f"A long gap runs from {before} to {after}. Is a date mistyped?")
         if grid.size and 3600 % grid.size == 0:
-            for i in order[:-1][gaps == 3600 // grid.size + 1][:50]:
+            hour_gaps = order[:-1][gaps == 3600 // grid.size + 1]
+            # Among many such gaps, one falls on a Sunday night by chance.
+            for i in hour_gaps if len(hour_gaps) <= 5 + times.size * grid.size / _YEAR else ():
                 time = times.iloc[i]
                 if (
                     _near_clock_change(time)
@@ -167,10 +231,15 @@ class Regulariser:
                         "forward then, set `timezone`."
                     )
 
-    def __call__(self, rows: pd.DataFrame, times: pd.Series, reading: Flags) -> list[pd.DataFrame]:
-        """Return the pieces of one series between its long gaps."""
-        grid = time_grid(times, reading, self.step, self.usual)
-        self.usual = self.usual or (grid.size if self.step is None and len(rows) > 1 else None)
+    def __call__(
+        self, rows: pd.DataFrame, times: pd.Series, reading: Flags, series: str
+    ) -> list[pd.DataFrame]:
+        """Return the pieces of one series between its long gaps. `series` names it in messages."""
+        self._series = series
+        grid = time_grid(times, reading, self.options.step, self.usual)
+        self.usual = self.usual or (
+            grid.size if self.options.step is None and len(rows) > 1 else None
+        )
         self._steps[grid.step] = None
         kept = self._kept(times, reading, grid)
         if not kept.any():
@@ -178,21 +247,18 @@ class Regulariser:
         position = grid.position
         if not kept.all():
             rows, times, position = rows[kept], times[kept], position[kept]
-        if self.step is None:
+        if self.options.step is None:
             rows, firsts = self._merged(rows, times, position)
             rows = rows.set_axis(position[firsts])
         else:
             exact = times.array.asi8 if times.dtype.kind == "M" else times.to_numpy()
             rows, firsts = self._merged(rows, times, exact)
             self._counts["aggregated"] += len(rows)
-            rules = {
-                name: "first" if x.dtype.kind != "f" else "max" if name in self.y else "mean"
-                for name, x in rows.items()
-            }
-            rows = rows.groupby(position[firsts]).agg(rules)
+            self._count_short_sums(rows, position[firsts])
+            rows = self.aggregation(rows, position[firsts])
         edges = self._edges(rows)
         size = int(np.diff(edges).sum())
-        if size > len(rows) or size > (self.max_steps or size):
+        if size > len(rows) or size > (self.options.max_steps or size):
             self._check_gaps(times, position, size, len(rows), grid)
         inside = int(np.diff(np.searchsorted(rows.index, edges)).sum())
         self._counts["steps"] += size
@@ -218,20 +284,29 @@ class Regulariser:
             notes.warn(f"Left out the readings off the grid in {at_lines(lines['strays'])}.")
         if counts["unsorted"]:
             notes.add("Sorted the rows by time.")
-        if lines["repeated"]:
-            rule = f"taking the {self.duplicates}" if counts["clashes"] else "all in agreement"
-            notes.add(f"Merged {len(lines['repeated']):,} repeated row(s), {rule}.")
+        if counts["repeated"]:
+            rule = (
+                f"taking the {self.options.duplicates}" if counts["clashes"] else "all in agreement"
+            )
+            notes.add(f"Merged {counts['repeated']:,} repeated row(s), {rule}.")
         if counts["moved"]:
             most = span_text(round(self._moved, 3)) if dated else f"{self._moved:.3g}"
             say = notes.warn if counts["moved far"] and dated else notes.add
             say(f"Moved {counts['moved']:,} time(s) onto the grid, by at most {most}.")
         if counts["aggregated"]:
             notes.add(
-                f"Aggregated {counts['aggregated']:,} rows, the response by its maximum and other "
-                "numbers by their mean. Each step is labelled by the start of its interval."
+                f"Aggregated {counts['aggregated']:,} rows, taking {self.aggregation.in_words()}. "
+                "Each step is labelled by the start of its interval."
+            )
+        if counts["short sums"]:
+            notes.warn(
+                f"{counts['short sums']:,} sum(s) are of fewer readings than is usual for a step, "
+                "so they may be too small."
             )
         if counts["cut"]:
-            notes.add(f"Left out {counts['cut']:,} incomplete row(s) in and beside the long gaps.")
+            ends = self.options.split_gap is None
+            place = "at the ends of the seasons" if ends else "in and beside the long gaps"
+            notes.add(f"Left out {counts['cut']:,} incomplete row(s) {place}.")
         notes.add(
             f"The step is {' or '.join(list(self._steps)[:5])}; {counts['absent']:,} of "
             f"{counts['steps']:,} steps have no row, and are NaN."

@@ -1,5 +1,6 @@
 """Which rows are kept: those that have a time, within the period asked for."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 
@@ -8,7 +9,10 @@ import pandas as pd
 
 from pymc_hsmm.columns.table import Notes, at_lines, sample_rows
 from pymc_hsmm.columns.vocabulary import kind_of
-from pymc_hsmm.timeaxis.times import Spelling, read_times, unreadable
+from pymc_hsmm.errors import InputError
+from pymc_hsmm.readers.options import ReadOptions
+from pymc_hsmm.readers.seasons import months_in_words
+from pymc_hsmm.timeaxis.times import Spelling, parse_times, read_times, unreadable
 
 _DAY_AND_MONTH = re.compile(r"\s*(\d\d?)([-/.])(\d\d?)[-/.]\d")
 
@@ -107,31 +111,71 @@ def _kinds(cells: pd.DataFrame) -> np.ndarray:
     return named[codes].reshape(values.shape)
 
 
+def with_dates_alone(
+    columns: Sequence[pd.Series], times: pd.Series, spelling: Spelling
+) -> pd.Series:
+    """Return the times, with its date for each row that has a date but no readable clock."""
+    if times.dtype.kind == "M" and times.hasnans:
+        alone = spelling._replace(from_file=False, zone_cells=None, timezone=None)
+        for n in reversed(range(1, len(columns))):
+            with contextlib.suppress(ValueError):
+                dates = parse_times(columns[:n], alone, Notes())
+                if dates.dtype.kind == "M":
+                    dates = dates.dt.tz_localize(None).dt.tz_localize(times.dt.tz, "NaT", "NaT")
+                    if not ((dates - times).abs() > pd.Timedelta(days=2)).any():
+                        times = times.fillna(dates)
+    return times
+
+
+def _outside_months(dated: pd.Series, months: Sequence[int]) -> np.ndarray:
+    """Flag the rows of other months. One with no date goes with its neighbours, if they agree."""
+    if dated.dtype.kind != "M":
+        raise ValueError("`months` needs dates, and none were found. Name their columns in `time`.")
+    before, after = dated.ffill().bfill(), dated.bfill().ffill()
+    is_close = (after - before).abs() < pd.Timedelta(days=28)
+    return (is_close & ~before.dt.month.isin(months) & ~after.dt.month.isin(months)).to_numpy()
+
+
 def timed_rows(
     cells: pd.DataFrame,
     names: Sequence[str],
     times: pd.Series,
-    period: tuple[object, object],
-    spelling: Spelling,
-    skip_bad: bool,
+    dated: pd.Series,
+    options: ReadOptions,
     notes: Notes,
 ) -> np.ndarray:
-    """Flag the rows to keep. A reading with no time is an error, unless it can be spared."""
-    columns = [cells[name] for name in names]
+    """Flag the rows in the period and the months, which are judged by `dated`.
+
+    A reading among them with no time is an error, unless the options let it be left out.
+    """
+    columns, period = [cells[name] for name in names], (options.start, options.end)
     untimed = times.isna().to_numpy()
     if untimed.all():
         given = columns[0].dropna()
         if given.empty or not re.search(r"\d", str(given.iloc[0])):
             raise ValueError(f"The column {names[0]!r} holds no times.")
-        raise ValueError(unreadable(columns, given.index[0], spelling.time_format))
-    dayfirst = spelling.dayfirst
+        raise ValueError(unreadable(columns, given.index[0], options.time_format))
+    dayfirst = options.dayfirst
     if dayfirst is None and columns:
         dayfirst = _order_of_period(period, columns[0], times, notes)
-    side = _in_period(times, *period, dayfirst)
+    side = _in_period(dated, *period, dayfirst)
     if outside := np.count_nonzero(side.abs() == 1):
         notes.add(f"Left out {outside:,} row(s) before `start` or after `end`.")
+    inside = (side == 0).to_numpy()
+    beyond = np.zeros(len(times), bool)
+    if untimed.any():
+        beyond = ((side.ffill().bfill() + side.bfill().ffill()).abs() == 2).to_numpy()
+    if options.months:
+        other, months = _outside_months(dated, options.months), months_in_words(options.months)
+        if not (inside & ~other).any():
+            raise ValueError(
+                f"No row lies in {months}; the rows run from {dated[inside].min()} to "
+                f"{dated[inside].max()}. Choose other `months`."
+            )
+        notes.add(f"Left out {np.count_nonzero(inside & other):,} row(s) outside {months}.")
+        inside, beyond = inside & ~other, beyond | other
     if not untimed.any():
-        return (side == 0).to_numpy()
+        return inside
 
     lines = times.index[untimed]
     own = _kinds(cells.loc[untimed, list(names)])
@@ -140,23 +184,29 @@ def timed_rows(
     reading = (others[:, numeric] == "number").any(axis=1) | (others[:, ~numeric] != "").any(axis=1)
     footer = (lines > times.last_valid_index()) & (own[:, 0] == "word")
     footer &= [not re.match(r"\W*\d", str(cell)) for cell in columns[0][untimed]]
-    spared = ((side.ffill().bfill() + side.bfill().ffill()).abs() == 2).to_numpy()[untimed]
+    spared, undated = beyond[untimed], dated.isna().to_numpy()[untimed]
     lost = reading & ~footer & ~spared
     partial = (own[:, 0] != "") & (own == "").any(axis=1)  # a date with no hour
     refused = lost & ~partial if (lost & partial).sum() <= 0.1 * len(times) else lost
-    if refused.any() and not (skip_bad and refused.sum() <= len(times) / 2):
+    if refused.any() and not (options.bad_times == "skip" and refused.sum() <= len(times) / 2):
         row = refused.argmax()
-        cause = unreadable(columns, lines[row], spelling.time_format)
+        cause = unreadable(columns, lines[row], options.time_format)
         if (own[row] == "").any():
-            cause = f"Line {lines[row]} has readings but no time in {list(names)}. Mend it."
-        if refused.sum() <= len(times) / 2:
-            cause += f" To leave out {refused.sum():,} such row(s), set `bad_times` to skip."
-        raise ValueError(cause)
+            day = "" if undated[row] else f", of {dated[lines[row]].date()},"
+            cause = f"Line {lines[row]}{day} has readings but no time in {list(names)}. Mend it."
+        if refused.sum() > len(times) / 2:
+            raise ValueError(cause)
+        cause += f" To leave out {refused.sum():,} such row(s), set `bad_times` to skip."
+        raise InputError(cause, {"bad_times": "skip"})
     if lost.any():
         notes.warn(f"Left out the readings in {at_lines(lines[lost])}, for want of a whole time.")
-    if (reading & spared).any():
-        notes.add(f"Left out {at_lines(lines[reading & spared])} with no time, outside the period.")
-    text = ~lost & ~(reading & spared) & ((own != "").any(axis=1) | (others != "").any(axis=1))
+    if (unplaced := reading & spared & undated).any():
+        notes.add(f"Left out {at_lines(lines[unplaced])} with no time, outside the period.")
+    text = (
+        ~lost
+        & ~(spared & (reading | ~undated))
+        & ((own != "").any(axis=1) | (others != "").any(axis=1))
+    )
     if text.any():
         notes.add(f"Skipped {at_lines(lines[text])} with no time, as no reading.")
-    return (side == 0).to_numpy()
+    return inside

@@ -1,9 +1,15 @@
 """The standardised level of Carpenter and others: the paper's preprocessing."""
 
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from pymc_hsmm.errors import InputError, warn
+from pymc_hsmm.spec.transforms import range_without
+
+_FEWEST = 5  # readings, from which the filter can start
 
 
 def standardized_level(
@@ -36,7 +42,7 @@ def standardized_level(
         raise ValueError("`rfu` must be one series, and `discount` must lie in (0, 1].")
     rows = np.flatnonzero(~np.isnan(values))
     n_fit = len(rows) if n_train is None else int((rows < n_train).sum())
-    if n_fit < 5 or np.ptp(values[rows[:n_fit]]) == 0:
+    if n_fit < _FEWEST or np.ptp(values[rows[:n_fit]]) == 0:
         raise ValueError("The standardised level needs at least five readings, not all equal.")
     if shift:
         values = values - values[rows[:n_fit]].min() + 1
@@ -52,6 +58,55 @@ def standardized_level(
     level = np.full(len(values), np.nan)
     level[rows[1:]] = _filter(x, n_fit, discount)
     return pd.Series(level, rfu.index, name=rfu.name) if isinstance(rfu, pd.Series) else level
+
+
+def levels_of_sequences(
+    readings: np.ndarray,
+    name: Hashable,
+    lengths: Sequence[int],
+    n_train: Sequence[int],
+    discount: float,
+    shift: bool,
+    where: Callable[[int], str],
+) -> np.ndarray:
+    """Standardise each sequence of a column on its own. `where` says which a row is.
+
+    A sequence that is too short, beside others that are not, comes back missing.
+    """
+    if not shift and (wrong := readings <= 0).any():
+        row, valid = int(wrong.argmax()), range_without(readings, wrong)
+        raise InputError(
+            f"{name!r} is {readings[row]:g} at {where(row)}, which has no logarithm, and so no "
+            f"standardised level; {wrong.sum():,} reading(s) are 0 or less. If they are faults, "
+            "set them to NaN, or leave them out with `valid` when reading the file. Otherwise ask "
+            "for the shift that moves the minimum to 1 (shift=True, --shift).",
+            {"valid": {name: valid}} if valid else {"shift": True},
+            f"the readings of {name!r} that are 0 or less are faults" if valid else "",
+        )
+    levels, short = np.full(len(readings), np.nan), []
+    for end, length, n in zip(np.cumsum(lengths), lengths, n_train, strict=True):
+        own = readings[end - length : end]
+        start = own[: n or None][~np.isnan(own[: n or None])]
+        if len(lengths) > 1 and (start.size < _FEWEST or np.ptp(start) == 0):
+            short.append(int(end - length))
+            continue
+        try:
+            levels[end - length : end] = standardized_level(
+                own, discount, shift=shift, n_train=n or None
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"{error} This concerns {name!r} from {where(end - length)}."
+            ) from None
+    if short:
+        text = (
+            f"The standardised level needs at least five readings, not all equal, and {len(short)} "
+            f"sequence(s) of {name!r} have fewer; the first starts at {where(short[0])}."
+        )
+        if len(short) == len(lengths):
+            raise ValueError(text)
+        warn(f"{text} Their readings count as missing.")
+    return levels
 
 
 def _filter(x: np.ndarray, n_fit: int, discount: float) -> list[float]:

@@ -55,6 +55,7 @@ NOISES = {
 READING = [
     "time", "step", "start", "end", "split_gap", "max_fill", "max_steps", "duplicates",
     "bad_times", "na_values", "dayfirst", "time_format", "timezone", "decimal", "encoding", "sheet",
+    "where", "pivot", "valid", "months", "aggregate", "mark_values",
 ]  # fmt: skip
 
 FORMAT_1_PRIORS = "weak, format 1"  # what "weak" means in results of that format

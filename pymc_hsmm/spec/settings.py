@@ -21,6 +21,12 @@ def _require_among(name: str, value: object, allowed: tuple[str, ...]) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(allowed)}; not {value!r}.")
 
 
+def keys_of(sequence: Hashable | list[Hashable] | None, group: Hashable | None) -> list[Hashable]:
+    """List the columns that tell sequences apart, given these arguments of `build_model`."""
+    names = [*(sequence if isinstance(sequence, list) else [sequence]), group]
+    return list(dict.fromkeys(name for name in names if name is not None))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Every default is resolved, so that these mean the same in any version."""
@@ -39,7 +45,7 @@ class Settings:
     jumps: str | None
     allowed_jumps: tuple[tuple[bool, ...], ...] | None
     time: Hashable | None
-    sequence: Hashable | None
+    sequence: Hashable | list[Hashable] | None
     group: Hashable | None
     known_states: Hashable | None
     state_names: tuple[Hashable, ...] | None
@@ -115,7 +121,7 @@ class Settings:
     @property
     def keys(self) -> list[Hashable]:
         """The columns that tell sequences apart."""
-        return list(dict.fromkeys(k for k in (self.sequence, self.group) if k is not None))
+        return keys_of(self.sequence, self.group)
 
     def family(self, column: Hashable) -> str:
         """Name the emission family of a column."""

@@ -7,6 +7,8 @@ import numpy as np
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
+_FAULTS = 0.02  # the share of readings up to which impossible ones are taken for faults
+
 
 class Transform(NamedTuple):
     """A rising function of the readings.
@@ -47,7 +49,9 @@ class Transform(NamedTuple):
     @property
     def remedy(self) -> str:
         """What to do about a reading that it refuses."""
-        text = "If that is a fault, mark it as missing (NaN, or `na_values` when reading the file)."
+        text = (
+            "If that is a fault, mark it as missing (NaN, or `valid` or `na_values` when reading)."
+        )
         text += " If it lies below a detection limit, fit with that limit in `censored`."
         return text + ' If zeros are real, fit with transform="log1p".' * self.is_logarithm
 
@@ -72,6 +76,19 @@ TRANSFORMS = {transform.name: transform for transform in _ALL}
 def transform_called(name: str | None) -> Transform:
     """Look a transform up. No name means none."""
     return TRANSFORMS[name] if name else IDENTITY
+
+
+def range_without(readings: np.ndarray, wrong: np.ndarray) -> tuple[float, None] | None:
+    """Return a round `valid` range without the `wrong` readings, if they are few and low."""
+    right = readings[~wrong & ~np.isnan(readings)]
+    if (
+        wrong.sum() > max(_FAULTS * right.size, 1)
+        or not right.size
+        or right.min() <= readings[wrong].max()
+    ):
+        return None
+    low = 10.0 ** (np.floor(np.log10(right.min())) - 1) if right.min() > 0 else right.min()
+    return float(low if low > readings[wrong].max() else right.min()), None
 
 
 def by_column(curves: Sequence[Curve], values: np.ndarray) -> np.ndarray:

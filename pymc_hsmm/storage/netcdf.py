@@ -1,12 +1,10 @@
 """The groups of a fit in one NetCDF file, whatever their labels."""
 
 import io
-import math
 from pathlib import Path
 from typing import Any
 
 import h5netcdf
-import h5py
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -15,6 +13,7 @@ import xarray as xr
 from pymc_hsmm._compat import Draws, group, group_names, with_groups
 from pymc_hsmm.limits import require_memory
 from pymc_hsmm.posterior.link import KEY
+from pymc_hsmm.readers.netcdf import self_contained_size
 
 
 def _storable(dataset: xr.Dataset) -> xr.Dataset:
@@ -52,30 +51,9 @@ def _read(path: Path, **decoding: Any) -> dict[str, xr.Dataset]:
         return {name: node.to_dataset().load() for name, node in tree.children.items()}
 
 
-def _require_self_contained(path: Path) -> None:
-    """HDF5 lets a file point into other files, and declare arrays of any size."""
-    n_bytes = 0.0
-    with h5py.File(path, "r") as file:
-        groups, seen = [file], {file.id}
-        for parent in groups:  # it grows as groups are found
-            for name in parent:
-                if not isinstance(parent.get(name, getlink=True), h5py.HardLink):
-                    raise ValueError(f"`{name}` is a link, and the draws hold none.")
-                if isinstance(member := parent[name], h5py.Group):
-                    if member.id in seen:
-                        raise ValueError(f"The group `{name}` holds itself.")
-                    groups.append(member)
-                    seen.add(member.id)
-                elif isinstance(member, h5py.Dataset):
-                    if member.external or member.is_virtual:
-                        raise ValueError(f"`{name}` is kept in another file.")
-                    n_bytes += math.prod(member.shape or ()) * member.dtype.itemsize
-    require_memory(n_bytes, "The stored draws", "Open them on a larger machine.")
-
-
 def read_groups(path: Path) -> dict[str, xr.Dataset]:
     """Read every group into memory."""
-    _require_self_contained(path)
+    require_memory(self_contained_size(path), "The stored draws", "Open them on a larger machine.")
     try:
         return _read(path)
     except ValueError:  # nanoseconds reach from 1678 to 2262 only

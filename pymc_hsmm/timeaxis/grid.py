@@ -13,6 +13,8 @@ from pymc_hsmm.timeaxis.dates import DAY, Floats
 JITTER = 2.5  # seconds by which a steady clock may be off
 _FEW = 5
 _UNITS = (DAY, 3600.0, 300.0, 60.0, 5.0, 1.0, 0.1, 0.01, 0.001)
+_ROUND_STEPS = [x * unit for unit in (1, 60) for x in (1, 2, 5, 10, 15, 30)]
+_ROUND_STEPS += [x * 3600 for x in (1, 2, 3, 4, 6, 12)]
 
 Steps = NDArray[np.int64]
 Flags = NDArray[np.bool_]
@@ -277,6 +279,15 @@ def span_text(seconds: float) -> str:
         if seconds >= size and abs(seconds / size - round(seconds / size)) < 1e-9:
             return f"{round(seconds / size)}{unit}"
     return f"{seconds:.6g}s"
+
+
+def round_step(times: pd.Series) -> str:
+    """Return a round step that is no shorter than most of the gaps between irregular times."""
+    gaps = times.drop_duplicates().sort_values().diff().dropna()
+    if times.dtype.kind != "M":
+        return f"{gaps.quantile(0.75):.2g}"
+    most = gaps.dt.total_seconds().quantile(0.75)
+    return span_text(next((x for x in _ROUND_STEPS if x >= 0.9 * most), DAY * np.ceil(most / DAY)))
 
 
 def time_grid(times: pd.Series, reading: Flags, step: object, usual: float | None = None) -> Grid:

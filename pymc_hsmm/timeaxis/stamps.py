@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from pymc_hsmm.columns.table import Notes, quoted
 from pymc_hsmm.columns.vocabulary import MONTHS, in_ascii
+from pymc_hsmm.errors import InputError
 from pymc_hsmm.timeaxis.dates import DAY, Floats, day_number, full_years, ordinal_day
 
 _LONGEST = 64
@@ -55,7 +56,9 @@ _BARE_CLOCK = (
 _SPELLINGS = [
     *_DATES,
     *(rf"{date}(?:[-T _,:]+| at ){_CLOCK}" for date in _DATES),
-    *(rf"{date}[-T _,]+{_BARE_CLOCK}" for date in _DATES),
+    *(rf"{date}[-T _,:/]+{_BARE_CLOCK}" for date in _DATES),
+    r"(?P<year>0000)(?P<month>00)(?P<day>00)(?P<hour>00)[-:_](?P<minute>00)(?::(?P<second>00))?",
+    rf"(?P<year>0000)(?P<month>00)(?P<day>00)(?=0+(?:Z|[-+]00)){_BARE_CLOCK}",
     *_PERIODS,
     *(rf"{_CLOCK}[ ,]+{date}" for date in _DATES),
     rf"{_NAME} +(?P<day>00?) {_CLOCK} (?P<year>0000)",
@@ -192,9 +195,12 @@ def _day_is_first(
         )
         return day < month
     row = (np.abs(a - b) > 0).argmax()
-    raise ValueError(
+    dayfirst = bool(day < month)
+    raise InputError(
         f"The date {quoted(cells.iloc[row])} at line {cells.index[row]} could have the day or the "
-        "month first. Set `dayfirst` to true or false."
+        "month first. Set `dayfirst` to true or false.",
+        {"dayfirst": dayfirst},
+        f"the dates have the {'day' if dayfirst else 'month'} first",
     )
 
 

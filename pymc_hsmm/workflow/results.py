@@ -78,6 +78,8 @@ def write_results(folder: Path, fit: Fit, data: pd.DataFrame, settings: dict[str
     stored = {"format": record.FORMAT, **settings, "versions": versions()}
     stored["model"] = record.arguments_to_json(fit.description)
     stored |= record.basis_to_json(fit.description)
+    if "read" not in stored and fit.description.read:
+        stored.setdefault("read_options", dict(fit.description.read))
     stored["witness"] = record.witness_of(fit.reading)
     stored["sha256"] = {name: _digest(folder / name) for name in _SEALED}
     write_whole(folder / SETTINGS, f"{json.dumps(stored, indent=2)}\n".encode())
@@ -196,6 +198,8 @@ def _load(folder: Path) -> Results:
     with record.stored_content(path[DATA]):
         stored = json_from_gzip((path[DATA]).read_bytes())
         data = frame_from_format_1(stored) if version == 1 else frame_from_json(stored)
+    if "read_options" in settings:
+        data.attrs["read"] = settings["read_options"]
     try:
         with record.stored_content(path[SETTINGS]):
             model = record.rebuild(data, settings["model"], witness, version, settings.get("basis"))

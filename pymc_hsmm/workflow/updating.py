@@ -74,8 +74,13 @@ def _require_same_model(fit: Fit, longer: ChainModel, growth: Growth) -> None:
     if fit.description is None:  # it shares its parameters, and was compared as it was made
         return
     old, new = (_unchanged_steps(x.lengths, growth) for x in (fit.reading, longer))
-    if (part := changed_part(fit.reading, longer, old, new)) is None:
-        return
+    if (part := changed_part(fit.reading, longer, old, new)) is not None:
+        _require_unedited(fit)
+        raise _MustRefit(f"the new rows change {part}")
+
+
+def _require_unedited(fit: Fit) -> None:
+    assert fit.description is not None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         plain = ChainModel(with_additions(model_of(fit.description), fit.model))
@@ -84,7 +89,6 @@ def _require_same_model(fit: Fit, longer: ChainModel, growth: Growth) -> None:
             f"`{name}` was changed after `build_model`, and `update` cannot make that change in "
             "the longer model. Build and edit it again, and sample."
         )
-    raise _MustRefit(f"the new rows change {part}")
 
 
 def _thinned(fit: Fit) -> Fit:
@@ -99,6 +103,12 @@ def _reweighted(
     fit: Fit, longer: ChainModel, growth: Growth, rng: np.random.Generator
 ) -> _Reweighted:
     """Resample the draws, or raise if what is left of them is not enough."""
+    if growth.new_parameter:
+        _require_unedited(fit)
+        raise _MustRefit(
+            f"{growth.new_parameter} needs a coefficient of its own; the scalings and default "
+            "priors now come from all the rows"
+        )
     _require_same_model(fit, longer, growth)
     n_steps = (
         provenance.recorded(fit.idata, UPDATE).get("n_reweighted", 0) + longer.n_steps - fit.n_steps
@@ -223,7 +233,8 @@ def update(
 
     The draws are resampled by how well each forecast the new rows, which is quick. When too few
     effective draws would be left, it samples again from where the chains stood, and a `FitWarning`
-    says so. The result carries the longer model, so it can be updated in its turn.
+    says so. It also does that, on new scalings, for a new season that `mean="C(season)"` gives its
+    own baseline. The result carries the longer model, so it can be updated in its turn.
 
     Parameters
     ----------

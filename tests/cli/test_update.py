@@ -100,7 +100,7 @@ def test_a_week_of_mornings(capsys, monkeypatch):
     assert main(["report", "results", "--threshold", "5", "--below"]) == 0
     assert "Will pm fall below 5?" in Path("results/report.html").read_text(encoding="utf-8")
     assert json.loads(Path("results/warning.json").read_text(encoding="utf-8")) == answer
-    assert any("Another run may give another chance" in text for text in answer["caveats"])
+    assert any("Another run may give a different probability" in text for text in answer["caveats"])
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import pymc_hsmm as hsmm
-from pymc_hsmm.readers import files
+from pymc_hsmm.readers import packing
 
 HOURS = pd.date_range("2021-06-14", periods=40, freq="h", name="time", unit="us")
 RNG = np.random.default_rng(0)
@@ -260,7 +260,8 @@ def test_decimal_commas_among_commas_are_refused(read):
 def test_columns_without_a_name_of_their_own(read):
     body = pd.DataFrame({"time": HOURS, "a": 1, "b": Y, "c": 3}).to_csv(index=False, header=False)
     with pytest.raises(ValueError, match="no header"):
-        read("# made by a logger\n" + body)
+        read("# made by a logger\n" + body, y="level")
+    assert read("# made by a logger\n" + body)["column3"].tolist() == Y.tolist()
     assert read("# made by a logger\n" + body, y="column3")["column3"].tolist() == Y.tolist()
     assert list(read("time,u,u,\n" + body)) == ["u (2)", "u (3)", "column4"]
     with pytest.raises(ValueError, match=r"Name one of \['u \(2\)', 'u \(3\)'\]"):
@@ -314,7 +315,7 @@ def test_limits(content, message, read):
 
 
 def test_the_limit_on_unpacked_size(read, monkeypatch):
-    monkeypatch.setattr(files, "MAX_BYTES", 100_000)
+    monkeypatch.setattr(packing, "MAX_BYTES", 100_000)
     with pytest.raises(ValueError, match="over 100,000 bytes when unpacked"):
         read(gzip.compress(b"1\n" * 100_000))
 
