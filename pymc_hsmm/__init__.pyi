@@ -49,6 +49,7 @@ from .predict.reaching import reach_probability as reach_probability
 from .predict.scores import compute_log_likelihood as compute_log_likelihood
 from .predict.scores import score as score
 from .readers.reader import read_series as read_series
+from .readers.tracks import track_steps as track_steps
 from .report.any_fit import write_report as write_report
 from .report.summary import summary as summary
 from .spec.level import standardized_level as standardized_level

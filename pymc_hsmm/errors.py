@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 
@@ -46,6 +46,12 @@ class FolderInUseError(ValueError):
 
 class FitWarning(UserWarning):
     """A fit that should not be trusted as it stands, or that will be slow."""
+
+
+def assumptions_of(problems: Sequence[ValueError]) -> str:
+    """Say what the remedies of some problems take to be true, if anything."""
+    assumed = dict.fromkeys(filter(None, (getattr(x, "assumption", "") for x in problems)))
+    return f"That assumes that {'; and that '.join(assumed)}." if assumed else ""
 
 
 def warn(message: str) -> None:

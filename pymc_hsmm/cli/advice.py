@@ -13,8 +13,8 @@ from pymc_hsmm.cli.concerns import next_concern
 from pymc_hsmm.cli.fit_settings import settings_of
 from pymc_hsmm.cli.reading_flags import read_aloud
 from pymc_hsmm.columns.names import plain
-from pymc_hsmm.errors import InputError
-from pymc_hsmm.readers.remedies import MOST_ROUNDS, assumptions_of, in_a_list
+from pymc_hsmm.errors import InputError, assumptions_of
+from pymc_hsmm.readers.remedies import MOST_ROUNDS, in_a_list
 from pymc_hsmm.report.flag_spelling import as_flags, in_flags
 
 _FORMULAS = ("--duration", "--hazard", "--jumps", "--mean")
@@ -98,6 +98,10 @@ def advice_on(error: InputError, arguments: Namespace) -> LaidOutError:
         try:
             for problem in found:
                 assert isinstance(problem, InputError)
+                cuts = [x for x in problems if "split_gap" in getattr(x, "remedy", ())]
+                if cuts and "months" in problem.remedy:  # those gaps may just be the winters
+                    words = _without(words, "--split-gap")
+                    problems = [x for x in problems if x not in cuts]
                 words = _with_remedy(words, problem.remedy, arguments)
                 arguments = parse(build_parser(), words)
             _try(arguments)
@@ -108,7 +112,11 @@ def advice_on(error: InputError, arguments: Namespace) -> LaidOutError:
             break
     text = in_a_list(list(map(in_flags, problems)))
     if works:
-        assumed = assumptions_of(problems).replace("That assumes", "It assumes", 1)
-        text += f"\nThis command works. {assumed}".rstrip()
-        text += f"\n\n    {shlex.join(['pymc-hsmm', *words])}"
+        assumed = assumptions_of(problems).replace("That", "The command below", 1)
+        command = shlex.join(["pymc-hsmm", *words])
+        if len(problems) == 1:  # a single mistake gets a single line
+            text += f" {assumed.replace('below', 'that follows')}".rstrip()
+            text += f" This command works: {command}"
+        else:
+            text += f"\n{assumed}".rstrip() + f"\nThis command works:\n\n    {command}"
     return LaidOutError(text)

@@ -6,18 +6,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from pymc_hsmm import __version__
-from pymc_hsmm.cli.flag_types import at_least, draws_or_auto, rate_or_auto, state_counts
+from pymc_hsmm.cli.fit_arguments import add_fit
+from pymc_hsmm.cli.flag_types import at_least, draws_or_auto
 from pymc_hsmm.cli.reading_arguments import add_reading
-from pymc_hsmm.limits import MAX_CHAINS, MAX_HORIZON, MAX_ITERATIONS, MAX_SIMULATED
-from pymc_hsmm.spec.options import (
-    CHAINS,
-    DURATIONS,
-    EMISSIONS,
-    MAX_DRAWS,
-    METHODS,
-    PRIORS,
-    TRANSFORMS,
-)
+from pymc_hsmm.limits import MAX_CHAINS, MAX_HORIZON, MAX_SIMULATED
 
 
 class LaidOutError(ValueError):
@@ -29,151 +21,31 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message} (see {self.prog} --help)\n")
 
 
-def _add_fit(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("file", help="delimited or aligned text, xlsx or Parquet; packed or not")
-    add(
-        "--y",
-        nargs="+",
-        metavar="COLUMN",
-        help="the observed column(s), unless --emission names them",
-    )
-    add("--out", default="results", help="the folder to write (results); a stopped fit resumes")
-    add("--overwrite", action="store_true", help="replace earlier results, once the new are whole")
-    add("--each", metavar="COLUMN", help="fit every site of this column apart, into its own folder")
-    add("--scheduler", metavar="ADDRESS", help="with --each: the Dask scheduler that runs the fits")
-    add = parser.add_argument_group("the model").add_argument
-    add(
-        "--duration",
-        action="append",
-        metavar="FORMULA",
-        help="covariates at a stay's start, as in 'temp + wind'; or repeat it, as in 'bloom=wind'",
-    )
-    add(
-        "--hazard",
-        action="append",
-        metavar="FORMULA",
-        help="covariates that can end a stay at any step, written like --duration",
-    )
-    add(
-        "--states",
-        type=state_counts,
-        default=[3],
-        metavar="N",
-        help="a number (3), or 2-5 to compare",
-    )
-    add("--durations", choices=DURATIONS, help="the family of stays (negbinomial)")
-    add(
-        "--emission",
-        nargs="+",
-        action="extend",
-        metavar="FAMILY",
-        help=f"one family (normal), or as in step=gamma angle=vonmises: {', '.join(EMISSIONS)}",
-    )
-    add(
-        "--transform",
-        nargs="+",
-        action="extend",
-        metavar="SCALE",
-        help=f"the scale to fit on, or as in pm=log: {', '.join(TRANSFORMS)}",
-    )
-    add(
-        "--mean",
-        action="append",
-        metavar="FORMULA",
-        help="covariates of the observations, as in 'daily()'; or repeat it, as in 'step=water'",
-    )
-    add(
-        "--censored",
-        nargs="+",
-        action="extend",
-        metavar="COLUMN=LOW:HIGH",
-        help="detection limits, as in no3=0.02 or par=:2000",
-    )
-    add(
-        "--prior",
-        action="append",
-        metavar="NAME=LAW",
-        help="replace or fix one prior, as in 'mu=Normal(0, 5)', nu=4 or 'mu=[0, nan]'",
-    )
-    add(
-        "--tied",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="parameters with one value for all states, as in sigma2 or slope",
-    )
-    add(
-        "--allowed-jumps",
-        nargs="+",
-        action="extend",
-        metavar="FROM:TO",
-        help="the only jumps, as in 0:1 1:2; a state with none is absorbing",
-    )
-    add("--priors", choices=PRIORS, help="(weak)")
-    add("--paper", action="store_true", help="the paper's model and sampler, subsampled at 0.3")
-    add("--standardize", action="store_true", help="fit the standardised level of --y")
-    add("--discount", type=float, default=0.95, help="its filter's discount (0.95)")
-    add("--shift", action="store_true", help="first move the minimum of --y to 1")
-    add("--jumps", metavar="FORMULA", help="covariates of the jumps")
-    add(
-        "--sequence",
-        action="append",
-        metavar="COLUMN",
-        help="the column that tells independent series apart; repeat it for several columns",
-    )
-    add("--group", metavar="COLUMN", help="lakes, years or animals to pool partially")
-    add("--known-states", metavar="COLUMN", help="labels, where they are known")
-    add("--state-names", nargs="+", metavar="NAME", help="from the lowest level to the highest")
-    add("--left-censored", action="store_true", help="the first stay began before the series")
-    add("--right-censored", action=argparse.BooleanOptionalAction, help="the last stay may go on")
-    add = parser.add_argument_group("sampling").add_argument
-    add("--method", choices=METHODS, default="gibbs", help="(gibbs); laplace is a first look")
-    add("--temper", action="store_true", help="swap with easier models, if the chains disagree")
-    add(
-        "--subsample",
-        type=rate_or_auto,
-        metavar="RATE",
-        help="share of data per emission update (auto)",
-    )
-    add(
-        "--draws",
-        type=draws_or_auto,
-        help="per chain (auto: until they converge; 20000 with --paper alone)",
-    )
-    add(
-        "--max-draws",
-        type=at_least(1, MAX_ITERATIONS),
-        help=f"per chain, where auto gives up ({MAX_DRAWS})",
-    )
-    add(
-        "--tune",
-        type=at_least(0, MAX_ITERATIONS),
-        help="per chain (as the steps need; 4000 with --paper alone)",
-    )
-    add("--chains", type=at_least(1, MAX_CHAINS), default=CHAINS, help=f"({CHAINS})")
-    add(
-        "--cores",
-        type=at_least(1, MAX_CHAINS),
-        help="chains, or sites, to run at once (all processors)",
-    )
-    add_reading(parser)
-
-
 def _add_warning(parser: argparse.ArgumentParser, horizon: int | None = None) -> None:
     add = parser.add_argument_group("a warning").add_argument
-    add("--threshold", type=float, help="give the chance that a reading rises above this")
-    add("--below", action="store_true", help="or that it falls below")
+    add("--threshold", type=float, help="give the chance that a reading rises above this value")
+    add("--below", action="store_true", help="give the chance that it falls below instead")
     add("--column", help="the reading that is meant, if there are several")
-    add("--horizon", type=at_least(1, MAX_HORIZON), default=horizon, metavar="STEPS", help="(72)")
+    add(
+        "--horizon",
+        type=at_least(1, MAX_HORIZON),
+        default=horizon,
+        metavar="STEPS",
+        help="how many steps to look ahead (default: 72)",
+    )
     add(
         "--future",
         nargs="+",
         action="extend",
         metavar="FILE",
-        help="covariates of the steps to come (the last are held); several files are an ensemble",
+        help="the covariates of the coming steps, such as a weather forecast; its last row is "
+        "repeated as needed, and several files are an ensemble",
     )
-    add("--member", metavar="COLUMN", help="tells an ensemble's members apart in one file (member)")
+    add(
+        "--member",
+        metavar="COLUMN",
+        help="the column that tells an ensemble's members apart in one file (default: member)",
+    )
 
 
 def _add_scheduling(parser: argparse.ArgumentParser) -> None:
@@ -194,14 +66,14 @@ def _add_update(parser: argparse.ArgumentParser) -> None:
     add(
         "--accept-revisions",
         action="store_true",
-        help="let them replace values that they contradict",
+        help="let the new readings replace fitted values that they contradict",
     )
-    add("--each", metavar="COLUMN", help="the column of the sites (as in the fit)")
+    add("--each", metavar="COLUMN", help="the column of the sites (default: as in the fit)")
     add("--scheduler", metavar="ADDRESS", help="the Dask scheduler that updates the sites")
     add(
         "--cores",
         type=at_least(1, MAX_CHAINS),
-        help="chains, or sites, to run at once (all processors)",
+        help="how many chains or sites run at once (default: one for each processor)",
     )
     _add_warning(parser)
     _add_scheduling(parser)
@@ -220,23 +92,29 @@ def build_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     fit = command("fit", "fit a model to a file, and write results and a report")
-    _add_fit(fit)
+    add_fit(fit)
 
     inspect = command("inspect", "print what is read from a file")
-    inspect.add_argument("file")
-    inspect.add_argument("--columns", nargs="+", metavar="COLUMN", help="the columns to read (all)")
-    inspect.add_argument("--y", nargs="+", metavar="COLUMN", help="the response")
+    inspect.add_argument("file", help="the file to look at")
     inspect.add_argument(
-        "--duration", metavar="FORMULA", help="read its covariates, and fill their gaps"
+        "--columns", nargs="+", metavar="COLUMN", help="the columns to read (default: all)"
     )
-    inspect.add_argument("--sequence", nargs="+", metavar="COLUMN", help="tells series apart")
+    inspect.add_argument(
+        "--y", nargs="+", metavar="COLUMN", help="the column or columns to be modelled"
+    )
+    inspect.add_argument(
+        "--duration", metavar="FORMULA", help="read this formula's covariates, and fill their gaps"
+    )
+    inspect.add_argument(
+        "--sequence", nargs="+", metavar="COLUMN", help="the columns that tell series apart"
+    )
     add_reading(inspect)
 
     forecast = command("forecast", "forecast from a results folder")
     add = forecast.add_argument
     add("results", nargs="?", help="a folder written by fit, or by save_results")
     add("--data", metavar="FILE", help="newer readings, which may repeat the fitted ones")
-    add("--out", help="the folder to write (forecast, inside the results)")
+    add("--out", help="the folder to write (default: forecast, inside the results)")
     add("--overwrite", action="store_true", help="replace an earlier forecast")
     _add_warning(forecast, 72)
     _add_scheduling(forecast)
@@ -254,7 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = decode.add_argument
     add("results", help="a folder written by fit, or by save_results")
     add("file", help="series like the fitted ones; their sequences and groups may be new")
-    add("--out", help="the folder to write (decoded, inside the results)")
+    add("--out", help="the folder to write (default: decoded, inside the results)")
     add("--overwrite", action="store_true", help="replace what was decoded earlier")
     add(
         "--ignore-known-states",
@@ -264,15 +142,25 @@ def build_parser() -> argparse.ArgumentParser:
     add_reading(decode)
 
     demo = command("demo", "fit the paper's model to a simulated lake")
-    demo.add_argument("--out", default="hsmm-demo.png", help="the plot to save (hsmm-demo.png)")
     demo.add_argument(
-        "--steps", type=at_least(200, MAX_SIMULATED), default=5232, help="hours to simulate (5232)"
+        "--out", default="hsmm-demo.png", help="the plot to save (default: hsmm-demo.png)"
     )
     demo.add_argument(
-        "--draws", type=draws_or_auto, default="auto", help="for each of two chains (auto)"
+        "--steps",
+        type=at_least(200, MAX_SIMULATED),
+        default=5232,
+        help="hours to simulate (default: 5232)",
+    )
+    demo.add_argument(
+        "--draws",
+        type=draws_or_auto,
+        default="auto",
+        help="draws in each of two chains (default: auto)",
     )
     for each in (fit, forecast, update, demo):
-        each.add_argument("--seed", type=at_least(0), help="makes the run repeatable")
+        each.add_argument(
+            "--seed", type=at_least(0), help="a whole number that makes the run repeatable"
+        )
     return parser
 
 

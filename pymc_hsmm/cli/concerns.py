@@ -49,14 +49,23 @@ def off_seasons(frame: pd.DataFrame, settings: dict[str, Any]) -> InputError | N
     )
 
 
-def _skewed(frame: pd.DataFrame, model: dict[str, Any]) -> InputError | None:
+def _spread_ratio(values: pd.Series, seasons: np.ndarray) -> float:
+    """Return how many times wider the readings of one season are spread than those of another."""
+    spreads = values.groupby(seasons).std()
+    return spreads.max() / max(spreads.min(), 1e-300)
+
+
+def _wants_logarithm(frame: pd.DataFrame, model: dict[str, Any]) -> InputError | None:
+    seasons = frame[SEASON].to_numpy()
     for name in model["y"] if not model.get("transform") else ():
-        values = frame[name].dropna()
-        logs = np.log(values[values > 0])
-        if len(logs) > 0.98 * len(values) and values.skew() > max(_SKEWED, 2 * abs(logs.skew())):
+        values = frame[name]
+        logs = np.log(values.where(values > 0))
+        is_skewed = values.skew() > max(_SKEWED, 2 * abs(logs.skew()))
+        is_scaled = _spread_ratio(values, seasons) > 2 * _spread_ratio(logs, seasons)
+        if logs.count() > 0.98 * values.count() and (is_skewed or is_scaled):
             return InputError(
-                f"{name!r} is strongly skewed, with a median of {values.median():,.4g} and a "
-                f"maximum of {values.max():,.5g}, so states would be spent on its largest values. "
+                f"{name!r} varies more where it is high: its median is {values.median():,.4g} and "
+                f"its maximum {values.max():,.5g}, so states would be spent on its largest values. "
                 "Fit its logarithm with `transform`.",
                 {"transform": {name: "log"}},
             )
@@ -89,4 +98,4 @@ def next_concern(frame: pd.DataFrame, settings: dict[str, Any]) -> InputError | 
         return off_seasons(frame, settings)
     if model["standardize"] or model["emission"] != "normal" or model["priors"] == "paper":
         return None
-    return _skewed(frame, model) or _levels_differ(frame, model)
+    return _wants_logarithm(frame, model) or _levels_differ(frame, model)

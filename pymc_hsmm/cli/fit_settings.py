@@ -66,7 +66,7 @@ def settings_of(arguments: Namespace) -> dict[str, Any]:
     series = list(dict.fromkeys([*(arguments.sequence or ()), *[SEASON] * bool(arguments.months)]))
     keys, observed = keys_of(series, arguments.group), _families(model["y"], model["emission"])
     labels = [name for name, family in observed.items() if family.coded]
-    read = {"y": [name for name in model["y"] if name not in labels]}
+    read: dict[str, Any] = {"y": [name for name in model["y"] if name not in labels]}
     read |= {"covariates": list(dict.fromkeys(covariates)), "sequence": keys}
     read |= {"columns": [*labels, *filter(None, [arguments.known_states])]}
     read |= reading_options(arguments)

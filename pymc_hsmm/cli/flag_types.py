@@ -6,6 +6,9 @@ from typing import Any
 
 from pymc_hsmm.limits import MAX_ITERATIONS, MAX_STATES
 
+# The settings of a flag that takes several values, and may be repeated.
+SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
 
 def at_least(least: int, most: float = float("inf")) -> Any:
     def whole_number(text: str) -> int:

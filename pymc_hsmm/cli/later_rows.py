@@ -124,7 +124,7 @@ def read_later(
     """
     fitted, known = description.frame, description.settings.known_states
     columns = [
-        *options["covariates"],
+        *(name for name in options["covariates"] if name not in options["sequence"]),
         *(_labelled(description) if options["y"] is not None else []),
     ]
     coded = [name for name in columns if is_coded(fitted[name])]

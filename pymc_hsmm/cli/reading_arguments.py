@@ -1,18 +1,15 @@
 """The flags that say how to read a file, which most commands share."""
 
 import argparse
-from typing import Any
 
-from pymc_hsmm.cli.flag_types import at_least, month_numbers
-
-_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+from pymc_hsmm.cli.flag_types import SEVERAL, at_least, month_numbers
 
 
 def _add_selecting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("choosing rows and readings").add_argument
     add(
         "--where",
-        **_SEVERAL,
+        **SEVERAL,
         metavar="COLUMN=LABEL",
         help="keep only the rows with this label, as in kind=routine; flag= keeps empty cells",
     )
@@ -24,7 +21,7 @@ def _add_selecting(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--valid",
-        **_SEVERAL,
+        **SEVERAL,
         metavar="COLUMN=LOW:HIGH",
         help="take readings outside this range as missing, as in oxygen=0:20 or rain=0:",
     )
@@ -43,7 +40,7 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
     add("--step", help="combine the readings into steps of this length, as in 1h or 1D")
     add(
         "--aggregate",
-        **_SEVERAL,
+        **SEVERAL,
         metavar="COLUMN=RULE",
         help="how --step combines them: mean, median, max, min, sum, first, last, circular or "
         "arithmetic; a rule alone is for all columns (default: max for --y, and mean for others)",
@@ -91,13 +88,13 @@ def _add_format(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--na-values",
-        **_SEVERAL,
+        **SEVERAL,
         metavar="VALUE",
         help="marks of a missing value, as in -9999 or wind=99; after wind= alone, 99 is a reading",
     )
     add(
         "--mark-values",
-        **_SEVERAL,
+        **SEVERAL,
         metavar="MARK=NUMBER",
         help="the number that a mark stands for, as in T=0.05, or rain=T=0.05 for one column",
     )

@@ -262,13 +262,14 @@ def _observed(
 ) -> np.ndarray:
     readings = response.numbers(frame, n_fitted)
     where = partial(row_in_words, frame, settings.keys)
+    n_train = list(lengths if basis is None else basis)
     values = response.transformed(readings, where)
     if settings.standardize and (response.family.coded or response.family.circular):
         raise ValueError(f"`standardize` cannot apply to {response.label} emissions.")
     for column, name in zip(values.T, response.columns, strict=True):
         if settings.standardize and name in frame:
             column[:] = levels_of_sequences(
-                column, name, lengths, basis or lengths, settings.discount, settings.shift, where
+                column, name, list(lengths), n_train, settings.discount, settings.shift, where
             )
     return response.admitted(values, n_fitted, where if frame.index.dtype.kind == "M" else None)
 

@@ -14,14 +14,14 @@ import pandas as pd
 from pymc_hsmm.columns.cells import distinct
 from pymc_hsmm.columns.names import plain
 from pymc_hsmm.columns.table import HEAD, ColumnRequest, Notes, Table, sample_rows
-from pymc_hsmm.columns.vocabulary import kind_of, names_time, names_value, names_variable
+from pymc_hsmm.columns.vocabulary import Kind, kind_of, names_time, names_value, names_variable
 from pymc_hsmm.errors import InputError, UnknownColumnError
 from pymc_hsmm.limits import MAX_CELLS, MAX_COLUMNS, require_within
 from pymc_hsmm.readers.choice import count_found
 from pymc_hsmm.readers.selecting import column_called, commonest_labels, name_among
 
 
-def _columns_of_kind(table: Table, kind: str) -> list[str]:
+def _columns_of_kind(table: Table, kind: Kind) -> list[str]:
     found = []
     for name, cells in table.sample.items():
         kinds = [x for x in map(kind_of, cells.iloc[:: len(cells) // 40 + 1]) if x]

@@ -21,6 +21,10 @@ from pymc_hsmm.columns.vocabulary import names_time
 from pymc_hsmm.limits import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, MAX_LINES, require_within
 from pymc_hsmm.readers.choice import Candidate, choose, count_found
 
+_UNDECODED = dict.fromkeys(
+    ["mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "concat_characters"],
+    False,
+)
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 
@@ -55,9 +59,9 @@ def _groups(raw: bytes) -> dict[str, xr.Dataset]:
         if size > MAX_BYTES:
             groups = {}
         elif is_hdf5:
-            groups = xr.open_groups(io.BytesIO(raw), engine="h5netcdf", decode_cf=False)
+            groups = xr.open_groups(io.BytesIO(raw), engine="h5netcdf", **_UNDECODED)
         else:
-            groups = {"/": xr.open_dataset(io.BytesIO(raw), engine="scipy", decode_cf=False)}
+            groups = {"/": xr.open_dataset(io.BytesIO(raw), engine="scipy", **_UNDECODED)}
         loaded = {name.strip("/") or "/": x.load() for name, x in groups.items() if x.data_vars}
     except Exception as error:  # its parsers raise all kinds
         raise ValueError(f"The netCDF file is damaged, or cannot be read: {error!r}") from None

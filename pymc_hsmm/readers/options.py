@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
@@ -55,7 +56,7 @@ def _mark_values(given: Any) -> dict[str, dict[str, float]]:
     for key, value in _mapping("mark_values", given, '{"T": 0.05}').items():
         column, marks = (key, value) if isinstance(value, Mapping) else (EVERY_COLUMN, {key: value})
         for mark, number in marks.items():
-            if not isinstance(number, Real) or not np.isfinite(number) or not str(mark).strip():
+            if not isinstance(number, Real) or not math.isfinite(number) or not str(mark).strip():
                 raise ValueError(
                     f"`mark_values` needs a mark and its number, not {mark!r}: {number!r}."
                 )
@@ -116,7 +117,8 @@ class ReadOptions:
             given["columns"] = listed(given["columns"])
         months, rules, marks = map(given.get, ("months", "aggregate", "na_values"))
         if months is not None and not (
-            listed(months) and all(isinstance(x, Integral) and 1 <= x <= 12 for x in listed(months))
+            listed(months)
+            and all(isinstance(x, Integral) and 1 <= int(x) <= 12 for x in listed(months))
         ):
             raise ValueError(
                 f"`months` needs numbers from 1 to 12, as in [6, 7, 8], not {months!r}."

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_hsmm.errors import InputError
+from pymc_hsmm.errors import InputError, assumptions_of
 from pymc_hsmm.readers.options import ReadOptions
 
 MOST_ROUNDS = 20  # of trying a remedy; each round has mended one problem
@@ -17,12 +17,6 @@ def in_a_list(problems: Sequence[str]) -> str:
         return problems[0]
     lines = [f"{number}. {text}" for number, text in enumerate(problems, 1)]
     return "\n".join([f"There are {len(problems)} problems.", *lines])
-
-
-def assumptions_of(problems: Sequence[ValueError]) -> str:
-    """Say what the remedies of some problems take to be true, if anything."""
-    assumed = dict.fromkeys(filter(None, (getattr(x, "assumption", "") for x in problems)))
-    return f"That assumes that {'; and that '.join(assumed)}." if assumed else ""
 
 
 def _refusal(problems: list[ValueError], arguments: Mapping[str, Any]) -> InputError:

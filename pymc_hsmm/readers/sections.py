@@ -21,7 +21,7 @@ class Section(NamedTuple):
     """A table in the rows from `first` to before `end`. `names` are the words above its values."""
 
     title: str
-    names: frozenset[str]
+    names: tuple[str, ...]
     first: int
     values: int
     end: int
@@ -42,17 +42,17 @@ def _shape(line: str, delimiter: str) -> list[bool]:
     return [kind_of(cell) == "time" for cell in cells]
 
 
-def _words(lines: Lines, rows: list[int], delimiter: str) -> tuple[str, frozenset[str]]:
+def _words(lines: Lines, rows: list[int], delimiter: str) -> tuple[str, tuple[str, ...]]:
     """Return the title in some rows without numbers, and the names of columns in them."""
-    title, names = "", set[str]()
+    title, names = "", list[str]()
     for text in map(lines.__getitem__, rows):
         cells = [cell for cell in split(text, delimiter) if cell]
         words = [x for x in cells if kind_of(x) == "word" and not MARKERS.fullmatch(x)]
         if len(cells) == 1 or (cells and RULE.search(cells[0])):
             title = title or " ".join(cells).strip("-=_*~[]#: ")
         elif len(words) > 1 and not words[0].endswith(":") and not is_comment(text):
-            names.update(words)
-    return title, frozenset(names)
+            names += words
+    return title, tuple(names)
 
 
 def find_sections(lines: Lines, delimiter: str) -> list[Section]:
@@ -69,7 +69,8 @@ def find_sections(lines: Lines, delimiter: str) -> list[Section]:
             continue
         if is_open:
             alike = _shape(lines[first - 1], delimiter) == _shape(lines[values], delimiter)
-            if alike and names <= sections[-1].names:
+            earlier = iter(sections[-1].names)
+            if alike and all(name in earlier for name in names):  # and in the same order
                 continue
             sections[-1] = sections[-1]._replace(end=first)
         if is_open := bool(names):

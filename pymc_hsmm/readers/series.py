@@ -270,7 +270,7 @@ def _frame(table: Table, columns: _Columns, options: ReadOptions) -> pd.DataFram
         was_long=bool(columns.variable),
         notes=table.notes,
     )
-    reading = _has_reading(readings, asked, counters)
+    reading = _has_reading(readings, list(readings) if columns.variable else asked, counters)
     if options.months:
         series = _seasons_on_grids(rows, reading, regular, seen)
     else:

@@ -5,8 +5,7 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
-from pymc_hsmm.errors import InputError
-from pymc_hsmm.readers.remedies import assumptions_of
+from pymc_hsmm.errors import InputError, assumptions_of
 from pymc_hsmm.spec.options import READING
 
 # These would change the steps or the sequences of a fit that a later file goes on from.

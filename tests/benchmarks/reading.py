@@ -39,6 +39,9 @@ def layouts(n_rows):
     yield "date and clock, decimal commas", apart, european, european
     yield "fields and spaces", timed(**fields), {"sep": " ", "na_rep": "NA"}, {"sep": r"\s+"}
     yield "Unix time", timed(time=when.as_unit("s").asi8), {}, {}
+    yield "compact times", timed(time=when.strftime("%Y%m%d:%H%M")), {}, {}
+    long = timed(time=when)[: n_rows // 5].melt("time", var_name="parameter")
+    yield "long format", long.sort_values("time", kind="stable"), {}, {}
 
 
 def peak():
@@ -64,7 +67,8 @@ def main(n_rows=1_000_000):
         for name, frame, writing, reading in layouts(n_rows):
             frame.to_csv(path, index=False, **writing)
             base, base_memory = pool.submit(measure, pd.read_csv, path, reading).result()
-            own, memory = pool.submit(measure, read_series, path, {}).result()
+            options = {"y": "a", "columns": ["b", "c"]} if name == "long format" else {}
+            own, memory = pool.submit(measure, read_series, path, options).result()
             print(
                 f"{name:32}{path.stat().st_size / 1e6:4.0f} MB: {own:.2f} s, {own / base:.1f} "
                 f"times pandas; {memory:.0f} MB, {memory / base_memory:.1f} times pandas"

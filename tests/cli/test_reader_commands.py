@@ -12,6 +12,7 @@ from pymc_hsmm.cli.later_rows import how_to_read, later_rows, read_later
 from pymc_hsmm.cli.main import main
 from pymc_hsmm.posterior.link import description_of
 from pymc_hsmm.readers import reader
+from pymc_hsmm.readers.splitting import split_file
 
 RNG = np.random.default_rng(0)
 TIME = pd.date_range("2021-06-14", periods=60, freq="h", name="time", unit="us")
@@ -90,7 +91,7 @@ def test_marks_of_the_response_do_not_apply_to_the_steps_to_come():
 def test_each_site_is_read_on_its_own():
     sites = [DATA.assign(site=label, y=DATA["y"] + i) for i, label in enumerate(["#1", "NA", "07"])]
     pd.concat(sites).reset_index().set_index("site").to_csv("sites.csv")
-    parts = pickle.loads(pickle.dumps(reader.split_file("sites.csv", "site", ["y"], None, None)))
+    parts = pickle.loads(pickle.dumps(split_file("sites.csv", "site", ["y"], None, None)))
     assert list(parts) == ["#1", "NA", "07"]
     for part, site in zip(parts.values(), sites, strict=True):
         pd.testing.assert_frame_equal(hsmm.read_series(part, y="y"), site[["y"]], check_freq=False)
