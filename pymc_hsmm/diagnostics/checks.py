@@ -53,23 +53,32 @@ def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verd
     if rate < min(1.3 * needed, 1):
         text = f"Residuals are autocorrelated ({figure}). Subsampling at {rate:.2g} widens the "
         return Verdict(
-            True, text + "emissions' intervals to match, but not those of the states.", remedy
+            True,
+            text
+            + "emissions' intervals to match, but the state probabilities remain overconfident.",
+            remedy,
         )
     allowance = "nothing accounts for it" if rate == 1 else f"subsampling at {rate:.2g} is too mild"
     text = f"Residuals are autocorrelated ({figure}) and {allowance}, so intervals are too narrow. "
-    return Verdict(False, text + f"A rate of {needed:.2g} would match." * (rate < 1), remedy)
+    return Verdict(
+        False, text + f"A subsampling rate of {needed:.2g} would allow for it." * (rate < 1), remedy
+    )
 
 
 def _distinct(fit: Fit, sample: Sample) -> Verdict:
     n = fit.n_states
     if n == 1:
-        return Verdict(None, "The model has one state, so there is none to tell it from.")
+        return Verdict(None, "The model has one state, so there is no other to compare it with.")
     shares = np.array([np.bincount(path, minlength=n) / fit.n_steps for _, path in sample])
-    remedy = "Fit fewer states; compare_n_states tabulates the choices."
+    remedy = "Fit fewer states; compare_n_states helps to choose the number."
     # Count per draw, since the label of a spare state wanders.
     if (shares.min(axis=1) < min(EMPTY_SHARE, EMPTY_STEPS / fit.n_steps)).mean() > 0.5:
         name = fit.states[np.median(shares, axis=0).argmin()]
-        return Verdict(False, f"State {name} is empty or nearly so, and follows its prior.", remedy)
+        return Verdict(
+            False,
+            f"State {name} is empty or nearly so, so its estimates come from the prior.",
+            remedy,
+        )
     pairs, divergences = list(itertools.combinations(range(n), 2)), []
     for values, path in sample:
         emission = fit.tables(values, 1).emission
@@ -82,7 +91,10 @@ def _distinct(fit: Fit, sample: Sample) -> Verdict:
     close = np.array(divergences) < TWIN_DIVERGENCE
     if close.any(axis=1).mean() > 0.5:
         j, k = pairs[close.mean(axis=0).argmax()]
-        text = f"States {fit.states[j]} and {fit.states[k]} are twins: they emit nearly the same."
+        text = (
+            f"States {fit.states[j]} and {fit.states[k]} have nearly the same distribution of "
+            "readings."
+        )
         return Verdict(False, text, remedy)
     return Verdict(True, "Every state is used, and differs from the others.", remedy)
 
@@ -108,7 +120,7 @@ def _enough_stays(fit: Fit, law: DurationLaw, sample: Sample) -> Verdict:
     remedy = "Use fewer covariates or states, or pool several series."
     if counts[j] < STAYS_PER_COEFFICIENT * needs[j]:
         return Verdict(False, f"There are too few stays: {figure}", remedy)
-    return Verdict(True, f"There are enough stays: at the least, {figure}", remedy)
+    return Verdict(True, f"There are enough stays. In the worst case, {figure}", remedy)
 
 
 def _priors(fit: Fit) -> Verdict:
@@ -123,7 +135,7 @@ def _priors(fit: Fit) -> Verdict:
         )
         remedy += "or treat "
         return Verdict(False, text, remedy + "few distinct values as counts or categories.")
-    remedy = "Unless you mean it to, widen that prior with `priors`; or fit fewer states or terms."
+    remedy = "Unless you intend that, widen that prior with `priors`, or fit fewer states or terms."
     # The data cannot tell a large `alpha` from a larger, nor say much of jumps, and need not.
     table = table[table["role"].isin(["emissions", "coefficients"])]
     if (table["shift"] > MAX_PRIOR_SHIFT).any():
@@ -132,7 +144,7 @@ def _priors(fit: Fit) -> Verdict:
             False, text + f"by {table['shift'].max():.1f} standard deviations or more.", remedy
         )
     if (table["share"] > MAX_PRIOR_SHARE).any():
-        text = f"The prior of {table['share'].idxmax()} decides it: the data add "
+        text = f"The prior of {table['share'].idxmax()} decides its estimate: the data add "
         return Verdict(
             False, text + f"{max(1 - table['share'].max(), 0):.0%} of its precision.", remedy
         )
@@ -176,7 +188,9 @@ def check(idata: Draws, model: pm.Model | None = None, *, max_draws: int = 40) -
     ['passed', 'verdict', 'remedy', 'status']
     """
     fit = Fit.of(idata, model)
-    verdicts = dict.fromkeys(CHECKS, Verdict(None, "Draws that are NaN allow no verdict."))
+    verdicts = dict.fromkeys(
+        CHECKS, Verdict(None, "This cannot be checked, because some draws are NaN.")
+    )
     verdicts |= {"convergence": convergence(fit), "divergences": divergences(fit.idata)}
     if all(np.isfinite(draws).all() for draws in fit.arrays.values()):
         law, rng = DurationLaw(fit), np.random.default_rng(0)

@@ -229,16 +229,20 @@ def covariates(fit: Fit) -> Verdict:
     """Judge the covariates of the stays together, at entry and during the stay."""
     law = DurationLaw(fit)
     if fit.n_states == 1 or not any(x.acts.any() for x in (law.entry, law.during)):
-        return Verdict(None, "No table of covariates acts on the stays, so none was judged.")
-    remedy = "Treat their effects as no finding, even where an interval excludes zero. Try fewer "
+        return Verdict(None, "No matrix of covariates acts on the stays, so none was judged.")
+    remedy = "Do not report their effects as findings, even where an interval excludes zero. "
     remedy += (
-        "covariates."
+        "Try fewer covariates."
         if law.during.acts.any()
-        else "covariates, or `hazard` for those that act during a stay."
+        else "Try fewer covariates, or `hazard` for those that act during a stay."
     )
     if (gain := held_out_gain(law)) is None:
         text = f"The covariates cannot be tested on held-out data: that needs {LEAST_STAYS} stays."
-        return Verdict(False, text, "Treat their effects as no finding; pool several series.")
+        return Verdict(
+            False,
+            text,
+            "Do not report their effects as findings. Pool several series to get more stays.",
+        )
     figure = f"the log score changes by {gain.total:+.1f} ± {gain.error:.1f}"
     if gain.total > STANDARD_ERRORS * gain.error:
         return Verdict(True, f"The covariates improve predictions of held-out data: {figure}.")

@@ -93,8 +93,9 @@ def regimes(fit: Fit) -> Verdict:
         differ = (
             "They differ in level."
             if evidence.in_levels
-            else "The evidence lies in spread only, as between calm and restless spells: one state "
-            "that wanders could give their different levels."
+            else "The evidence lies in spread only, meaning that the readings vary more in some "
+            "spells than in others. A single state with a wandering mean could explain their "
+            "different levels."
         )
         text = f"The series supports regimes: states explain {name} better than {rival}, by "
         text += f"{evidence.gain:,.0f} in penalised log-likelihood. {differ}"
@@ -106,6 +107,7 @@ def regimes(fit: Fit) -> Verdict:
     return Verdict(
         False,
         f"The series does not show regimes: {rival} explains {name} about as well ({figure}).",
-        "Read the states as bands of high and low readings, not as regimes, and their effects as "
-        "no finding. A longer series may tell more; n_states=1 is the model without regimes.",
+        "Read the states as bands of high and low readings, not as regimes, and do not report "
+        "effects on them as findings. A longer series may tell more; n_states=1 is the model "
+        "without regimes.",
     )

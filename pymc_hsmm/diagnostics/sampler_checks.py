@@ -19,12 +19,21 @@ def _has_poisson_stays(fit: Fit) -> bool:
 def convergence(fit: Fit) -> Verdict:
     if fit.is_approximate:
         doubts = group(fit.idata).attrs.get(DOUBTS, "")
-        text = f"This fit is approximate: its draws are Normal around one mode. {doubts}"
+        text = (
+            "This fit is approximate: its draws come from a Normal distribution around one mode "
+            f"of the posterior. {doubts}"
+        )
         return Verdict(not doubts, text.strip(), 'Sample with method="gibbs".')
     found = Convergence.of(fit)
-    remedy = "Draw more. If that does not help, mend any other failed check, or try fewer states."
+    remedy = (
+        "Draw more samples. If that does not help, deal with any other failed check, or try fewer "
+        "states."
+    )
     if found.fault:
-        stuck = "Start it elsewhere with `initvals`, and look for a bound or a NaN in its density."
+        stuck = (
+            "Give that parameter another starting value with `initvals`, and look for a bound or "
+            "a NaN in its density."
+        )
         return Verdict(False, found.fault, remedy if fit.n_draws < MIN_DRAWS else stuck)
     if not found.r_hat_of:
         return Verdict(None if fit.reading.parameters else True, "No parameter varies.")
@@ -35,20 +44,26 @@ def convergence(fit: Fit) -> Verdict:
     if found.reached:
         return Verdict(True, f"The chains agree: {figures}", remedy)
     if found.r_hat <= DISAGREEING:
-        figures += f" To have converged, they need at most {MAX_R_HAT} and at least {MIN_ESS}."
+        figures += (
+            f" To have converged, they need an R-hat of at most {MAX_R_HAT} and an effective "
+            f"sample size of at least {MIN_ESS}."
+        )
         if found.ess < FAR_TOO_FEW or group(fit.idata).attrs.get(STOPPED) == "ceiling":
             return Verdict(False, f"The chains are too short: {figures}", remedy)
-        return Verdict(None, f"The chains do not disagree, but more draws would tell: {figures}")
+        return Verdict(
+            None, f"The chains do not disagree, but more draws are needed to be sure: {figures}"
+        )
     if trips is None:
         remedy = (
-            "Draw more. If that does not help, the chains sit in different modes: sample with "
-            "temper=True, mend any other failed check, or try fewer states."
+            "Draw more samples. If that does not help, the chains have settled in different modes "
+            "of the posterior: sample with temper=True, deal with any other failed check, or try "
+            "fewer states."
         )
     role = scalars(fit, derived=True)[0]["role"][found.r_hat_of]
     if role == "coefficients" and _has_poisson_stays(fit):
         remedy = (
-            "Poisson stays are too narrow for most real series, and then each chain finds "
-            'other coefficients. Try durations="negbinomial", or keep them and '
+            "Poisson stays vary too little in length for most real series, and each chain then "
+            'finds different coefficients. Try durations="negbinomial", or keep them and '
         ) + ("sample with temper=True." if trips is None else "draw more.")
     return Verdict(False, f"The chains disagree: {figures}", remedy)
 
@@ -56,12 +71,12 @@ def convergence(fit: Fit) -> Verdict:
 def divergences(idata: Draws) -> Verdict:
     remedy = (
         "Raise `target_accept`, as to 0.95. If that does not help, look for a hard bound in a "
-        "Potential, or a scale that the data leave open, and give it a smooth or firmer prior."
+        "Potential, or a weakly identified scale, and give it a smooth or more informative prior."
     )
     known = "sample_stats" in group_names(idata)
     flags = group(idata, "sample_stats").get("diverging") if known else None
     if flags is None:
-        return Verdict(True, "The fit records no step that could diverge.", remedy)
+        return Verdict(True, "The fit records no sampler of a kind that can diverge.", remedy)
     diverged = flags.any([dim for dim in flags.dims if dim not in ("chain", "draw")])
     if n := int(diverged.sum()):
         text = f"The sampler diverged in {n:,} of {diverged.size:,} draws, so it may have missed "

@@ -113,7 +113,9 @@ def _remedy(fit: Fit) -> str:
 def sequences(fit: Fit, sample: Sequence[tuple[Draw, np.ndarray]]) -> Verdict:
     """Judge by the median over some draws, each with its path."""
     if fit.n_states == 1 or fit.reading.observed_path is not None:
-        return Verdict(None, "No states were inferred, so they were not set against the sequences.")
+        return Verdict(
+            None, "No states were inferred, so they were not compared with the sequences."
+        )
     owners, found = np.repeat(np.arange(len(fit.lengths)), fit.lengths), []
     for values, path in sample if len(fit.lengths) > 1 else ():
         emission = fit.tables(values, 1).emission

@@ -37,7 +37,7 @@ class SensorNoise(Family):
     def __post_init__(self) -> None:
         self.has_location = not self.drift  # the baseline would take up a covariate's effect again
         longer = f"{'student_' * self.student}ar{self.order + 1}"
-        self.with_memory = f'try a longer memory, as emission="{longer}"' * (longer in NOISES)
+        self.with_memory = f'try more lags, as with emission="{longer}"' * (longer in NOISES)
 
     def _partials(self, block: Block) -> list[TensorVariable]:
         prior = pm.Uniform.dist(-1.0, 1.0)

@@ -67,7 +67,7 @@ def transition_role(reading: ChainModel, rv: TensorVariable) -> str:
         raise refusal("TransitionStep", rv, reason)
     others = [x.name for x in reading.children(rv) if x is not reading.chain]
     if others or own in value_ancestors([*elsewhere, *parts.params]):
-        raise refusal("TransitionStep", rv, f"it also feeds `{(*others, 'duration_dist')[0]}`")
+        raise refusal("TransitionStep", rv, f"it is also used by `{(*others, 'duration_dist')[0]}`")
     return role
 
 
@@ -123,7 +123,9 @@ def normal_terms(reading: ChainModel, rvs: list[TensorVariable]) -> list[NormalT
         children = reading.children(rv)
         for child in children:
             if child not in usable:
-                reason = f"it feeds `{child.name}`, which is not an observed Normal of the states"
+                reason = (
+                    f"it is used by `{child.name}`, which is not an observed Normal of the states"
+                )
                 raise refusal("EmissionStep", rv, reason)
         if not children:
             raise refusal("EmissionStep", rv, "no observed variable depends on it")

@@ -109,7 +109,11 @@ def emission_table(reading: ChainGraph) -> EmissionTable:
     if trace.reads_entries:
         entry = pt.switch(pt.isinf(table), 0.0, pt.stack(rows[reading.n_states :]) - table)
     for index, value in trace.layout.items():
-        table = require(table, pt.eq(index, value), "An index changed: build this afresh.")
+        table = require(
+            table,
+            pt.eq(index, value),
+            "An index in the model's data has changed. Create this step method again.",
+        )
     return EmissionTable(table, entry, list(trace.layout))
 
 

@@ -74,7 +74,7 @@ class StepLayout(NamedTuple):
 
 
 def _refusal(reason: object) -> UnsupportedModelError:
-    return UnsupportedModelError(f"This model cannot be given other steps: {reason}.")
+    return UnsupportedModelError(f"This model cannot be applied to other time steps: {reason}.")
 
 
 def _given(name: object, rows: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
@@ -207,7 +207,7 @@ class Extension(Resizer):
                 self.copies[model[o.name]] = self._observe(result, o)
             for o in reading.observations:
                 if reading.chain in value_ancestors([self.copies[model[o.name]]]):
-                    raise _refusal(f"`{o.name}` keeps to the fitted path when PyMC resizes it")
+                    raise _refusal(f"`{o.name}` still uses the fitted path when PyMC resizes it")
             other = ChainModel(result)
             kept = np.flatnonzero(self.layout.source < reading.n_steps)
             draw = next(reading.space.probes(np.random.default_rng(0)))

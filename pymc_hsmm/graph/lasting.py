@@ -102,6 +102,9 @@ def longer_model(
         try:
             extension.add_deterministic(x)
         except (UnsupportedModelError, AssertionError, TypeError, IndexError, NotImplementedError):
-            warn(f"`{x.name}` cannot be given more steps, so the longer model is without it.")
+            warn(
+                f"`{x.name}` cannot be extended to more time steps, so it is left out of the "
+                "longer model."
+            )
     extension.add_other_data(longer)
     return longer.model

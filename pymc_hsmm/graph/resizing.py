@@ -100,7 +100,7 @@ class Resizer:
         if axis is None:
             if self._is_timed(x):
                 raise UnsupportedModelError(
-                    "This model cannot be given other steps: it reads "
+                    "This model cannot be applied to other time steps: it reads "
                     f"`{self.reading.chain.name}` at a fixed step."
                 )
             return substitute([x], self._old)[0]
@@ -115,7 +115,8 @@ class Resizer:
             if self.shape(x)[axis] == 1:
                 return x
             raise UnsupportedModelError(
-                f"This model cannot be given other steps: `{x.name}` has a value for each step."
+                f"This model cannot be applied to other time steps: `{x.name}` has a value for "
+                "each step."
             )
         if x in self._data or x.owner is None:
             return self._leaf(x, axis)
@@ -160,8 +161,8 @@ class Resizer:
         if len(values) != self.old:
             name = f"`{x.name}`" if x.name else "an array"
             raise UnsupportedModelError(
-                f"This model cannot be given other steps: {name} runs over time, but has "
-                f"{len(values)} rows and not {self.old}."
+                f"This model cannot be applied to other time steps: {name} runs over time, but "
+                f"has {len(values)} rows and not {self.old}."
             )
         return self.store(x, np.moveaxis(self.new_rows(x, values), 0, axis))
 

@@ -94,7 +94,7 @@ def design_of(reading: ChainModel, rvs: Sequence[TensorVariable]) -> StayDesign:
     for rv in rvs:
         others = [x.name for x in reading.children(rv) if x is not reading.chain]
         if others or reading.placeholders[rv] in of_jumps:
-            raise refusal(STEP, rv, f"it also feeds `{(*others, 'P')[0]}`")
+            raise refusal(STEP, rv, f"it is also used by `{(*others, 'P')[0]}`")
         if reading.placeholders[rv] not in of_stays:
             raise refusal(STEP, rv, "the durations do not depend on it")
     outputs = model.replace_rvs_by_values(reading.in_model(parts.params))

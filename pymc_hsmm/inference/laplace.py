@@ -77,12 +77,13 @@ def _doubts(search: ModeSearch, best: Mode, rng: np.random.Generator) -> list[st
     )
     if gaps := [gap for mode in search.found[1:] if SAME < (gap := best.logp - mode.logp) < RIVAL]:
         doubts.append(
-            f"A rival mode is only {min(gaps):.1f} lower in log density, and is left out."
+            f"Another mode of the posterior is only {min(gaps):.1f} lower in log density, and is "
+            "left out."
         )
     if bounded := _at_a_bound(search, best.x):
         doubts.append(
-            f"The data put {', '.join(bounded)} at a boundary, where the prior alone holds it and "
-            "its interval is unreliable."
+            f"The data put {', '.join(bounded)} at a boundary, where only the prior constrains it "
+            "and its interval is unreliable."
         )
     noise = rng.standard_normal((N_TRIALS, best.x.size))
     errors = [density.value(best.x + root @ z) - best.logp + z @ z / 2 for z in noise]
@@ -141,7 +142,7 @@ def laplace(
     draws.attrs |= {APPROXIMATION: "laplace", DOUBTS: " ".join(doubts)}
     draws.attrs["sampling_time"] = time.perf_counter() - began
     warn(
-        'method="laplace" is approximate: its draws are Normal around one mode. Take it for a '
-        "first look, and sample before you report."
+        'method="laplace" is approximate: its draws come from a Normal distribution around one '
+        "mode. Use it for a first look, and sample properly before you report results."
     )
     return with_groups(flat, posterior=draws, prior=None)

@@ -35,11 +35,11 @@ def _require_summable(reading: ChainModel, rvs: Sequence[TensorVariable]) -> Non
         raise UnsupportedModelError(f"`{chain}` is observed: nothing is hidden.")
     for rv in rvs:
         if rv not in reading.parameters:
-            raise UnsupportedModelError(f"`{rv.name}` is summed out, so it is no parameter.")
+            raise UnsupportedModelError(f"`{rv.name}` is summed out, so it is not a parameter.")
         if not rv.dtype.startswith("float"):
             raise UnsupportedModelError(f"`{rv.name}` is discrete, so it has no gradient.")
     if bounded := [rv for rv in reading.space.moved_by(reading.chain) if rv not in reading.missing]:
-        raise UnsupportedModelError(f"The bounds of `{bounded[0].name}` follow `{chain}`.")
+        raise UnsupportedModelError(f"The bounds of `{bounded[0].name}` depend on `{chain}`.")
 
 
 class MarginalDensity:

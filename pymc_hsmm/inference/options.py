@@ -66,7 +66,7 @@ class Options:
         arguments = _with_defaults(given, approximate=method == "laplace")
         if method == "laplace" and (unknown := sorted(arguments.keys() - _LAPLACE_ARGUMENTS)):
             raise ValueError(
-                f'`{unknown[0]}` does not go with method="laplace", which runs no chains.'
+                f'`{unknown[0]}` cannot be used with method="laplace", which runs no chains.'
             )
         if method != "gibbs" and subsample not in ("auto", 1):
             raise ValueError(f'method="{method}" uses all the data, so it cannot `subsample`.')
@@ -77,7 +77,7 @@ class Options:
         if options.nuts_sampler != "pymc" and method == "gibbs":
             raise ValueError('Another `nuts_sampler` needs method="marginal".')
         if options.auto and (name := options.for_pymc_alone):
-            raise ValueError(f'`{name}` does not go with draws="auto". Give a number of draws.')
+            raise ValueError(f'`{name}` cannot be used with draws="auto". Give a number of draws.')
         return options
 
     @property
@@ -152,7 +152,7 @@ def _with_defaults(given: Mapping[str, Any], approximate: bool) -> dict[str, Any
     auto = isinstance(given.get("draws"), str) and given["draws"] == "auto"
     arguments |= {"max_draws": MAX_DRAWS} if auto else {"tune": TUNE}
     if given.get("max_draws") is not None and not auto:
-        raise ValueError('`max_draws` is the ceiling of draws="auto", when sampling.')
+        raise ValueError('`max_draws` applies only when sampling with draws="auto".')
     arguments |= {name: value for name, value in given.items() if value is not None}
     if given.get("chains", CHAINS) is None:  # as PyMC reads it
         arguments["chains"] = max(2, _cores(given))

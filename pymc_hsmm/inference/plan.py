@@ -93,7 +93,10 @@ class Plan:
         who = "One chain" if options.chains == 1 else f"Each of {options.chains} chains"
         parts.append(f"{who} tunes for {self.tune:,} iterations, and then {length}.")
         if options.temper:
-            parts.append("Each also runs a ladder of easier models, and swaps with them.")
+            parts.append(
+                "Each also samples a ladder of easier models, and swaps parameters with them "
+                "(parallel tempering)."
+            )
         return " ".join([*parts, "An iteration takes these steps in turn."])
 
 

@@ -82,7 +82,7 @@ def _nuts_is_needed(draft: Draft) -> str | None:
     """Say what rules out our own Hamiltonian and Newton steps for every block, if anything."""
     if draft.options.nuts:
         return f"`{next(iter(draft.options.nuts))}` is an option of NUTS"
-    return "the model has several chains" if len(draft.readings) > 1 else None
+    return "the model has several hidden chains" if len(draft.readings) > 1 else None
 
 
 def given_steps(draft: Draft) -> Answers:
@@ -191,7 +191,9 @@ def durations(draft: Draft) -> Answers:
     except UnsupportedModelError as error:
         yield _refusal(rvs, error)
         return
-    reason = "The stays follow a regression on these, which takes Newton proposals."
+    reason = (
+        "These are the parameters of a regression for the stays, so Newton proposals suit them."
+    )
     yield StepBlock(names_of(rvs), "DurationStep", reason, Stage.BEFORE_THE_PATH, _ready(step))
 
 
@@ -216,13 +218,13 @@ def _against_leapfrog(draft: Draft, rvs: Variables) -> str | None:
     fed = [(rv, child) for rv in rvs for child in reading.children(rv)]
     for rv, child in fed:
         if child not in readings and (child in rvs or child not in reading.parameters):
-            return f"`{rv.name}` feeds `{child.name}`, which is not a reading of the states"
+            return f"`{rv.name}` is used by `{child.name}`, which is not a reading of the states"
     if short := [rv.name for rv in rvs if rv.dtype != "float64"]:
         return f"`{short[0]}` is not float64"
     if not fed or not size:
         return "no reading depends on these variables"
     if size > MAX_DENSE:
-        return f"these are {size:,} numbers, and it takes {MAX_DENSE} at most"
+        return f"these variables hold {size:,} numbers, and it takes {MAX_DENSE} at most"
     return None
 
 
@@ -304,7 +306,7 @@ def laplace(draft: Draft) -> Answers:
         raise UnsupportedModelError(f'method="laplace" cannot take `{whole[0]}`: it is discrete.')
     if not draft.left:
         raise UnsupportedModelError('method="laplace" needs a parameter that is not fixed.')
-    reason = "The draws are Normal around the best mode. No chain is run."
+    reason = "The draws come from a Normal distribution around the best mode. No chain is run."
     yield StepBlock(names_of(draft.left), "Laplace approximation", reason, Stage.LAST, None)
 
 

@@ -39,7 +39,9 @@ def draw(plan: Plan, names: Sequence[str], checkpoint: Checkpoint | None = None)
     obstacle = _against_the_runner(plan)
     if obstacle and (options.auto or checkpoint):
         asked = 'draws="auto"' if options.auto else "`checkpoint`"
-        raise ValueError(f"{obstacle} does not go with {asked}, since only `pm.sample` can run it.")
+        raise ValueError(
+            f"{obstacle} cannot be used with {asked}, since only `pm.sample` can run it."
+        )
     seed_as_given = fingerprint(seed)  # a generator changes as it is used
     if options.method == "gibbs":
         _brief_the_path_steps(plan)
@@ -116,20 +118,20 @@ def _say_why(
 ) -> None:
     if stopped == "ceiling":
         needed = f", where at most {MAX_R_HAT} and at least {MIN_ESS} are needed"
-        anew = " (which starts anew)" if keeper else ""
+        anew = " (which starts the run again)" if keeper else ""
         warn(
-            f"The fit has not converged at the ceiling of {run.lengths.draws:,} draws a chain: "
-            f"{found}{'' if found.fault else needed}. See the other checks, raise `max_draws`"
-            f"{anew}, or if the chains sit in different modes try temper=True."
+            f"The fit has not converged at the limit of {run.lengths.draws:,} draws per chain: "
+            f"{found}{'' if found.fault else needed}. See the other checks, raise "
+            f"`max_draws`{anew}, or if the chains have settled in different modes try temper=True."
         )
     elif stopped == "interrupted":
         sizes, text = idata["posterior"].sizes, "Sampling was interrupted"
         if run.lost:
             which = listed([f"chain {c}" for c in sorted(run.lost)])
-            text = f"The workers of {which} kept dying, as they do for lack of memory"
+            text = f"The workers of {which} kept dying, perhaps for lack of memory"
         elif run.plan.options.auto:
             text += " before it had converged"
-        text += f"; {sizes['draw']:,} draws a chain are kept"
+        text += f"; {sizes['draw']:,} draws per chain are kept"
         if sizes["chain"] < len(run.chains):
             text += f", of {sizes['chain']} of the {len(run.chains)} chains"
         warn(f"{text}." + (" Run it again to go on from the checkpoint." if keeper else ""))

@@ -37,9 +37,9 @@ class _NotChosenError(Exception):
 def _require_possible(draft: Draft) -> None:
     options, [reading, *others] = draft.options, draft.readings
     if others:
-        raise _NotChosenError("the model has several chains")
+        raise _NotChosenError("the model has several hidden chains")
     if options.temper:
-        raise _NotChosenError("`temper` swaps Gibbs sweeps")
+        raise _NotChosenError("`temper` needs Gibbs sweeps")
     if options.duration_step != "auto":
         raise _NotChosenError(f'duration_step="{options.duration_step}"')
     if options.subsample not in ("auto", 1):
@@ -50,7 +50,9 @@ def _require_possible(draft: Draft) -> None:
         raise _NotChosenError(f"`{odd[0]}` is not float64")
     point, values = reading.space.typical_point, reading.model.rvs_to_values
     if (size := sum(point[values[rv].name].size for rv in reading.parameters)) > MAX_NUMBERS:
-        raise _NotChosenError(f"these are {size:,} numbers, and it takes {MAX_NUMBERS} at most")
+        raise _NotChosenError(
+            f"the parameters hold {size:,} numbers, and it takes {MAX_NUMBERS} at most"
+        )
     if size == 0 or reading.n_states == 1:
         raise _NotChosenError("there is nothing to gain")
 

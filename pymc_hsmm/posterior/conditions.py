@@ -105,10 +105,15 @@ class Held:
             return values.mean(axis=0)
         if (values != values[-1]).any():
             name = f"`{x.name}`" if x.name else "An index of the stays"
-            text = f"{name} picks among cases, so it has no mean, and is held at {values[-1]}."
+            text = (
+                f"{name} is an index of categories, so it has no mean, and is held at {values[-1]}."
+            )
             for kind in (kind for kind in self.fit.groupings if x in kind.arrays):
                 label = kind.labels[int(np.ravel(values[-1])[0])]
-                text += f" So this is for the {kind.name} {label!r}. In `exit_times` and its kin, "
+                text += (
+                    f" So this is for the {kind.name} {label!r}. In `exit_times` and similar "
+                    "functions, "
+                )
                 text += f"name one as in conditions={{{kind.name!r}: {label!r}}}."
             warn(text)
         return values[-1]

@@ -80,7 +80,7 @@ class Link(int):
             return self._restored
         if self.watch.changed():
             warn(
-                "The model's data have been set anew since this fit. The fitted data are used; "
+                "The model's data have been replaced since this fit. The fitted data are used; "
                 "pass `model=` for the present ones."
             )
             return self._restored

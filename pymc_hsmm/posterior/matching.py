@@ -103,7 +103,7 @@ def _renumbered(
             if unlabelled and draws.sizes[dim] == reading.n_states:
                 raise ValueError(
                     f"The model lists the states in another order than the draws, and `{rv.name}` "
-                    "has no labels to follow that by. Declare them in the fitted order."
+                    "has no labels by which to match them. Declare them in the fitted order."
                 )
     name = reading.chain.name
     if name not in draws:

@@ -92,9 +92,10 @@ def log_jacobian(fit: Fit) -> np.ndarray:
             terms = np.where(dense, column.transform.log_slope(column.readings), 0)
         if (endless := np.isinf(terms)).any():
             warn(
-                f"{column.name!r} is 0 at {endless.sum():,} step(s), where a model of roots has no "
-                "finite density. Those are scored on the scale of the roots, so this score does "
-                "not compare with one on another scale. Declare a detection limit in `censored`."
+                f"{column.name!r} is 0 at {endless.sum():,} step(s), where a model of square "
+                "roots has no finite density. Those are scored on the scale of the roots, so this "
+                "score does not compare with one on another scale. Declare a detection limit in "
+                "`censored`."
             )
         total += np.where(endless, 0, terms)
     return total

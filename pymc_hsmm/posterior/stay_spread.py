@@ -40,7 +40,10 @@ def _against_regularity(law: DurationLaw, values: Draw) -> str:
     if fit.tables(values, 1).family == GAMMA:
         return "Let `alpha` be larger: free it, or widen its prior with `priors`."
     how = "DiscreteGamma stays" if fit.description is None else 'gamma stays (durations="gamma")'
-    return f"Use {how}, which can be narrower. They place the switches and the next end better."
+    return (
+        f"Use {how}, which can vary less. They estimate the changes of state, and the end of the "
+        "present stay, more accurately."
+    )
 
 
 def stay_spread(
@@ -56,17 +59,18 @@ def stay_spread(
     if np.median(stats.chi2.sf(total, n_stays)) < SPREAD_LEVEL:
         return Verdict(
             False,
-            f"Stays are more spread than the duration family allows: {figure}",
-            'Use negative binomial stays (durations="negbinomial") or a wider family. Until then '
-            "do not interpret the coefficients: they absorb the spread.",
+            f"Stays vary more in length than their distribution allows: {figure}",
+            'Use negative binomial stays (durations="negbinomial") or another distribution with a '
+            "larger variance. Until then, do not interpret the coefficients, because they absorb "
+            "the extra variation.",
         )
     ratios = np.median(np.where(counts, squares / np.maximum(counts, 1), 1), axis=0)
     chances = np.median(np.nan_to_num(stats.chi2.cdf(squares, counts), nan=1), axis=0)
     if (regular := (chances < SPREAD_LEVEL / len(chances)) & (ratios < REGULAR_RATIO)).any():
         j = np.where(regular, ratios, np.inf).argmin()
-        text = "Stays are more regular than the duration family allows: in state "
+        text = "Stays are more regular than their distribution allows: in state "
         text += f"{law.fit.states[j]} their standardised variance is {ratios[j]:.2f}, where 1 is "
         return Verdict(
             False, text + "expected.", _against_regularity(law, sample[0][0]), too_regular=True
         )
-    return Verdict(True, f"The duration family allows for the spread of the stays: {figure}")
+    return Verdict(True, f"The stays vary in length about as much as the model expects: {figure}")

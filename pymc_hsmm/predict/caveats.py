@@ -18,8 +18,14 @@ def noise_in_forecasts(fit: Fit) -> Verdict:
     correlation, remedy = residual_correlation(fit, sample, np.random.default_rng(0), True)
     if not is_correlated(fit, correlation):
         return Verdict(True, "")
-    text = "Forecasts of this fit are likely to be too narrow, and its chances too sure: the "
-    text += f"residuals have a memory that the model lacks (lag-one correlation {correlation:.2f})."
+    text = (
+        "Forecasts of this fit are likely to be too narrow, and its probabilities overconfident: "
+        "the "
+    )
+    text += (
+        "residuals have autocorrelation that the model lacks (lag-one correlation "
+        f"{correlation:.2f})."
+    )
     return Verdict(False, text, remedy)
 
 
@@ -30,7 +36,10 @@ def stays_in_forecasts(fit: Fit) -> Verdict:
     if verdict.passed is not False or verdict.too_regular:
         return Verdict(True, "")
     text = "Forecasts of when a stay ends are likely to be too narrow: the fitted stays vary more "
-    remedy = 'Use negative binomial stays (durations="negbinomial") or a wider family.'
+    remedy = (
+        'Use negative binomial stays (durations="negbinomial") or another distribution with a '
+        "larger variance."
+    )
     return Verdict(False, text + "in length than their distribution allows.", remedy)
 
 

@@ -46,7 +46,10 @@ def _completed(fit: Fit, observation: Observation) -> TensorVariable:
     if observation.unseen is None:
         return pt.constant(values)
     if observation.unseen not in fit.reading.missing:
-        raise UnsupportedModelError(f"Cannot forecast `{observation.name}`: its gaps are not free.")
+        raise UnsupportedModelError(
+            f"Cannot forecast `{observation.name}`: its missing values are not free variables of "
+            "the model."
+        )
     drawn = fit.reading.detached(observation.unseen).ravel()
     flat = pt.constant(observation.filled().ravel())[np.flatnonzero(np.isnan(values))].set(drawn)
     return flat.reshape(values.shape)

@@ -215,9 +215,9 @@ class LeaveOneOut:
         work = float((wanted & ~self.shared).sum()) * fit.n_steps * fit.n_chains * fit.n_draws
         if work > MAX_REFILTERED:
             raise UnsupportedModelError(
-                f"Under this noise {(wanted & ~self.shared).sum():,} steps each need a pass over "
-                'the series for every draw, which would take hours. Use kind="one_step", or keep '
-                f"one draw in {np.ceil(work / MAX_REFILTERED):,.0f} or fewer."
+                f"With this noise model, {(wanted & ~self.shared).sum():,} steps each need a pass "
+                'over the series for every draw, which would take hours. Use kind="one_step", or '
+                f"keep one draw in {np.ceil(work / MAX_REFILTERED):,.0f} or fewer."
             )
         for o in fit.reading.observations:
             if reads_own_past(fit.reading, o):

@@ -46,7 +46,7 @@ def require_population(fit: Fit, kind: Grouping) -> None:
                 "Give each group its own draw from one distribution, as with pm.Normal."
             )
         if set(reading.children(rv)) - {*kind.axes, reading.chain, *reading.dependents}:
-            raise UnsupportedModelError(f"{start} `{rv.name}` also feeds other variables.")
+            raise UnsupportedModelError(f"{start} `{rv.name}` is also used by other variables.")
     draw = next(reading.space.probes(rng))
     turned = {rv.name: np.roll(draw[rv.name], 1, axis) for rv, axis in kind.axes.items()}
     prior = reading.factors.function(list(kind.axes))

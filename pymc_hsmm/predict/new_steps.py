@@ -139,7 +139,7 @@ def named_columns(fit: Fit, frame: pd.DataFrame) -> dict[str | Variable, np.ndar
                 if held.shape != raw.shape or not np.allclose(held, raw):
                     raise ValueError(
                         f"The `pm.Data` called `{x.name}` is not in the units of the covariate of "
-                        "that name, so one column cannot feed both. Give a dict of rows."
+                        "that name, so one column cannot supply both. Give a dict of rows."
                     )
     return {name: as_numbers(frame[name]) for name in names if name in frame}
 
@@ -167,7 +167,8 @@ def _frame_rows(
         rows[x.name or x] = design.future(covariates)
     if frames and not rows:
         raise ValueError(
-            "No column names data of this model. Give a dict from `pm.Data` names to rows."
+            "No column has the name of any data in this model. Give a dict from `pm.Data` names "
+            "to rows."
         )
     return rows
 

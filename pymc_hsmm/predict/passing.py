@@ -52,7 +52,9 @@ class Threshold(NamedTuple):
             raise ValueError(f"The threshold must be one finite number, not {value!r}.")
         amounts = [x for x in columns_of(fit) if _is_amount(x)]
         if column is None and len(amounts) > 1:
-            raise ValueError(f"Say with `column` which is meant, of {[x.name for x in amounts]}.")
+            raise ValueError(
+                f"Use `column` to say which reading is meant, out of {[x.name for x in amounts]}."
+            )
         found = amounts[0] if column is None and amounts else column_at(fit, column or 0)
         if not _is_amount(found):
             raise ValueError(f"{found.name!r} holds labels or angles, which have no threshold.")
@@ -114,7 +116,7 @@ class Passing:
             self.laws = self._within() if self.memory is None else self._noise(self.memory)
         except (AssertionError, TypeError, IndexError, NotImplementedError) as error:
             raise UnsupportedModelError(
-                f"Cannot set `{name}` against a threshold: {error}."
+                f"Cannot compare `{name}` with a threshold: {error}."
             ) from error
 
     def _look_back(self, memory: Memory) -> None:
@@ -187,7 +189,9 @@ class Passing:
         size = self.origins[number] + self.ahead - self.firsts[number]
         own = laws[..., self.offsets[number] :][..., :size]
         if np.isnan(own).any():
-            raise ValueError(f"The distribution of `{self.observation.name}` is NaN ahead.")
+            raise ValueError(
+                f"The distribution of `{self.observation.name}` is NaN at a future step."
+            )
         if self.memory is not None:
             values = self._simulated(self.memory, own, number, tables, n_paths)[-self.ahead :]
             return np.logical_or.accumulate(self.threshold.is_passed(values)).mean(axis=1)

@@ -51,7 +51,7 @@ def _provisional(fit: Fit, settings: dict[str, Any]) -> str:
     if settings.get("interrupted"):
         return "the computation was interrupted"
     if fit.idata["posterior"].attrs.get(STOPPED) == "ceiling":
-        return "the computation stopped before it had settled"
+        return "the computation stopped before it had converged"
     return ""
 
 
@@ -80,9 +80,9 @@ class Answers:
         verdict = verdict_on(key, self.verdicts, _provisional(self.fit, self.settings))
         rate = self.fit.stat("subsample")
         if key == "present" and rate is not None and rate.mean() < 1:  # which the checks let pass
-            own = "Each reading counts as fresh evidence here, so if the noise is slow the "
+            own = "The readings are taken as independent. If their noise is autocorrelated, the "
             return verdict._replace(
-                own=own + "probability and the start are less sure than stated."
+                own=own + "probability and the start are less certain than stated."
             )
         return verdict
 
@@ -131,7 +131,7 @@ class Answers:
     def _regimes(self, comparison: pd.DataFrame | None) -> list[Line]:
         n = self.fit.n_states
         lead = {
-            Grade.PASSED: f"Yes. The model tells {n} apart:",
+            Grade.PASSED: f"Yes. The model distinguishes {n} regimes:",
             Grade.FAILED: (
                 f"They are not shown to be real. The model was asked for {n}, and would cut any "
                 "series into so many. Read what follows as a description of the readings:"
@@ -141,9 +141,9 @@ class Answers:
             lead = "These are not shown to be regimes: they mostly tell the sequences apart."
         elif self.verdicts.attrs.get("spread_only"):
             lead = (
-                "Only in how much the readings vary: there are calmer and more restless spells. No "
-                "difference in level is shown, since one regime that wanders could give the levels "
-                f"below. The model, asked for {n}, found these:"
+                "Only in how much the readings vary: they vary more in some spells than in "
+                "others. No difference in level is shown, since a single regime with a wandering "
+                f"mean could explain the levels below. The model, asked for {n}, found these:"
             )
         lines, stays = [Line(lead)], self.summary.loc["stays", "mean"]
         for j, (state, regime) in enumerate(zip(self.fit.states, self.regimes, strict=True)):
@@ -162,8 +162,12 @@ class Answers:
             text = f"These figures take every {kind.name} together, though each has its own levels."
             lines.append(Line(text))
         if any(column.standardized for column in columns_of(self.fit)):
-            text = "The standardised level is relative to the recent past, so these shares cannot "
-            lines.append(Line(text + "say whether years or sites differ."))
+            text = (
+                "The standardised level is relative to the recent past, so these shares cannot "
+                "say whether years or sites differ. To compare those, fit the logarithm of the "
+                "readings instead, with a baseline for each."
+            )
+            lines.append(Line(text))
         notes = self.summary.loc["stays", "note"][[f"mean_length[{x}]" for x in self.fit.states]]
         if (notes[~self.absorbing] != "").any():
             text = "Many stays lie at an end of a run of readings. One that was cut off counts as "
@@ -326,5 +330,8 @@ class Answers:
         elif grade is Grade.PASSED:
             lead = f"The length of stays depends on {listed(clear)}."
         else:
-            lead = f"None is confirmed. The estimates point to {listed(clear)}, as leads only."
+            lead = (
+                f"None is confirmed. The estimates point to {listed(clear)}, but need more "
+                "evidence."
+            )
         return [Line(text) for text in (lead, *effects, *notes)]

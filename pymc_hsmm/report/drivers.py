@@ -104,7 +104,7 @@ def effect_sentences(
         )
     if clear:
         notes.append(
-            f"Clear at the 95% level: {len(found)} of {len(labels)} effects. Chance alone makes "
-            "one in twenty look clear, and an association need not be a cause."
+            f"Effects that are clear at the 95% level: {len(found)} of {len(labels)}. Chance "
+            "alone makes one effect in twenty look clear, and an association need not be a cause."
         )
     return clear, [text for *_, text in found], notes

@@ -72,7 +72,7 @@ class Outlook:
             longer = extended(fit, new_data, ahead, members[0])
         self.caveats, self.sequence = caveats(fit), sequence_names(longer)[-1]
         if (verdict := convergence(fit)).passed is False:
-            self.caveats.append(f"Another run may give another chance. {verdict.text}")
+            self.caveats.append(f"Another run may give a different probability. {verdict.text}")
         self.calendar, self.origin = (
             Calendar(longer.time, past_times(fit)[1]),
             longer.n_steps - ahead - 1,

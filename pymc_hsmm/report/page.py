@@ -43,24 +43,30 @@ _FIGURES = {
     "plot_durations": ("How long stays last", "The observed curve should follow the fitted band."),
     "plot_effects": (
         "What makes them last",
-        "The mean stay against each covariate, the others at their mean.",
+        "The mean length of a stay against each covariate, with the others at their means.",
     ),
     "plot_hazards": (
         "What ends them",
-        "The chance of leaving at the next step: by age, then at the median age by covariate.",
+        "The chance that a stay ends at the next step. The first panel shows it against the age "
+        "of the stay, and the others against each covariate, at the median age.",
     ),
     "plot_long_run_shares": (
         "How they share the time",
-        "Each state's share of time if a covariate kept one value, the others at their mean.",
+        "Each state's share of time if a covariate kept one value, with the others at their means.",
     ),
-    "plot_jump_probabilities": ("What comes next", "Where a stay leads, against each covariate."),
+    "plot_jump_probabilities": (
+        "What comes next",
+        "The probability of each next state, against each covariate.",
+    ),
     "plot_coefficients": (
         "Coefficients",
-        "On the log scale, per standard deviation. A filled point excludes zero.",
+        "Coefficients are on the log scale, per standard deviation. A point is filled if its "
+        "interval excludes zero.",
     ),
     "plot_residuals": (
         "Residuals",
-        "One-step forecast errors: white Normal noise if the model is exact.",
+        "These errors of one-step forecasts look like independent Normal noise if the model is "
+        "right.",
     ),
 }
 _IN_STEPS = {"plot_durations", "plot_effects", "plot_hazards", "plot_residuals"}

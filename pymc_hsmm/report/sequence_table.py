@@ -47,7 +47,7 @@ def _present(present: Present, regimes: list[Regime], calendar: Calendar) -> lis
     regime, (_, start, _) = regimes[present.state], present.since
     chance = percent(present.chances[present.state])
     if (seen := present.last_reading) != present.last:
-        chance += f", unread for {calendar.length(present.last - (seen or present.first))}"
+        chance += f", with no reading for {calendar.length(present.last - (seen or present.first))}"
     age = calendar.length(present.last + 1 - start)
     since = "throughout" if start == present.first else f"since {calendar.at(start)}"
     return [Cell(regime.label, chance, regime.colour), Cell(age, since)]

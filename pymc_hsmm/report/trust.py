@@ -10,12 +10,12 @@ _ALL = ("regimes", "present", "end", "next", "covariates")
 _DOUBTS = {
     "regimes": ("the regimes are not shown to be real", _ALL),
     "covariates": ("the covariates are not shown to matter", ("covariates",)),
-    "convergence": ("the computation has not settled", _ALL),
-    "divergences": ("the computation may have missed some answers", _ALL),
-    "distinct_states": ("some regime is empty or like another", _ALL),
+    "convergence": ("the computation has not converged", _ALL),
+    "divergences": ("the sampler may have missed some plausible answers", _ALL),
+    "distinct_states": ("some regime is empty or nearly the same as another", _ALL),
     "priors": ("an assumption of the model outweighs the data", _ALL),
     "autocorrelation": (
-        "slow noise may pass for changes of regime",
+        "autocorrelated noise may pass for changes of regime",
         ("regimes", "present", "end", "covariates"),
     ),
     "stay_spread": ("stays vary more in length than the model allows", ("end", "covariates")),
@@ -73,7 +73,7 @@ def verdict_on(answer: str, verdicts: pd.DataFrame, provisional: str = "") -> Tr
     if answer == "regimes" and "sequences" in doubts:
         own = ""  # that the states differ says nothing, if it is the sequences that do
     if grade is Grade.PASSED and answer in ("end", "next"):
-        own = "They judge the fit, not a record of past forecasts."
+        own = "The checks test the fit, and not how well past forecasts turned out."
     return Trust(grade, own, doubts)
 
 
@@ -84,4 +84,6 @@ def verdict_on_forecast(verdicts: pd.DataFrame, provisional: str, caveats: list[
     doubts |= {"convergence": provisional} if provisional else {}
     if doubts or caveats:
         return Trust(Grade.CAUTION, " ".join(caveats), doubts)
-    return Trust(Grade.PASSED, "They judge the fit, not a record of past warnings.", {})
+    return Trust(
+        Grade.PASSED, "The checks test the fit, and not how well past warnings turned out.", {}
+    )

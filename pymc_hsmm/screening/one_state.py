@@ -12,7 +12,7 @@ from pymc_hsmm.screening.switching import Switching, fit, log_density
 _LAGS = [(0, 1), (1, 2), (2, 4), (4, 8), (8, 16)]
 _FADINGS = (0.4, 0.65, 0.8, 0.9, 0.97)  # a fading average stands for slow change under noise
 _MAX_SEQUENCES = 50  # that can each have a spread of their own
-MEMORY, TREND, CYCLE, GIVEN = "memory", "a trend", "a cycle", "its covariates"
+MEMORY, TREND, CYCLE, GIVEN = "autocorrelation", "a trend", "a cycle", "its covariates"
 
 
 class Terms(NamedTuple):

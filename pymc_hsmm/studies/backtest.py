@@ -87,8 +87,8 @@ def _baseline_names(baselines: bool | str | Sequence[str], fit: Fit) -> list[str
         masses = made_by(o.declared, CensoredRV | PointMassRV)
         if masses or o.family.circular or not o.declared.dtype.startswith("float"):
             raise ValueError(
-                f"The baselines are densities on a line, which `{o.name}` does not have: it holds "
-                "counts, labels, angles, exact zeros or censored readings."
+                f"The baselines need continuous readings, but `{o.name}` holds counts, labels, "
+                "angles, exact zeros or censored readings."
             )
     return names
 
@@ -187,7 +187,9 @@ def backtest(
     if kind not in ("observations", "events", "exceedance"):
         raise ValueError(f'`kind` must be "observations", "events" or "exceedance", not {kind!r}.')
     if (kind == "exceedance") != (threshold is not None):
-        raise ValueError('kind="exceedance" and a `threshold` go together.')
+        raise ValueError(
+            'kind="exceedance" needs a `threshold`, and the other kinds do not take one.'
+        )
     past, rng = Fit.of(idata, model), np.random.default_rng(random_seed)
     limit = None if threshold is None else Threshold.of(past, threshold, column, below)
     names = _baseline_names(kind == "observations" and baselines, past)

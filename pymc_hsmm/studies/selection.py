@@ -82,7 +82,10 @@ def _note_on_correlation(fit: Fit) -> list[str]:
     psi, remedy = residual_correlation(fit, sample, np.random.default_rng(0))
     if fit.n_states == 1 or psi < max(_CORRELATED, 4 / np.sqrt(fit.n_steps)):
         return []
-    note = f"The residuals are autocorrelated ({psi:.2f} inside stays), and further states gain by "
+    note = (
+        f"The residuals are autocorrelated ({psi:.2f} inside stays), and extra states score "
+        "better by "
+    )
     note += f"following such noise, so {fit.n_states} may be too many. {remedy}"
     warn(note)
     return [note]
@@ -171,8 +174,8 @@ def compare_n_states(
     ):
         scored = {n: built(n, emission=AUTO) for n in n_states}
         notes.append(
-            "The noise has memory or heavy tails, which further states would only imitate, so the "
-            'scores are those of fits with emission="auto".'
+            "The noise has autocorrelation or heavy tails, which extra states would only imitate, "
+            'so the scores are those of fits with emission="auto".'
         )
     models, layouts = dict[tuple[int, str], pm.Model](), {}
     for n in n_states:

@@ -103,7 +103,7 @@ def _notes(origins: Origins, table: pd.DataFrame, used_future: bool) -> list[str
     if (n_spells := int((np.diff(longest, prepend=0) > 0).sum())) < FEW_EVENTS:
         notes.append(
             f"The threshold was passed in only {n_spells} separate spell(s), so the skill is less "
-            "sure than its standard error says."
+            "certain than its standard error suggests."
         )
     return notes
 

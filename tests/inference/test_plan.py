@@ -62,7 +62,7 @@ def with_a_count(mu, sigma2, states, y):
         (twins.student, {}, "mu", "LeapfrogStep", "`y` is not a plain `pm.Normal`"),
         (twins.student, {"target_accept": 0.9}, "nu", "NUTS", "`target_accept` is an option"),
         (twins.normal, {"duration_step": "metropolis"}, "beta", "Metropolis", '="metropolis"'),
-        (pooled_means, {}, "own", "NUTS", "LeapfrogStep is not used, since `mu` feeds `own`"),
+        (pooled_means, {}, "own", "NUTS", "LeapfrogStep is not used, since `mu` is used by `own`"),
         (
             without_a_gradient,
             {},

@@ -46,7 +46,7 @@ def test_the_ceiling_is_announced_and_the_cores_do_not_matter():
     y, runs = np.where(np.arange(len(Y)) == 5, np.nan, Y), []
     for cores in (1, 2):
         options = AUTO | {"cores": cores, "tune": 30, "discard_tuned_samples": False}
-        with pytest.warns(hsmm.FitWarning, match="not converged at the ceiling of 40 draws"):
+        with pytest.warns(hsmm.FitWarning, match="not converged at the limit of 40 draws"):
             runs.append(hsmm.sample(two_levels(y), max_draws=40, **options))
     assert group(runs[0], "warmup_posterior")["mu"].shape == (2, 30, 2)
     for name, draws in group(runs[0]).items():
@@ -59,7 +59,7 @@ def test_ctrl_c_keeps_every_chain():
         if draw.chain == 1 and len(trace) == 60:
             raise KeyboardInterrupt
 
-    with pytest.warns(hsmm.FitWarning, match=r"interrupted.*40 draws a chain are kept"):
+    with pytest.warns(hsmm.FitWarning, match=r"interrupted.*40 draws per chain are kept"):
         idata = hsmm.sample(two_levels(), tune=20, callback=impatient, **AUTO)
     assert idata.posterior["states"].shape == (2, 40, len(Y))
     assert (hsmm.viterbi(idata) == PATH).mean() > 0.98
@@ -82,7 +82,7 @@ def test_what_does_not_apply_is_refused(options):
     with pm.Model() as model:
         states = hsmm.SemiMarkovChain("states", 1 - np.eye(2), pm.Geometric.dist(0.1), shape=5)
         pm.Normal("y", pm.Normal("mu", shape=2)[states], observed=Y[:5])
-    with pytest.raises(ValueError, match=r"draws|subsample|does not go with"):
+    with pytest.raises(ValueError, match=r"draws|subsample|cannot be used with"):
         hsmm.sample(model, **AUTO | options)
 
 
@@ -92,7 +92,7 @@ def test_nuts_resumes_as_if_it_had_never_paused(options, monkeypatch):
     runs = []
     for stretch in (7, 1000):
         monkeypatch.setattr("pymc_hsmm.inference.runner.chains.STRETCH", stretch)
-        with pytest.warns(hsmm.FitWarning, match="ceiling"):
+        with pytest.warns(hsmm.FitWarning, match="not converged at the limit"):
             options |= {
                 "tune": 15,
                 "max_draws": 8,
@@ -138,7 +138,7 @@ def test_laplace_warns_between_rival_modes():
         states = hsmm.SemiMarkovChain("states", 1 - np.eye(2), pm.Geometric.dist(0.1), shape=60)
         pm.Normal("y", pm.Normal("root", 0.2, 1) ** 2 * states, observed=Y[:60])
     idata, said = approximate(model, initvals=[{"root": -2.0}, {"root": 2.0}], check=False)
-    assert "rival mode is only 0.9 lower" in said
+    assert "Another mode of the posterior is only 0.9 lower" in said
     assert (idata.posterior["root"] > 0).all()
 
 

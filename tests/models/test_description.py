@@ -57,7 +57,7 @@ def test_new_data_in_the_model_do_not_reach_an_old_fit():
     attach(idata, model)
     right = resilience(idata)
     pm.set_data({"X": 2 * model["X"].get_value()}, model)
-    with pytest.warns(hsmm.FitWarning, match="set anew"):
+    with pytest.warns(hsmm.FitWarning, match="been replaced"):
         pd.testing.assert_series_equal(resilience(idata), right)
     with pytest.raises(hsmm.UnsupportedModelError, match="`X` was changed"):
         hsmm.score(idata, track("r"), model)

@@ -84,7 +84,7 @@ def test_time_in_states_carries_the_groups_labels(lakes):
     np.testing.assert_allclose(shares.sel(lake="Peter", state="c"), 0.5)
 
 
-@pytest.mark.filterwarnings("ignore:.*picks among cases")
+@pytest.mark.filterwarnings("ignore:.*is an index of categories")
 def test_a_plain_vector_has_its_effect_in_its_own_units(lakes):
     effects = hsmm.summary(*lakes).loc["effects"]
     assert effects["term"].tolist() == ["wind"] * 3

@@ -33,6 +33,10 @@ PATH = np.repeat([0, 1, 0, 1], [30, 20, 40, 10])
 def checks(failed=(), not_judged=()):
     rows = [(name not in failed, f"Verdict on {name}.", "") for name in CHECKS]
     table = pd.DataFrame(rows, CHECKS, ["passed", "verdict", "remedy"])
+    table["status"] = [
+        "failed" if name in failed else "not judged" if name in not_judged else "passed"
+        for name in CHECKS
+    ]
     table.attrs["not_judged"] = list(not_judged)
     return table
 
@@ -106,7 +110,8 @@ def test_the_answers_of_an_hourly_series():
     P = [[0, 0.5, 0.5], [0.25, 0, 0.75], [0.5, 0.5, 0]]
     text = said(answers_of(known(series(np.r_[[2] * 25, PATH]), 3, {"P": P})))
     assert text["regimes"].startswith(
-        "Yes. The model tells 3 apart: state 0 (low y): y is about 10, mostly 9 to 11. It holds "
+        "Yes. The model distinguishes 3 regimes: "
+        "state 0 (low y): y is about 10, mostly 9 to 11. It holds "
         "56% of the time, in about 2 stays of 35 hours on average."
     )
     assert text["present"] == (
@@ -191,7 +196,7 @@ def test_a_subsampled_fit_owns_that_its_present_is_too_sure(monkeypatch):
     answers = answers_of(known(series()))
     assert answers.verdict("present").own == ""
     monkeypatch.setattr(answers.fit, "stat", {"subsample": np.array([0.2])}.get)
-    assert "less sure than stated" in answers.verdict("present").own
+    assert "less certain than stated" in answers.verdict("present").own
 
 
 def test_one_state_claims_nothing():
@@ -308,12 +313,12 @@ def test_what_fails_costs_only_itself(windy, tmp_path, monkeypatch):
     with pytest.warns(hsmm.FitWarning, match="ZeroDivisionError"):
         page = write(tmp_path, windy, checks(failed=["covariates"]))
     assert page.count("could not be worked out") == 1
-    assert page.count("could not be drawn") == 7
+    assert page.count("could not be drawn") == 8
     assert "<script" not in page
     assert "It has held for 10 hours" in page
     assert page.index("A first look") < page.index("Perhaps.")
-    # By the answer, four plots, two tables and among the checks; and no effect is put in words.
-    assert page.count("Verdict on covariates.") == 8
+    # By the answer, five plots, two tables and among the checks; and no effect is put in words.
+    assert page.count("Verdict on covariates.") == 9
     assert not re.search(r"stays (last \d|end sooner)|% longer|excludes zero<", page)
 
 

@@ -89,5 +89,5 @@ def test_members_in_one_frame_are_an_ensemble_or_an_error():
 
 def test_a_threshold_and_its_kind_go_together():
     for options in ({"kind": "exceedance"}, {"threshold": 3}):
-        with pytest.raises(ValueError, match="go together"):
+        with pytest.raises(ValueError, match="needs a `threshold`"):
             hsmm.backtest(NOTHING, DATA[60:], built(), **options)

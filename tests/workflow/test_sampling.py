@@ -185,7 +185,7 @@ def test_ready_made_variants_from_fit_to_forecast(options):
     )
     assert (hsmm.viterbi(idata) == data["state"][:230].to_numpy()).mean() > 0.9
     assert np.isfinite(hsmm.summary(idata).loc["effects", "mean"]).all()
-    assert len(hsmm.check(idata)) == 9
+    assert len(hsmm.check(idata)) == 10
     result = hsmm.forecast(idata, 4, data=data[235:], new_data=data[230:235], random_seed=0)
     assert result.indexes["time"].equals(data.index[235:239])
     assert np.isfinite(result["y"]).all()
@@ -200,7 +200,7 @@ def test_ready_made_variants_from_fit_to_forecast(options):
 @pytest.mark.slow
 def test_degenerate_data_still_give_tables_and_plots(y):
     model = hsmm.build_model(pd.DataFrame({"y": y}), "y", n_states=5, durations="poisson")
-    with pytest.warns(hsmm.FitWarning, match="empty|twins|too few stays"):
+    with pytest.warns(hsmm.FitWarning, match="empty|nearly the same distribution|too few stays"):
         idata = hsmm.sample(model, draws=20, tune=20, chains=2, **QUIET)
     assert np.isfinite(hsmm.summary(idata).loc["emissions", "mean"]).all()
     for plot in (

@@ -122,7 +122,7 @@ class Run:
         c, outcome = self.workers.next_finished()
         if isinstance(outcome, WorkerDiedError):  # another worker does the stretch again
             self.deaths[c] += 1
-            _log.warning("The worker of chain %d died, as they do for lack of memory.", c)
+            _log.warning("The worker of chain %d died, perhaps for lack of memory.", c)
             if self.lost and not self.workers.have_started:
                 raise RuntimeError(_NOT_STARTED)
             return True
@@ -145,7 +145,9 @@ class Run:
         """Return what has been drawn, as `pm.sample` would."""
         if all(len(trace) <= self.lengths.tune for trace in self.traces):
             if self.lost:
-                raise ValueError("The workers kept dying during tuning, as for lack of memory.")
+                raise ValueError(
+                    "The workers kept dying during tuning, perhaps for lack of memory."
+                )
             raise NoDrawsError("Sampling was interrupted before any chain had finished tuning.")
         tune = self.lengths.tune
         return labelled_draws(self.plan.model, self.traces, tune, self.seconds, self.arguments)

@@ -118,7 +118,7 @@ def test_subsampling_widens_the_means_by_the_formula(rate, ar, expected):
                 pm.Normal("y", mu[s], pt.sqrt(v[s]), observed=Y),
                 pm.Potential("p", mu.sum()),
             ],
-            "feeds `p`",
+            "used by `p`",
         ),
     ],
 )
@@ -159,7 +159,7 @@ def test_transition_draws_count_inside_sequences_only():
         assert stats.kstest(share, stats.beta(a, b).cdf).pvalue > 1e-3
     with model:
         pm.Normal("other", P[0, 1], observed=0.3)
-        with pytest.raises(hsmm.UnsupportedModelError, match="also feeds `other`"):
+        with pytest.raises(hsmm.UnsupportedModelError, match="also used by `other`"):
             hsmm.TransitionStep([P])
         assert hsmm.TransitionStep([init]).step(model.initial_point())[0][
             "init_simplex__"

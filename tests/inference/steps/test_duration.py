@@ -126,7 +126,7 @@ def test_it_follows_set_data():
             lambda: pt.exp(pm.Normal("b", shape=2, transform=pm.distributions.transforms.ordered)),
             "prior",
         ),
-        (lambda: pt.exp(pm.Normal("c", pm.Normal("b"))), "also feeds `c`"),
+        (lambda: pt.exp(pm.Normal("c", pm.Normal("b"))), "also used by `c`"),
     ],
 )
 def test_what_is_no_regression_is_refused_and_takes_nuts(rate, message):
