@@ -18,7 +18,7 @@ from pymc_hsmm.columns.vocabulary import Kind, kind_of, names_time, names_value,
 from pymc_hsmm.errors import InputError, UnknownColumnError
 from pymc_hsmm.limits import MAX_CELLS, MAX_COLUMNS, require_within
 from pymc_hsmm.readers.choice import count_found
-from pymc_hsmm.readers.selecting import column_called, commonest_labels, name_among
+from pymc_hsmm.readers.selecting import column_called, commonest_labels, label_key, name_among
 
 
 def _columns_of_kind(table: Table, kind: Kind) -> list[str]:
@@ -79,7 +79,8 @@ def pivoted(table: Table, pivot: Sequence[str], asked: Sequence[str]) -> tuple[T
     names, values = (column_called(x, table) for x in pivot)
     cells = table.column(names)
     codes, texts = distinct(cells)
-    texts = [re.sub(r"^(\d+)\.0$", r"\1", x) for x in texts]
+    spellings: dict[float | str, str] = {}  # the first of each variable's
+    texts = [spellings.setdefault(label_key(x), re.sub(r"^(\d+)\.0$", r"\1", x)) for x in texts]
     labels, others = [x for x in dict.fromkeys(texts) if x], list(table.sample.columns.drop(values))
     variables = labels
     if asked:
@@ -98,7 +99,8 @@ def pivoted(table: Table, pivot: Sequence[str], asked: Sequence[str]) -> tuple[T
     require_within(len(variables), MAX_COLUMNS, "variables")
     require_within(len(variables) * len(codes), MAX_CELLS, "cells in wide format")
     spelled = np.array(texts, object)
-    rows = {x: (spelled == x)[codes] for x in variables}
+    label_codes = pd.Index(labels).get_indexer(spelled)[codes]
+    rows = {x: label_codes == labels.index(x) for x in variables}
     _doubt_units(table, rows)
     kept = np.any(list(rows.values()), axis=0)
     table.notes.add(
@@ -121,8 +123,9 @@ def pivoted(table: Table, pivot: Sequence[str], asked: Sequence[str]) -> tuple[T
         numbers = {x: marks for x, marks in request.numbers.items() if x not in rows}
         if own and len({frozenset(request.numbers.get(x, [None])) for x in own}) == 1:
             numbers |= {values: request.numbers[own[0]]} if own[0] in request.numbers else {}
-        needed = [*(x for x in request.names if x not in rows), values]
+        needed = [*(x for x in request.names if x not in (*rows, names)), values]
         frame = table.load(request._replace(names=needed, numbers=numbers))
+        frame = frame.assign(**{names: pd.Categorical.from_codes(label_codes, labels)})
         return widened(frame, request.names, np.nan)[kept]
 
     def text_of(lines: pd.Index) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import io
 import re
 import warnings
 from collections import Counter, defaultdict
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -325,9 +325,19 @@ def tabulate(lines: Lines, layout: Layout, notes: Notes) -> Table:
     numbers = pd.Index(lines.numbers[kept])
     sample = text_of(numbers[sample_rows(len(numbers))])
     used = sample.to_numpy().astype(bool).any(axis=0) | np.array(layout.names, object).astype(bool)
+    parse = partial(_parse, text, names, numbers, delimiter)
+
+    @lru_cache(1)  # a column of labels is looked at several times
+    def labels(name: str) -> pd.DataFrame:
+        return parse(ColumnRequest([name]))
+
+    def load(request: ColumnRequest) -> pd.DataFrame:
+        is_one_text = len(request.names) == 1 and not request.numbers
+        return labels(request.names[0]) if is_one_text else parse(request)
+
     return Table(
         sample.loc[:, used],
-        partial(_parse, text, names, numbers, delimiter),
+        load,
         lambda numbers: text_of(numbers).loc[:, used],
         dict(zip(names, layout.units, strict=False)),
         delimiter,

@@ -103,6 +103,12 @@ class Regulariser:
         duplicates = self.options.duplicates
         for name, column in rows[repeated].items():
             groups, numeric = column.groupby(key[repeated]), column.dtype.kind == "f"
+            known = np.flatnonzero(rows[name].notna())
+            if numeric and np.bincount(inverse[known]).max(initial=0) <= 1:  # nothing to merge
+                values = np.full(len(merged), np.nan)
+                values[inverse[known]] = rows[name].to_numpy()[known]
+                merged[name] = values
+                continue
             differ = groups.min() < groups.max() if numeric else groups.nunique() > 1
             if differ.any() and name not in self.counters:
                 if duplicates == "error":
@@ -110,8 +116,8 @@ class Regulariser:
                 self._counts["clashes"] = 1
             rule = "last" if duplicates == "last" else "first"
             rule = "mean" if duplicates == "mean" and numeric and differ.any() else rule
-            values = self.aggregation.by_rule(column, key[repeated], rule)
-            merged.loc[counts > 1, name] = values.to_numpy()
+            combined = self.aggregation.by_rule(column, key[repeated], rule)
+            merged.loc[counts > 1, name] = combined.to_numpy()
             if self.was_long:
                 self._counts["repeated"] += int((groups.count() - 1).clip(0).sum())
         self._counts["repeated"] += 0 if self.was_long else len(rows) - len(firsts)

@@ -1,6 +1,7 @@
 """Choosing columns by name, rows by their labels, and readings by their range."""
 
 import contextlib
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from pymc_hsmm.columns.cells import distinct
 from pymc_hsmm.columns.names import find_column, plain, stem
 from pymc_hsmm.columns.table import Notes, Table, quoted
 from pymc_hsmm.errors import UnknownColumnError
+
+_CODE = 2  # a label of up to so many characters is a code, in which case may matter
 
 
 def name_among(name: str, columns: Sequence[str], notes: Notes) -> str:
@@ -44,21 +47,24 @@ def commonest_labels(codes: NDArray[np.intp], texts: Sequence[str]) -> str:
     return ", ".join(shown) + " and others" * bool(np.count_nonzero(counts) > 10)
 
 
-def _meaning(text: str) -> float | str:
-    """Return what "1" and "1.0" have in common, or "Routine" and "ROUTINE"."""
+def label_key(text: str) -> float | str:
+    """Return what "1" and "1.0" have in common, or "Routine" and "ROUTINE."."""
     with contextlib.suppress(ValueError):
         if np.isfinite(number := float(text)):
             return number
-    return text.casefold()
+    if len(text) <= _CODE:
+        return text
+    return " ".join(unicodedata.normalize("NFKC", text).split()).rstrip(".").casefold()
 
 
 def _places(label: Any, texts: Sequence[str]) -> list[int]:
-    """Return the places of the texts that a label means: its very spelling, if that occurs."""
+    """Return the places of the texts that a label means."""
     text = "" if pd.isna(label) else str(label).strip()
-    if exact := [i for i, x in enumerate(texts) if x == text]:
-        return exact
-    meaning = _meaning(text)
-    found = [i for i, x in enumerate(texts) if _meaning(x) == meaning]
+    key = label_key(text)
+    found = [i for i, x in enumerate(texts) if label_key(x) == key]
+    if isinstance(key, float) and text in texts:  # 01 and 1 may be two sites
+        return [i for i in found if texts[i] == text]
+    found = found or [i for i, x in enumerate(texts) if x.casefold() == text.casefold()]
     if not found and "," in text:
         return [i for part in text.split(",") for i in _places(part, texts)]
     return found

@@ -38,6 +38,7 @@ def same(found, expected):
     ("labels", "kept", "expected"),
     [
         (["ROUTINE", "SPECIAL"], "routine", [0]),
+        (["routine", "ROUTINE.", "other"], "routine", [0, 1]),
         (["a", "A"], "A", [1]),
         ([1, 2, 3], [1, "3.0"], [0, 2]),
         (["x", "y", "z"], "x,z", [0, 2]),
