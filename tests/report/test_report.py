@@ -317,8 +317,8 @@ def test_what_fails_costs_only_itself(windy, tmp_path, monkeypatch):
     assert "<script" not in page
     assert "It has held for 10 hours" in page
     assert page.index("A first look") < page.index("Perhaps.")
-    # By the answer, five plots, two tables and among the checks; and no effect is put in words.
-    assert page.count("Verdict on covariates.") == 9
+    # By the answer, four plots, two tables and among the checks; and no effect is put in words.
+    assert page.count("Verdict on covariates.") == 8
     assert not re.search(r"stays (last \d|end sooner)|% longer|excludes zero<", page)
 
 
