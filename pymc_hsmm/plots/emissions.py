@@ -1,4 +1,4 @@
-"""Each observed column against the fitted law of each state."""
+"""Each observed column against the fitted distribution of each state."""
 
 from typing import Any
 
@@ -39,7 +39,7 @@ def _densities(
     try:
         dist = o.family.marginal(o.declared, o.values)
         if dist.owner.op.ndim_supp:
-            raise NotImplementedError("its columns have no law of their own")
+            raise NotImplementedError("its columns have no distribution of their own")
         dist = fit.reading.detached(resize.distribution(dist, 0))
     except (AssertionError, TypeError, IndexError, NotImplementedError) as error:
         raise UnsupportedModelError(f"Cannot draw the density of `{o.name}`: {error}.") from error
@@ -54,7 +54,7 @@ def _densities(
 
 
 def _atoms(fit: Fit, column: Column, y: np.ndarray) -> np.ndarray:
-    """Tell which readings lie where the law has a mass, and so no density."""
+    """Tell which readings lie where the distribution has a mass, and so no density."""
     dist = column.observation.declared
     at = (y == 0) & (y.min() == 0) & (y.max() > 0) & (not column.transform.is_logarithm)
     at |= np.isin(y, getattr(uncensored(dist).owner.op, "points", ()))

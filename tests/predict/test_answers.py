@@ -41,6 +41,7 @@ ELSEWHERE = {
         "spec/test_preparation.py::test_simulated_stays_follow_their_covariates_and_noise"
     ),
     "standardized_level": "spec/test_preparation.py::test_level_equals_carpenters",
+    "track_steps": "readers/test_tracks.py::test_the_simulated_steps_and_turns_come_back",
     "update": "workflow/test_update.py::test_the_updated_posterior_equals_quadrature",
     "write_report": "report/test_any_fit.py::test_the_report_of_a_hand_written_model",
 }
