@@ -26,7 +26,8 @@ def _times(
     if time is not None and (time in data.columns or time != index.name):
         names = [find_column(time, data.columns)]
     elif isinstance(index, pd.DatetimeIndex) or time is not None or index.name == "time":
-        return pd.Series(index), None
+        times = pd.Series(index)
+        return times if times.dtype.kind in "Mfiu" else read_times([times], None, None, None), None
     else:
         rest = data.drop(columns=others)
         sample = Part.of_typed(rest, {}, Notes()).opened().sample
@@ -51,6 +52,7 @@ def _places(times: pd.Series, animal: str, usual: str | None) -> tuple[Steps, pd
             f"There are two fixes at {times[times.duplicated()].iloc[0]}{animal}. If they are of "
             "different animals, name their column in `sequence`; otherwise drop one of them."
         )
+    times = times.dt.as_unit("us") if times.dtype.kind == "M" else times
     grid = time_grid(times, np.ones(len(times), bool), None)
     places = grid.position - grid.position.min()
     gaps = np.diff(np.sort(places))

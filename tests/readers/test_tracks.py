@@ -45,6 +45,14 @@ def test_shuffled_animals_with_missing_fixes_and_late_clocks():
     pd.testing.assert_frame_equal(found[columns], truth[columns])
 
 
+@pytest.mark.parametrize("unit", ["s", "ns"])
+@pytest.mark.parametrize("zone", [None, "Europe/Oslo"])
+def test_times_keep_their_meaning_in_any_unit_and_zone(unit, zone):
+    data = simulated(0).set_index("time").tz_localize(zone)
+    data.index = data.index.as_unit(unit)
+    assert hsmm.track_steps(data.drop(data.index[5])).index.tolist() == data.index.tolist()
+
+
 def test_a_step_of_zero_has_no_direction():
     found = hsmm.track_steps(pd.DataFrame({"x": [0, 1, 1, 1, 1], "y": [0, 0, 0, 2, 1]}))
     np.testing.assert_array_equal(found["step"], [1, 0, 2, 1, np.nan])
