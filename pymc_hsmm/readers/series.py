@@ -106,7 +106,7 @@ def _chosen_columns(table: Table, options: ReadOptions) -> tuple[Table, _Columns
 def _series_numbers(labels: pd.DataFrame) -> np.ndarray | None:
     if labels.columns.empty:
         return None
-    return labels.groupby(list(labels), sort=False, dropna=False).ngroup().to_numpy()
+    return labels.groupby(list(labels), sort=False, dropna=False, observed=True).ngroup().to_numpy()
 
 
 def _timed(
