@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,15 @@ import pandas as pd
 from pymc_hsmm.columns.dtypes import as_numbers
 from pymc_hsmm.columns.names import find_column
 from pymc_hsmm.columns.table import Notes, Part
+from pymc_hsmm.columns.vocabulary import names_source
 from pymc_hsmm.readers.time_columns import guess_time
 from pymc_hsmm.timeaxis.dates import Floats
 from pymc_hsmm.timeaxis.grid import Steps, round_step, time_grid
 from pymc_hsmm.timeaxis.times import read_times
 
 _CONSECUTIVE = 0.25  # of the fixes that must follow the one before by one step, in a regular track
+_SHORT = 0.01  # a usual step below this suggests that the positions are in degrees
+_FAR = 1000  # times the usual step
 
 
 def _times(
@@ -100,6 +103,10 @@ def _steps_and_angles(x: Floats, y: Floats, lonlat: bool) -> dict[str, Floats]:
     return {"step": step, "angle": angle}
 
 
+def _is_latitude(name: Hashable) -> bool:
+    return bool(re.search(r"(?i)(?<![a-z])lat", str(name)))
+
+
 def _check_positions(data: pd.DataFrame, x: Hashable, y: Hashable, lonlat: bool) -> None:
     for name, limit in ((x, 360), (y, 90)):
         values = np.abs(as_numbers(data[name]))
@@ -107,14 +114,38 @@ def _check_positions(data: pd.DataFrame, x: Hashable, y: Hashable, lonlat: bool)
             need = f"is not between -{limit} and {limit} degrees" if lonlat else "is not finite"
             advice = " `x` is the longitude and `y` the latitude; for metres, set lonlat=False."
             raise ValueError(f"{name!r} {need} in row {wrong.argmax()}.{advice * lonlat}")
-    is_latitude = [bool(re.search(r"(?i)(?<![a-z])lat", str(name))) for name in (x, y)]
-    if lonlat and is_latitude[0]:
+    if lonlat and _is_latitude(x):
         raise ValueError(f"`x` must be the longitude and `y` the latitude, not {x!r} and {y!r}.")
-    if not lonlat and any(is_latitude) and np.nanmax(np.abs(as_numbers(data[y]))) <= 360:
-        warnings.warn(
+
+
+def _doubts(
+    result: pd.DataFrame, x: Hashable, y: Hashable, lonlat: bool, keys: list[Hashable]
+) -> Iterator[str]:
+    """Yield a warning for each sign that the steps are not those of the animals."""
+    east, north, step = as_numbers(result[x]), as_numbers(result[y]), result["step"]
+    can_be_degrees = not (np.abs(east) > 360).any() and not (np.abs(north) > 90).any()
+    if not lonlat and can_be_degrees and (_is_latitude(y) or 0 < step.median() < _SHORT):
+        yield (
             f"{x!r} and {y!r} seem to be degrees, but are taken as plane coordinates, which "
-            "distorts steps and angles. Set lonlat=True.",
-            stacklevel=3,
+            "distorts steps and angles. If they are degrees, set lonlat=True."
+        )
+    for name in () if keys else result.columns:
+        if names_source(str(name)) and 1 < result[name].nunique() <= len(result) / 3:
+            yield (
+                f"Column {name!r} has several labels, but all rows are taken as one track. If it "
+                "tells animals apart, name it in `sequence`."
+            )
+    at_origin = (east == 0) & (north == 0)
+    if at_origin.any() and step[at_origin].max() > _FAR * step[step > 0].median():
+        yield (
+            f"{at_origin.sum():,} fix(es) lie at (0, 0), far from the others. If that marks a "
+            "failed fix, set those positions to NaN."
+        )
+    n_fixes = np.count_nonzero(~np.isnan(east + north))
+    if n_fixes > 20 and step.count() < 0.8 * n_fixes:
+        yield (
+            f"Only {step.count():,} of {n_fixes:,} fixes are followed by another one step later, "
+            "and so have a step length. If the schedule changed, thin the track to the coarser one."
         )
 
 
@@ -198,4 +229,6 @@ def track_steps(
         )
     result = pd.concat(tracks, ignore_index=column is not None and n_added > 0)
     result.attrs = {}  # the options of `read_series` do not lead to these columns
+    for doubt in _doubts(result, x, y, lonlat, keys):
+        warnings.warn(doubt, stacklevel=2)
     return result

@@ -99,6 +99,20 @@ def test_animals_must_be_told_apart_and_share_their_step():
         hsmm.track_steps(both, sequence="id")
 
 
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda d: d.assign(x=10 + d["x"] / 1e5, y=60 + d["y"] / 1e5), "seem to be degrees"),
+        (lambda d: d.assign(animal_id=["a", "b"] * 20), "name it in `sequence`"),
+        (lambda d: d.assign(y=(d["y"] + 8e6).mask(d.index == 0, 0)), r"1 fix\(es\) lie at"),
+        (lambda d: pd.concat([d[:16], d[16::2]]), "Only 16 of 28 fixes"),
+    ],
+)
+def test_positions_that_would_give_false_steps_get_a_warning(spoil, message):
+    with pytest.warns(UserWarning, match=message):
+        hsmm.track_steps(spoil(simulated(0)))
+
+
 def test_the_published_steps_of_the_muskox(data_folder):
     data = pd.read_csv(data_folder / "muskox.csv")
     found = hsmm.track_steps(data.drop(columns="step"), "x", "y")
