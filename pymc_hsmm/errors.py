@@ -36,6 +36,10 @@ class UnknownColumnError(InputError):
     column: Any = None
 
 
+class OutOfSeasonError(ValueError):
+    """A file with no readings in the months that were asked for."""
+
+
 class NoDrawsError(ValueError):
     """Sampling was interrupted before any chain had finished tuning."""
 

@@ -80,7 +80,10 @@ def _try(arguments: Namespace) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         frame = read_aloud(arguments.file, settings["read"], len)
-        if (concern := next_concern(frame, settings)) is not None:
+        responses = frame
+        if "split_gap" in settings["read"] and not arguments.months:  # it has cut readings out
+            responses = read_aloud(arguments.file, settings["read"] | {"covariates": []}, len)
+        if (concern := next_concern(responses, settings)) is not None:
             raise concern
         hsmm.build_model(frame, n_states=max(arguments.states), **settings["model"])
 

@@ -42,10 +42,10 @@ def off_seasons(frame: pd.DataFrame, settings: dict[str, Any]) -> InputError | N
         return None
     return InputError(
         f"The record has {len(breaks)} break(s) of months between its seasons, "
-        f"{breaks.sum() / span:.0%} of its span, which would be fitted as missing steps. Set "
-        "`months`, to make each season a sequence.",
+        f"{breaks.sum() / span:.0%} of its span. Set `months` to make each season a "
+        "sequence that is labelled by its year.",
         {"months": months},
-        f"{months_in_words(months)}, which most years cover, is the season of interest",
+        f"the season is {months_in_words(months)}, which most years cover",
     )
 
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_hsmm.cli.reading_flags import read_aloud
@@ -12,7 +13,7 @@ from pymc_hsmm.columns.cells import TRUTH
 from pymc_hsmm.columns.dtypes import plain_values
 from pymc_hsmm.columns.names import plain
 from pymc_hsmm.columns.table import Notes, Part
-from pymc_hsmm.errors import UnknownColumnError
+from pymc_hsmm.errors import InputError, UnknownColumnError
 from pymc_hsmm.models.description import Description
 from pymc_hsmm.readers.directions import Circle, circle_of, is_direction
 from pymc_hsmm.readers.gaps import MAX_FILL, fill_gaps, filling_note, is_coded, runs
@@ -182,7 +183,16 @@ def _filled(column: pd.Series, past: pd.Series, max_fill: int) -> pd.Series:
         return column
     coded = is_coded(past)
     last = plain_values(past.iloc[-1:]).astype(object if column.dtype.kind == "O" else float)
-    filled = fill_gaps(pd.concat([last, column]), max_fill, coded, _circle(past)).iloc[1:]
+    try:
+        filled = fill_gaps(pd.concat([last, column]), max_fill, coded, _circle(past)).iloc[1:]
+    except InputError:
+        start, end = gaps[np.diff(gaps).argmax()]
+        raise ValueError(
+            f"The covariate {column.name!r} is missing for {end - start} steps from "
+            f"{column.index[start]}. It is needed at every step from {column.index[0]} on: supply "
+            f"those values, or raise `max_fill` (now {max_fill}) to make them up. If the fit was "
+            "made with `split_gap`, `pymc-hsmm update` starts a new sequence after such a gap."
+        ) from None
     warnings.warn(filling_note(str(column.name), gaps, coded), stacklevel=2)
     return filled
 

@@ -119,7 +119,7 @@ def read_aloud(
     """Read a file, and tell each note once: the doubtful ones as warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        frame = read_with(source, ReadOptions.of(**options))
+        frame = read_with(source, ReadOptions.of(**{"last_steps": "{}"} | options))
     doubts = [str(warning.message) for warning in caught]
     for note in frame.attrs["notes"]:
         if note in doubts:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from pymc_hsmm.cli.later_rows import Source, how_to_read, name_of, rows_of
 from pymc_hsmm.cli.reading_flags import sequence_labels, with_flags
 from pymc_hsmm.cli.site import site_notes
 from pymc_hsmm.cli.update_rows import UpdateRows
+from pymc_hsmm.errors import OutOfSeasonError
 from pymc_hsmm.inference.sampler import was_interrupted
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.provenance import UPDATE, recorded
@@ -70,7 +72,12 @@ class Refresh(NamedTuple):
 
     def _updated(self, old: Results, options: dict[str, Any], fit: Fit) -> Results | None:
         assert self.data is not None and fit.description is not None
-        rows = UpdateRows(self.data, options, fit.description, old.data)
+        options = options | {"last_steps": old.settings.get("last_steps", "{}")}
+        try:
+            rows = UpdateRows(self.data, options, fit.description, old.data)
+        except OutOfSeasonError:
+            warnings.warn("The file has no readings in the fitted months.", stacklevel=1)
+            return None
         source = {"file": Path(name_of(self.data)).name, "sha256": _digest_of(rows.frame)}
         if not rows.is_timed and old.settings.get("updated", {}).get("sha256") == source["sha256"]:
             return None  # without times, only this tells that the rows are in already
@@ -86,6 +93,7 @@ class Refresh(NamedTuple):
         assert longer.description is not None
         settings = {key: x for key, x in old.settings.items() if key not in OWN_ENTRIES}
         settings |= {"updated": source} | ({"interrupted": False} if method == "refitted" else {})
+        settings |= {"last_steps": rows.last_steps} if rows.last_steps else {}
         return Results(idata, longer.model, rows.to_store(longer.description), settings)
 
     def _followed(

@@ -1,5 +1,6 @@
 """The file of `pymc-hsmm update`, as the rows that `update` takes."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +22,7 @@ class UpdateRows:
     ----------
     frame : its rows, with the labels of their sequences
     completes_a_step : whether all that it revises is a last step, aggregated before it was over
+    last_steps : the readings of the last step of each series, to be stored for the next file
     """
 
     def __init__(
@@ -35,6 +37,10 @@ class UpdateRows:
         self.next_piece = 0 if self.gap is None else fitted[PIECE].max() + 1
         self.completes_a_step = options.get("step") is not None
         file = later.read_later(source, options, description, in_pieces=True)
+        self.last_steps = file.attrs.get("last_steps")
+        keys_read = [x for x in keys if x != SEASON or not options.get("months")]
+        self._label_columns = keys_read + [SEASON] * bool(options.get("months"))
+        self._completed = {tuple(map(str, x)) for x in file.attrs.get("completed", ())}
         file = later.with_fitted_labels(file, fitted, keys)
         self.is_timed = NO_TIME not in file.attrs["notes"]
         series = [x for _, x in file.groupby(keys, sort=False)] if keys else [file]
@@ -78,6 +84,10 @@ class UpdateRows:
             print(f"Left out season {labels[SEASON]}, as the fit did.")
         return is_earlier
 
+    def _begins_whole(self, own: pd.DataFrame) -> bool:
+        """Tell whether the first step of a series was completed by the readings that are stored."""
+        return tuple(str(own[x].iloc[0]) for x in self._label_columns) in self._completed
+
     def _repeated(self, own: pd.DataFrame, past: pd.DataFrame) -> pd.DataFrame:
         if own.index[-1] < past.index[0]:
             raise ValueError(
@@ -87,7 +97,14 @@ class UpdateRows:
         if self.gap is not None:
             rows = rows.assign(**{PIECE: past[PIECE].loc[rows.index]})
         if self.options.get("step") is not None and len(rows):
-            rows = rows.iloc[int(rows.index[0] == own.index[0]) :]  # the file may begin within it
+            if rows.index[0] == own.index[0] and not self._begins_whole(own):
+                if rows.index[0] == past.index[-1]:
+                    warnings.warn(
+                        f"The file begins within the last fitted step, {past.index[-1]}, which is "
+                        "left as it was. To complete it, give a file that begins a step earlier.",
+                        stacklevel=1,
+                    )
+                rows = rows.iloc[1:]
             if len(earlier := rows[rows.index < past.index[-1]]):
                 found = without_repeats(past, earlier, self.description.clock, [], False)[1]
                 self.completes_a_step &= all(x.is_late for x in found)

@@ -71,6 +71,7 @@ class Table(NamedTuple):
     delimiter : is "" unless the file is text
     preamble : the lines above the first reading
     is_unbroken : whether no lines of text, or of another shape, stand among the readings
+    sections : the titles of the sections of a report that were joined, since they have one header
     """
 
     sample: pd.DataFrame
@@ -81,6 +82,7 @@ class Table(NamedTuple):
     notes: Notes
     preamble: Sequence[str] = ()
     is_unbroken: bool = True
+    sections: Sequence[str] = ()
 
     def column(self, name: str) -> pd.Series:
         """Return the cells of one whole column, unparsed."""

@@ -181,3 +181,8 @@ def names_value(name: str) -> bool:
 def names_source(name: str) -> bool:
     """Tell whether a name suggests the sites or the individuals that were measured."""
     return any(map(_SOURCE.fullmatch, _words(name)))
+
+
+def names_kind(name: str) -> bool:
+    """Tell whether a name suggests a column that says which kind of record each row is."""
+    return bool(re.fullmatch(r"(report|record|row|obs|observation)?(type|kind)", _bare(name)))

@@ -229,7 +229,7 @@ def covariates(fit: Fit) -> Verdict:
     """Judge the covariates of the stays together, at entry and during the stay."""
     law = DurationLaw(fit)
     if fit.n_states == 1 or not any(x.acts.any() for x in (law.entry, law.during)):
-        return Verdict(None, "No matrix of covariates acts on the stays, so none was judged.")
+        return Verdict(None, "No covariates of the stays were found, so none were judged.")
     remedy = "Do not report their effects as findings, even where an interval excludes zero. "
     remedy += (
         "Try fewer covariates."

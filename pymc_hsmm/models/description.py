@@ -13,6 +13,7 @@ from pymc_hsmm.columns.names import find_column, has_column, plain, state_number
 from pymc_hsmm.errors import warn
 from pymc_hsmm.families.base import Family
 from pymc_hsmm.models.responses import Mean, Response, means_of, responses_of
+from pymc_hsmm.readers.directions import is_direction
 from pymc_hsmm.spec.design import Design, lagged_design
 from pymc_hsmm.spec.formula import Formula
 from pymc_hsmm.spec.frames import admit, cut, first_of_each, key_labels, row_in_words
@@ -104,6 +105,7 @@ class Description:
             settings, frame, lengths, clock, formulas, designs, fitted, tuple(means), lengths, read
         )
         result._doubt_the_numbering()
+        result._doubt_directions()
         return result
 
     def continued(self, frame: pd.DataFrame, basis: Sequence[int]) -> "Description":
@@ -199,6 +201,18 @@ class Description:
                 f"{known[row]} is read as {states[known[row]]!r}. If they count from 1, put the "
                 "states' names in that column, or list its numbers in `state_names`."
             )
+
+    def _doubt_directions(self) -> None:
+        """A slope on a bearing puts 359 and 1 degrees at opposite ends."""
+        terms = {term.strip("`") for design in self.designs.values() for term in design.columns}
+        for name in (x for x in self.covariates if str(x) in terms):
+            values = self.frame[name]
+            if is_direction(str(name), values) and values.max() - values.min() > 270:
+                radians = f"{name} * 0.017453"
+                warn(
+                    f"{name!r} seems to be a direction, but is fitted with a straight line, on "
+                    f"which 359 and 1 degrees lie far apart. Use `sin({radians}) + cos({radians})`."
+                )
 
     def group_numbers(self, frame: pd.DataFrame) -> np.ndarray:
         """Return the number of each row's group; -1, the population, for a new one."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_hsmm.columns.table import ColumnRequest, Table
-from pymc_hsmm.columns.vocabulary import names_source
+from pymc_hsmm.columns.vocabulary import names_kind, names_source
 from pymc_hsmm.errors import InputError
 from pymc_hsmm.readers.time_columns import guess_time, parts_of_time
 from pymc_hsmm.timeaxis.grid import Flags, Steps
@@ -28,9 +28,31 @@ class OtherColumns:
     def cells(self) -> pd.DataFrame:
         return self.table.load(ColumnRequest(self.names))
 
+    def labels(self, name: str, lines: pd.Index) -> pd.Series:
+        """Return some cells of a column as trimmed text."""
+        return self.cells[name].loc[lines].fillna("").astype(str).str.strip()
+
+    def doubt_mixing(self, aggregated: bool) -> None:
+        """Warn of a column that shows the rows to be of several sites, or kinds of record."""
+        for name in self.names:
+            cells = self.table.sample[name]
+            labels = sorted(set(cells) - {""})
+            if not 1 < len(labels) <= len(cells) / 5:
+                continue
+            text = f"Column {name!r} has several labels, such as {labels[0]!r} and {labels[1]!r}"
+            if names_source(name) and not self.keys:
+                self.table.notes.warn(
+                    f"{text}, but all rows are taken as one series. If it tells series apart, name "
+                    "it in `sequence`, or keep one with `where`."
+                )
+            elif aggregated and names_kind(name):
+                self.table.notes.warn(
+                    f"{text}, and `step` combines the rows of all. If some are summaries or other "
+                    "kinds of record, keep one kind with `where`."
+                )
+
     def _keeping_one(self, name: str, lines: pd.Index, text: str) -> InputError:
-        labels = self.cells[name].loc[lines].fillna("").astype(str).str.strip()
-        label = labels.value_counts().index[0]
+        label = self.labels(name, lines).value_counts().index[0]
         return InputError(
             text, {"where": {name: [label]}}, f"the rows in which {name!r} is {label!r} are meant"
         )
@@ -39,6 +61,9 @@ class OtherColumns:
         self, every_line: pd.Index, lines: pd.Index, steps: Steps
     ) -> InputError | None:
         """Name the option that separates the `lines` that share their `steps`, if one does."""
+        if titles := self.table.sections:
+            text = f"The file has the sections {list(titles[:10])}: name one in `sheet`."
+            return InputError(text, {"sheet": titles[0]}, f"the section {titles[0]!r} is meant")
         fuller = guess_time(self.table.sample, self.keys, [])
         if set(self.time) < set(fuller):
             text = f"The time has more parts: set `time` to {' and '.join(map(repr, fuller))}."

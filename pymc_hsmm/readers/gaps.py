@@ -56,6 +56,7 @@ def fill_gaps(
             f"The covariate {column.name!r} is missing for {end - start} steps from "
             f"{column.index[start]}{series}. {advice}",
             {"split_gap": max_fill} if end - start < len(column) else {},
+            f"the steps in long gaps of {column.name!r} can be left out",
         )
     if gaps.size == 0:
         return column

@@ -24,7 +24,7 @@ from pymc_hsmm.readers.selecting import column_called, commonest_labels, label_k
 def _columns_of_kind(table: Table, kind: Kind) -> list[str]:
     found = []
     for name, cells in table.sample.items():
-        kinds = [x for x in map(kind_of, cells.iloc[:: len(cells) // 40 + 1]) if x]
+        kinds: list[Kind] = [x for x in map(kind_of, cells.iloc[:: len(cells) // 40 + 1]) if x]
         found += [name] * (2 * kinds.count(kind) > len(kinds))
     return found
 
@@ -69,8 +69,8 @@ def _doubt_units(table: Table, variables: dict[str, np.ndarray]) -> None:
             if len(units) > 1:
                 table.notes.warn(
                     f"The variable {name!r} comes in several units, "
-                    f"{commonest_labels(codes[rows], texts)}, which are not converted. Keep one by "
-                    f"naming {column!r} in `where`."
+                    f"{commonest_labels(codes[rows], texts)}, which are not converted. In `where`, "
+                    f"list for {column!r} one unit of each variable that is read."
                 )
 
 

@@ -77,7 +77,8 @@ def _pairs(kept: Any) -> dict[str, list[Any]]:
 class ReadOptions:
     """`read_series` documents these. Make them with `of`.
 
-    `keep_short_seasons` is for files that go on from a fit, whose last season may have just begun.
+    Two more are for files that go on from a fit. Its last season may have just begun, hence
+    `keep_short_seasons`, and its last step may not have been over, hence `last_steps`.
     """
 
     time: Any = None
@@ -107,6 +108,7 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     keep_short_seasons: bool = False
+    last_steps: str | None = None
 
     @classmethod
     def of(cls, **given: Any) -> "ReadOptions":
@@ -187,7 +189,7 @@ class ReadOptions:
 
     def changes_from(self, other: "ReadOptions") -> dict[str, Any]:
         """Return the arguments in which these options differ from others."""
-        names = [x.name for x in fields(self) if x.name != "keep_short_seasons"]
+        names = [x.name for x in fields(self) if x.name not in ("keep_short_seasons", "last_steps")]
         return {x: getattr(self, x) for x in names if getattr(self, x) != getattr(other, x)}
 
     def to_store(self) -> dict[str, Any]:

@@ -286,8 +286,8 @@ def tabulate(lines: Lines, layout: Layout, notes: Notes) -> Table:
     names = _unique(layout.names, notes)
     first, end = _extent(lines, layout, notes)
     require_within((end - first) * len(names), MAX_CELLS, "cells")
-    if skipped := sum(bool(lines[row].strip(delimiter + " ")) for row in range(first)) - 1:
-        above = max(skipped + (not any(layout.names)), 0)
+    n_filled = sum(bool(lines[row].strip(delimiter + " ")) for row in range(first))
+    if (above := n_filled - any(layout.names)) > 0:
         notes.add(f"Skipped {above} line(s) of titles, comments or units above the readings.")
     widths = lines.widths(delimiter)
     mender = _Mender(lines, layout, widths)

@@ -1,6 +1,6 @@
 """From the rows of one series to one row for each step."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,10 +12,11 @@ from pymc_hsmm.columns.table import Notes, at_lines
 from pymc_hsmm.errors import InputError
 from pymc_hsmm.readers.aggregation import Aggregation
 from pymc_hsmm.readers.explanations import OtherColumns
+from pymc_hsmm.readers.last_steps import LastSteps
 from pymc_hsmm.readers.options import EVERY_COLUMN, ReadOptions
 from pymc_hsmm.timeaxis.grid import Flags, Grid, Steps, round_step, span_text, time_grid
 
-_YEAR = 365 * 86400  # seconds
+_YEAR, _MONTH = 365 * 86400, 31 * 86400  # seconds
 _GAPS_TO_SPLIT = (168, 48, 24, 9)  # the last always gives a grid within the default limit
 
 
@@ -51,9 +52,11 @@ class Regulariser:
     others: OtherColumns
     was_long: bool
     notes: Notes
+    last_steps: LastSteps | None
     usual: float | None = None
     _lines: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
     _counts: dict[str, int] = field(default_factory=lambda: defaultdict(int))
+    _lacking: Counter[str] = field(default_factory=Counter)  # steps with a response, by covariate
     _steps: dict[str, None] = field(default_factory=dict)
     _moved: float = 0.0
 
@@ -123,15 +126,17 @@ class Regulariser:
         self._counts["repeated"] += 0 if self.was_long else len(rows) - len(firsts)
         return merged, firsts
 
-    def _check_strays(self, times: pd.Series, reading: Flags, grid: Grid) -> None:
-        """Raise unless the readings off the grid may be left out, as few or of another kind."""
+    def _strays(self, times: pd.Series, reading: Flags, grid: Grid) -> Flags:
+        """Flag the readings off the grid, and all of their kind. Raise unless they may go."""
         strays, skip = grid.off & reading, self.options.bad_times == "skip"
         few = strays.sum() <= max(0.1 * reading.sum(), 1)
-        if few and skip:
-            return
         found = self.others.explain_strays(times.index[reading], strays[reading])
         if found is not None and skip:
-            return self.notes.warn(f"Many readings are off the grid. {found}")
+            self.notes.warn(f"Some readings are off the grid. {found}")
+            [(name, [label])] = found.remedy["where"].items()
+            return strays | (reading & (self.others.labels(name, times.index) != label).to_numpy())
+        if few and skip:
+            return strays
         if found is None and few:
             found = InputError(
                 "Set `bad_times` to skip, to leave those out, or set `step` to aggregate the "
@@ -158,7 +163,7 @@ class Regulariser:
     def _kept(self, times: pd.Series, reading: Flags, grid: Grid) -> Flags:
         """Flag the rows that are on the grid. Only those that hold no reading may be off it."""
         if (strays := grid.off & reading).any():
-            self._check_strays(times, reading, grid)
+            strays = self._strays(times, reading, grid)
         events = grid.off & ~reading
         if (
             not reading.all()
@@ -192,6 +197,8 @@ class Regulariser:
         if self.options.split_gap is None:  # a season runs from its first reading to its last
             steps = rows.index[usable] if usable.any() else rows.index
             return np.array([[steps[0], steps[-1] + 1]])
+        for name in self.covariates:
+            self._lacking[name] += int((usable & rows[name].isna()).sum())
         usable &= rows[list(self.covariates)].notna().all(axis=1)
         kept = rows.index[usable].to_numpy()
         if kept.size == 0:
@@ -243,6 +250,15 @@ class Regulariser:
         """Return the pieces of one series between its long gaps. `series` names it in messages."""
         self._series = series
         grid = time_grid(times, reading, self.options.step, self.usual)
+        earlier = self.last_steps and self.last_steps.before(series, times, grid.size or _MONTH)
+        if earlier and len(earlier[1]):
+            readings = earlier[0].reindex(columns=rows.columns).astype(rows.dtypes)
+            lines = (-1 - readings.index).append(rows.index)  # they are on no line of this file
+            rows, times = (
+                pd.concat(x).set_axis(lines) for x in ([readings, rows], [earlier[1], times])
+            )
+            reading = np.r_[np.ones(len(readings), bool), reading]
+            grid = time_grid(times, reading, self.options.step, self.usual)
         self.usual = self.usual or (
             grid.size if self.options.step is None and len(rows) > 1 else None
         )
@@ -261,6 +277,10 @@ class Regulariser:
             rows, firsts = self._merged(rows, times, exact)
             self._counts["aggregated"] += len(rows)
             self._count_short_sums(rows, position[firsts])
+            if self.last_steps is not None:
+                is_read = rows.notna().any(axis=1).to_numpy()
+                last = position[firsts] == position[firsts][is_read].max(initial=position.min())
+                self.last_steps.keep(series, rows[last], times.iloc[firsts[last]])
             rows = self.aggregation(rows, position[firsts])
         edges = self._edges(rows)
         size = int(np.diff(edges).sum())
@@ -313,6 +333,12 @@ class Regulariser:
             ends = self.options.split_gap is None
             place = "at the ends of the seasons" if ends else "in and beside the long gaps"
             notes.add(f"Left out {counts['cut']:,} incomplete row(s) {place}.")
+            for name, count in self._lacking.most_common(1):
+                if count > 0.1 * counts["steps"]:
+                    notes.warn(
+                        f"The covariate {name!r} is missing at {count:,} steps that have a "
+                        "response. Without it, more of the series could be fitted."
+                    )
         notes.add(
             f"The step is {' or '.join(list(self._steps)[:5])}; {counts['absent']:,} of "
             f"{counts['steps']:,} steps have no row, and are NaN."

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from pymc_hsmm.columns.table import Notes
+from pymc_hsmm.errors import OutOfSeasonError
 
 Label = tuple[object, ...]  # those of a season's series, and then its year
 
@@ -32,7 +33,7 @@ def months_in_words(months: Sequence[int]) -> str:
     ordered = sorted(months, key=lambda month: (month - first_month(months)) % 12)
     names = [calendar.month_name[month] for month in ordered]
     is_run = (ordered[-1] - ordered[0]) % 12 == len(ordered) - 1
-    return f"{names[0]} to {names[-1]}" if is_run and len(names) > 2 else ", ".join(names)
+    return f"{names[0]} to {names[-1]}" if is_run and len(names) > 2 else " and ".join(names)
 
 
 class Seasons:
@@ -65,7 +66,7 @@ class Seasons:
         """
         most = max(counts.values(), default=0)
         if most == 0:
-            raise ValueError(f"No season has {unit} of {self.what}. Choose other `months`.")
+            raise OutOfSeasonError(f"No season has {unit} of {self.what}. Choose other `months`.")
         least = 1 if self.keep_short else max(min(_FEWEST, _THIN * most), 1)
         kept = [x for x in self.expected if counts.get(x, 0) >= least]
         if short := [x for x in self.expected if counts.get(x, 0) < least]:

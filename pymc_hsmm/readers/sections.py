@@ -48,15 +48,15 @@ def _words(lines: Lines, rows: list[int], delimiter: str) -> tuple[str, tuple[st
     for text in map(lines.__getitem__, rows):
         cells = [cell for cell in split(text, delimiter) if cell]
         words = [x for x in cells if kind_of(x) == "word" and not MARKERS.fullmatch(x)]
-        if len(cells) == 1 or (cells and RULE.search(cells[0])):
+        if (len(cells) == 1 and not is_comment(text)) or (cells and RULE.search(cells[0])):
             title = title or " ".join(cells).strip("-=_*~[]#: ")
         elif len(words) > 1 and not words[0].endswith(":") and not is_comment(text):
             names += words
     return title, tuple(names)
 
 
-def find_sections(lines: Lines, delimiter: str) -> list[Section]:
-    """Return the tables of a text. A header that is only repeated does not begin a new one."""
+def find_sections(lines: Lines, delimiter: str, by_title: bool) -> list[Section]:
+    """Return the tables of a text. A repeated header begins one only `by_title`, under a title."""
     wordy = _wordy_rows(lines, delimiter)
     if not 0 < len(wordy) <= _MOST_WORDY_LINES:
         return []
@@ -70,7 +70,8 @@ def find_sections(lines: Lines, delimiter: str) -> list[Section]:
         if is_open:
             alike = _shape(lines[first - 1], delimiter) == _shape(lines[values], delimiter)
             earlier = iter(sections[-1].names)
-            if alike and all(name in earlier for name in names):  # and in the same order
+            is_repeated = all(name in earlier for name in names)  # and in the same order
+            if alike and is_repeated and not (by_title and title and names):
                 continue
             sections[-1] = sections[-1]._replace(end=first)
         if is_open := bool(names):

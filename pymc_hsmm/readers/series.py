@@ -13,6 +13,7 @@ from pymc_hsmm.columns.table import Table
 from pymc_hsmm.errors import InputError, UnknownColumnError
 from pymc_hsmm.readers.explanations import OtherColumns
 from pymc_hsmm.readers.gaps import fill_gaps, filling_note, is_coded, runs
+from pymc_hsmm.readers.last_steps import LastSteps
 from pymc_hsmm.readers.long_format import implied_pivot, pivoted, pooled_variables
 from pymc_hsmm.readers.options import SEASON, ReadOptions, listed
 from pymc_hsmm.readers.preamble import stated_times
@@ -220,7 +221,7 @@ def _seasons_on_grids(
     """Put on their grids the seasons that have enough readings, in the order of their years."""
     options, covariates = regular.options, list(regular.covariates)
     y = list(regular.y) or list(rows.readings.columns)
-    what = " and ".join(map(repr, [*regular.y, *covariates])) or "any column"
+    what = " or ".join(map(repr, [*regular.y, *covariates])) or "any column"
     seasons = Seasons(seen, what, options.keep_short_seasons, regular.notes)
 
     def n_usable(frame: pd.DataFrame) -> int:
@@ -228,7 +229,7 @@ def _seasons_on_grids(
 
     members = _members(rows.labels)
     counts = {label: n_usable(rows.readings.iloc[own]) for label, own in members.items()}
-    full = seasons.with_enough(counts, "readings", last=options.step is None)
+    full = seasons.with_enough(counts, "usable readings", last=options.step is None)
     used = np.concatenate([members[label] for label in seasons.expected])
     series = _on_grids(rows.only(used), reading[used], regular)
     if options.step is not None:
@@ -269,6 +270,7 @@ def _frame(table: Table, columns: _Columns, options: ReadOptions) -> pd.DataFram
         others=OtherColumns(table, columns.time, columns.separating, asked_for),
         was_long=bool(columns.variable),
         notes=table.notes,
+        last_steps=LastSteps(options.last_steps) if options.last_steps and options.step else None,
     )
     reading = _has_reading(readings, list(readings) if columns.variable else asked, counters)
     if options.months:
@@ -276,12 +278,21 @@ def _frame(table: Table, columns: _Columns, options: ReadOptions) -> pd.DataFram
     else:
         series = _on_grids(rows, reading, regular)
     regular.report(dated=rows.times is not None and rows.times.dtype.kind == "M")
+    if asked or options.step is not None:  # otherwise those columns are in the frame
+        regular.others.doubt_mixing(options.step is not None)
     pieces = _filled(series, rows, regular)
     if options.split_gap is not None:
         pieces = [piece.assign(sequence=i) for i, piece in enumerate(pieces)]
         table.notes.add(f"Cut the series into {len(pieces)} sequence(s).")
     frame = pd.concat(pieces) if len(pieces) > 1 else pieces[0]
     frame.attrs["read"] = options.to_store()
+    if (last := regular.last_steps) is not None:
+        completed = [
+            label
+            for label in series
+            if _in_words(dict(zip(rows.labels, label, strict=True))) in last.completed
+        ]
+        frame.attrs |= {"last_steps": last.to_store(), "completed": completed}
     return frame
 
 

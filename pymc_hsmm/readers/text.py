@@ -98,7 +98,7 @@ def table_in(
             return table
     texts = probe(lines)
     mark = delimiter or max(DELIMITERS, key=lambda x: body_of(texts, x)[1])
-    sections = find_sections(lines, mark)
+    sections = find_sections(lines, mark, by_title=sheet is not None)
     is_better = any(count_found(wanted, x.names) > found for x in sections)
     if table is not None and len(table.sample):
         is_better |= any(
@@ -107,7 +107,14 @@ def table_in(
     if len(sections) < 2 or not (is_better or sheet):
         if table is None:
             raise failure or ValueError("The file has no table.")
-        return table
+        titles = [x.title for x in find_sections(lines, mark, by_title=True)]
+        if len({re.sub(r"\d", "", title) for title in titles} - {""}) < 2:  # or numbered pages
+            return table
+        table.notes.warn(
+            f"Joined the sections {titles[:10]}, which have the same columns. To read one, name it "
+            "in `sheet`."
+        )
+        return table._replace(sections=titles)
     if failure and sheet is None and not any(x.title for x in sections):
         # Without titles these may be stretches of one record, and none must be lost unnoticed.
         number = 1 + max(range(len(sections)), key=lambda i: sections[i].end - sections[i].values)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_hsmm.columns.table import Notes, at_lines, sample_rows
 from pymc_hsmm.columns.vocabulary import kind_of
-from pymc_hsmm.errors import InputError
+from pymc_hsmm.errors import InputError, OutOfSeasonError
 from pymc_hsmm.readers.options import ReadOptions
 from pymc_hsmm.readers.seasons import months_in_words
 from pymc_hsmm.timeaxis.times import Spelling, parse_times, read_times, unreadable
@@ -168,7 +168,7 @@ def timed_rows(
     if options.months:
         other, months = _outside_months(dated, options.months), months_in_words(options.months)
         if not (inside & ~other).any():
-            raise ValueError(
+            raise OutOfSeasonError(
                 f"No row lies in {months}; the rows run from {dated[inside].min()} to "
                 f"{dated[inside].max()}. Choose other `months`."
             )

@@ -118,7 +118,7 @@ def _constraints(fit: Fit, own: Settings) -> list[str]:
     if own.mean:
         sentences.append(f"The readings' location also depended on {_formula(own.mean)}.")
     if own.tied:
-        sentences.append(f"All states shared {listed(own.tied)}.")
+        sentences.append(f"All states had the same value of {listed(own.tied)}.")
     if own.allowed_jumps is not None:
         jumps = [f"{own.states[j]} to {own.states[k]}" for j, k in np.argwhere(own.allowed)]
         sentences.append(f"The only jumps allowed were {listed(jumps or ['none'])}.")

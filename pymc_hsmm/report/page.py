@@ -174,9 +174,12 @@ def _tables(summary: pd.DataFrame, unsupported: bool, grouped: bool) -> list[dic
     variables = summary.index.get_level_values("name").str.partition("[").get_level_values(0)
     by_group, unscaled = (variables.str.endswith(x) & grouped for x in ("_group", "_z"))
     shared = summary[~by_group & ~unscaled].drop(columns=hidden)
+    titles = dict(_TABLES)
+    if variables.str.endswith("slope").any():
+        titles["emissions"] += "; a slope is per standard deviation of its term, even a 0/1 one"
     tables = [
         _shown(title, shared.loc[name], name in of_effects)
-        for name, title in _TABLES.items()
+        for name, title in titles.items()
         if name in shared.index
     ]
     if by_group.any():  # the `_z` that these are made from would say the same again

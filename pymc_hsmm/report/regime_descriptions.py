@@ -92,6 +92,8 @@ def _readings(column: Column, y: np.ndarray, weights: np.ndarray | None = None) 
             rounded[usual == middle] = round(
                 middle, max(places, 1 - int(np.floor(np.log10(abs(middle)))))
             )
+        if low > 0:  # a positive reading is not shown as 0
+            rounded = np.where(rounded == 0, [float(f"{x:.2g}") for x in usual], rounded)
         low, middle, high = rounded
         digits = 12
     if column.standardized:
@@ -130,19 +132,49 @@ def _traits(columns: list[Column], samples: list[Sample], n: int, spread_only: b
     return [*by_level, *by_label, *by_spread, [""] * n][0]
 
 
+def _at_the_average_baseline(fit: Fit, column: Column, chances: np.ndarray) -> np.ndarray | None:
+    """Return the readings without their sequences' own baselines, if the model gives them any.
+
+    Otherwise a state would seem low just for being common under an insensitive sensor.
+    """
+    if fit.description is None or column.standardized or not _is_amount(column):
+        return None
+    response = fit.responses[column.observation.name]
+    place = list(map(str, response.columns)).index(column.name)
+    terms = pd.DataFrame(fit.description.mean_terms(response, place))
+    owners = np.repeat(np.arange(len(fit.lengths)), fit.lengths)
+    baselines = terms.loc[:, (terms.groupby(owners).nunique() == 1).all()].to_numpy()
+    if not baselines.size or len(fit.lengths) == 1 or not response.family.continuous:
+        return None
+    is_positive = bool(response.family.outside(np.array(-1.0)))  # such a mean has a log link
+    with np.errstate(divide="ignore"):
+        values = np.log(column.values) if is_positive else column.values
+    known = np.isfinite(values)
+    slopes = np.linalg.lstsq(np.c_[baselines, chances][known], values[known])[0]
+    values = values - (baselines - baselines[known].mean(axis=0)) @ slopes[: baselines.shape[1]]
+    return column.transform.to_readings(np.exp(values) if is_positive else values)
+
+
 def describe_regimes(fit: Fit, chances: np.ndarray, spread_only: bool = False) -> list[Regime]:
     """Describe each state by all readings, each weighted by its probability of being that state's.
 
     The readings at which it is the most probable would leave out its overlap with the others.
     """
-    columns = shown_columns(fit)
+    columns, levelled = shown_columns(fit), []
+    for own in columns_of(fit):
+        if (values := _at_the_average_baseline(fit, own, chances)) is not None:
+            columns = [x._replace(values=values) if x.name == own.name else x for x in columns]
+            levelled.append(own.name)
     samples = [(x.values[pd.notna(x.values)], chances[pd.notna(x.values)].T) for x in columns]
     traits = _traits(columns, samples, fit.n_states, spread_only)
     if spread_only and any(x.transform.name for x in columns_of(fit)):
         traits = [""] * fit.n_states  # the steadier in logarithms may vary more in its own units
     regimes = []
     for j, state in enumerate(fit.states):
-        each = (_readings(x, y, w[j]) for x, (y, w) in zip(columns, samples, strict=True))
+        each = (
+            _readings(x, y, w[j]) + ", at the sequences' average baseline" * (x.name in levelled)
+            for x, (y, w) in zip(columns, samples, strict=True)
+        )
         label = state if isinstance(state, str) else f"state {state}"
         share = float(chances[:, j].mean())
         regimes.append(Regime(label, traits[j], "; ".join(each), share, colour(j)))

@@ -6,6 +6,7 @@ levels and multiplies out the interactions. It is given values only, and evaluat
 
 import ast
 import math
+import re
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -103,6 +104,13 @@ class Formula:
                 numbers = np.asarray(matrix, float)
         except Exception as error:  # the transforms fail in many ways on odd arguments
             cause = self._syntax.shown(str(error.__cause__ or error))
+            if isinstance(error.__cause__ or error, DataMismatchWarning):
+                labels = re.sub(r"np\.\w+\((.*?)\)", r"\1", "".join(re.findall(r"\{(.*)\}", cause)))
+                cause = (
+                    f"the rows hold categories that the fit never saw ({labels}), so it has no "
+                    "coefficient for them. Fit again with those rows; `update` does that for a "
+                    "new season."
+                )
             raise ValueError(f"Cannot evaluate the formula {self.text!r}: {cause}") from None
         names = [self._syntax.shown(name) for name in matrix.columns[1:]]
         return as_frame(pd.DataFrame(numbers[:, 1:], series.index, names))

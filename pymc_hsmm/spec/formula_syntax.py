@@ -23,7 +23,7 @@ from pymc_hsmm.limits import MAX_FORMULA, MAX_TERMS, require_at_most
 WINDOWS = ("mean", "sum", "min", "max")
 TRANSFORMS = (
     "C", "I", "center", "scale", "poly", "cr", "cc", "log", "log10", "exp", "bs", "sqrt", "abs",
-    "log1p", *WINDOWS, "lag", "daily", "yearly",
+    "log1p", "sin", "cos", *WINDOWS, "lag", "daily", "yearly",
 )  # fmt: skip
 
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""

@@ -51,7 +51,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = _BITWISE | {
 # On text, lists and Python's own integers, these make results of any size.
 _GROWING = (ast.Mult, ast.MatMult, ast.Pow, ast.Mod, ast.LShift)
 _LONGEST_TEXT = 200
-_ELEMENTWISE = ("log", "log10", "log1p", "exp", "sqrt", "abs")
+_ELEMENTWISE = ("log", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
 _CURVES = ("poly", "bs", "cr", "cc")
 _STATEFUL = ("center", "scale", *_CURVES)
 

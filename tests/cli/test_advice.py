@@ -10,6 +10,8 @@ import pytest
 
 import pymc_hsmm as hsmm
 from pymc_hsmm.cli.main import main
+from pymc_hsmm.posterior.fit import Fit
+from pymc_hsmm.report.regime_descriptions import describe_regimes
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 
@@ -124,12 +126,13 @@ def archive(last):
     return pd.concat([rows, rows[5:6].assign(y=rows["y"].iloc[5] + 1)]).round(3)
 
 
+@pytest.mark.slow
 def test_from_an_archive_to_a_report_and_on_into_the_next_season(capsys):
     archive("2018-08-20").to_csv("a.csv")
     message, words = advised(f"fit a.csv --y y --duration wind --where kind=buoy {FEW}", capsys)
     assert "There are 5 problems" in message and "2015-07-01 00:00:00 (season 2015)" in message
     assert main(words) == 0
-    assert "too few readings of 'y' and 'wind': 2016" in capsys.readouterr().err
+    assert "too few usable readings of 'y' or 'wind': 2016" in capsys.readouterr().err
     assert set(pd.read_csv("results/states.csv")["season"]) == {2015, 2017, 2018}
 
     def write_later(last):
@@ -147,6 +150,12 @@ def test_from_an_archive_to_a_report_and_on_into_the_next_season(capsys):
     last = hsmm.load_results("results").data["y"].iloc[-5:]
     assert last.isna().tolist() == [False, True, False, False, False]
 
+    pd.DataFrame({"y": 1, "wind": 1, "kind": "buoy"}, pd.date_range("2018-11", periods=5)).to_csv(
+        "c.csv"
+    )
+    assert main(shlex.split("update results --data c.csv")) == 0
+    assert "no readings in the fitted months" in capsys.readouterr().err
+
     write_later("2019-06-03")
     assert main(shlex.split("forecast results --data b.csv --overwrite")) == 2
     assert "season 2019, which the fit does not know" in capsys.readouterr().err
@@ -158,6 +167,41 @@ def test_from_an_archive_to_a_report_and_on_into_the_next_season(capsys):
     assert json.loads(capsys.readouterr().out)["status"] == "unchanged"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("zone", [None, "America/Chicago"])
+def test_files_of_new_rows_alone_complete_a_step_that_was_not_over(zone):
+    rows = DATA.tz_localize(zone).assign(site="A")
+    rows[:181].to_csv("a.csv")
+    flags = f"--y y --duration wind --sequence site --step 6h --aggregate mean {FEW}"
+    assert main(shlex.split(f"fit a.csv {flags}" + f" --timezone {zone}" * bool(zone))) == 0
+    for start, end in [(181, 183), (182, 194)]:
+        rows[start:end].to_csv("b.csv")
+        assert main(shlex.split("update results --data b.csv")) == 0
+        expected = rows[:end][["y", "wind"]].resample("6h").mean()
+        np.testing.assert_allclose(hsmm.load_results("results").data[["y", "wind"]], expected)
+
+
+def test_states_are_described_without_the_baselines_of_their_seasons():
+    high = np.r_[np.arange(100) >= 10, np.arange(100) >= 90]  # common under the weaker sensor
+    data = pd.DataFrame({"season": np.repeat([1, 2], 100)})
+    data["y"] = np.where(high, 200, 100) * np.where(data["season"] == 2, 100.0, 1)
+    model = hsmm.build_model(
+        data, "y", n_states=2, sequence="season", transform="log", mean="C(season)", tied=["slope"]
+    )
+    idata = hsmm.sample(model, draws=2, tune=2, chains=1, progressbar=False, check=False)
+    regimes = describe_regimes(Fit(idata), np.c_[~high, high].astype(float))
+    assert "about 1,000" in regimes[0].readings and "about 2,000" in regimes[1].readings
+
+
+def test_a_straight_line_through_bearings_gets_a_warning_whose_remedy_works():
+    data = DATA.assign(wind_dir=np.arange(200) * 37.0 % 360)
+    with pytest.warns(hsmm.FitWarning, match="seems to be a direction") as caught:
+        hsmm.build_model(data, "y", duration="wind_dir")
+    model = hsmm.build_model(data, "y", duration=str(caught[0].message).split("`")[1])
+    assert len(model.coords["coef"]) == 3
+
+
+@pytest.mark.slow
 def test_a_fit_made_in_python_reads_later_files_as_its_own_was_read():
     def write(name, n):
         rows = long_format()[long_format().index < TIME[n]]

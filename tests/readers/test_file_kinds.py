@@ -64,6 +64,14 @@ def test_a_report_in_sections(title, delimiter, padded, place, read):
         assert read(text, **options)["total"].tolist() == list(range(14, 19))
 
 
+def test_sections_with_one_header_are_not_pooled(read):
+    text = f"== Lake Mendota ==\n{(TABLE + 1).to_csv()}\n== Lake Monona ==\n{CSV}"
+    assert is_the_table(read(text, y="y", sheet="Lake Monona"))
+    with pytest.raises(ValueError, match="sheet='Lake Mendota'"):
+        read(text, y="y")
+    assert is_the_table(read(f"Page 1\n{TABLE[:30].to_csv()}Page 2\n{TABLE[30:].to_csv()}", y="y"))
+
+
 def test_a_record_whose_columns_change_is_not_cut_short_unasked(read):
     text = TABLE[:50].to_csv() + TABLE[50:][["x", "y"]].to_csv()
     with pytest.raises(ValueError, match=r"Line 52 starts a table.*`sheet`"):

@@ -95,6 +95,16 @@ def test_variables_are_never_pooled_in_silence(options, read):
     same(read(LONG, y="value", **caught.value.remedy), WIDE[["no2"]].set_axis(["value"], axis=1))
 
 
+def test_sites_and_kinds_of_record_are_not_mixed_in_silence(read):
+    read(WIDE.assign(site=["A", "B"] * 48), y="no2")
+    assert "'site' has several labels" in read.warnings
+    summaries = WIDE[:4].set_axis(HOURS[::24] + pd.Timedelta("23:59:00")).assign(type="daily")
+    rows = pd.concat([WIDE.assign(type="hourly"), summaries])
+    read(rows, y="no2", step="1D", aggregate="sum")
+    assert "'type' has several labels" in read.warnings
+    same(read(rows, y="no2", bad_times="skip"), WIDE[["no2"]])
+
+
 def test_a_variable_in_two_units_is_named(read):
     read(LONG.assign(unit=["ppb"] * 90 + ["ppm"] * 198), y="no2")
     assert "'no2' comes in several units" in read.warnings
