@@ -107,7 +107,7 @@ def _not_numbers(name: str, words: list[str], where: str, numbers: list[float]) 
     if any(limits.values()):
         text += (
             " If it lies past a detection limit, it is not missing: give it the limit's value in "
-            "`mark_values`, and declare that limit with `censored`."
+            "`mark_values`, and for a response declare that limit with `censored`."
         )
         low, high = max(limits[False], default=None), min(limits[True], default=None)
         remedy["censored"] = {name: (low, high)}

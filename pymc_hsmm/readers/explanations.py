@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pymc_hsmm.columns.names import stem
 from pymc_hsmm.columns.table import ColumnRequest, Table
 from pymc_hsmm.columns.vocabulary import names_kind, names_source
 from pymc_hsmm.errors import InputError
@@ -40,7 +41,7 @@ class OtherColumns:
             if not 1 < len(labels) <= len(cells) / 5:
                 continue
             text = f"Column {name!r} has several labels, such as {labels[0]!r} and {labels[1]!r}"
-            if names_source(name) and not self.keys:
+            if (names_source(name) or stem(name) in ("depth", "height")) and not self.keys:
                 self.table.notes.warn(
                     f"{text}, but all rows are taken as one series. If it tells series apart, name "
                     "it in `sequence`, or keep one with `where`."

@@ -133,6 +133,9 @@ def _timed(
             options.dayfirst, options.time_format, options.timezone, unit, zones, series, True
         )
         times = parse_times([cells[name] for name in time], spelling, notes)
+        by_days = options.months or options.step is not None
+        if by_days and options.timezone is None and str(getattr(times.dtype, "tz", "")) == "UTC":
+            notes.add("Days and months are those of UTC. For local ones, set `timezone`.")
         dated = with_dates_alone([cells[name] for name in time], times, spelling)
     else:
         counted = any(str(x).isdecimal() for x in (options.start, options.end, options.step))

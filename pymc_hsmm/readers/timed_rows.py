@@ -199,7 +199,10 @@ def timed_rows(
         cause += f" To leave out {refused.sum():,} such row(s), set `bad_times` to skip."
         raise InputError(cause, {"bad_times": "skip"})
     if lost.any():
-        notes.warn(f"Left out the readings in {at_lines(lines[lost])}, for want of a whole time.")
+        doubt = f"Left out the readings in {at_lines(lines[lost])}, for want of a whole time."
+        if len(days := dated[lines[lost & ~undated]]) > 1:
+            doubt += f" Their dates run from {days.min().date()} to {days.max().date()}."
+        notes.warn(doubt)
     if (unplaced := reading & spared & undated).any():
         notes.add(f"Left out {at_lines(lines[unplaced])} with no time, outside the period.")
     text = (
