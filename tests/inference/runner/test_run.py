@@ -96,7 +96,7 @@ def test_an_interrupt_keeps_what_pm_sample_keeps():
             raise KeyboardInterrupt
 
     model, how = means_only(), {"callback": impatient, "chains": 3, "cores": 1}
-    with pytest.warns(hsmm.FitWarning, match="21 draws a chain are kept, of 2 of the 3 chains"):
+    with pytest.warns(hsmm.FitWarning, match="21 draws per chain are kept, of 2 of the 3 chains"):
         ours = hsmm.sample(model, step=steps_with(model, pm.Slice), check=False, **SHORT | how)
     assert ours.posterior.attrs["stopped"] == "interrupted"
     whole = pm.sample(model=model, step=steps_with(model, pm.Slice), **THEIRS)
