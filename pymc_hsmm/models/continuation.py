@@ -166,8 +166,8 @@ def _require_no_own_term(description: Description, frame: pd.DataFrame) -> None:
         text, key, label = found
         raise ValueError(
             f"The formula {text!r} gives each {key!r} its own coefficient, and the fit has none "
-            f"for {label!r}. Add its rows with `update`, or fit with `group` set to {key!r} in "
-            "its place: a new one's effects then come from the fitted population."
+            f"for {label!r}. Fit with `group` set to {key!r} in its place: a new one's effects "
+            "then come from the fitted population. Or add its rows to the fit with `update`."
         )
 
 

@@ -69,7 +69,7 @@ def test_fit_report_and_forecast(buoy, capsys):
     assert "<script>document.title" not in page
     order = ['id="answer-regimes"', 'id="timeline"', 'id="checks"', "<table"]
     assert sorted(order, key=page.index) == order
-    assert page.count('<img alt="') == 6
+    assert page.count('<img alt="') == 7
     assert "could not be worked out" not in page
 
     assert (

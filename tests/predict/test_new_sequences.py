@@ -163,7 +163,7 @@ def test_a_misspelt_label_or_a_bare_length_is_named():
     with pytest.raises(ValueError, match=r"a list, as in \[2\]"):
         hsmm.viterbi(idata, model, new_data=new, lengths=2)
     with pytest.raises(ValueError, match="takes one column"):
-        hsmm.build_model(DATA, "y", sequence=["lake", "y"])
+        hsmm.build_model(DATA, "y", group=["lake", "y"])
 
 
 def test_conditions_that_name_two_groups_are_refused():
