@@ -91,13 +91,15 @@ def test_example_runs(path, monkeypatch, request, tmp_path):
         "progressbar": False,
         "random_seed": 0,
     }
+    if "az.compare" in str(examples):
+        small["draws"] = 30  # ArviZ needs enough draws to fit the tail of their weights
     settle = Options.of
 
     def briefly(options):
         if options.get("method") == "laplace":
             return options
         auto = options.get("draws") == "auto"
-        return options | small | ({"draws": "auto", "max_draws": 10} if auto else {})
+        return options | small | ({"draws": "auto", "max_draws": small["draws"]} if auto else {})
 
     shallow = {"max_treedepth": 2, "early_max_treedepth": 2}
     monkeypatch.setenv("PYMC_HSMM_QUICK", "1")
