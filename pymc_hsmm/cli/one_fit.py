@@ -106,7 +106,8 @@ def fit_into(
             raise KeyboardInterrupt from None
         interrupted = was_interrupted(idata)
     settings = settings | {"interrupted": bool(interrupted), "notes": frame.attrs["notes"]}
-    settings |= {x: frame.attrs[x] for x in frame.attrs.keys() & {"last_steps"}}
+    if "last_steps" in frame.attrs:
+        settings["last_steps"] = frame.attrs["last_steps"]
     settings["model"] = settings["model"] | {"n_states": n}
     fit = Fit(idata, model)
     fit.sequences = sequence_labels(frame, settings)

@@ -1,8 +1,8 @@
 """From an opened table to a frame: its columns are chosen, timed, read and put on their grids."""
 
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -62,6 +62,11 @@ class _Rows(NamedTuple):
     def only(self, rows: np.ndarray) -> "_Rows":
         times = None if self.times is None else self.times.iloc[rows]
         return _Rows(self.readings.iloc[rows], self.labels.iloc[rows], times)
+
+    def in_words(self, label: Label) -> str:
+        """Name the series with this label, to follow a time in a message."""
+        pairs = ", ".join(f"{key} {x}" for key, x in zip(self.labels, label, strict=True))
+        return f" ({pairs})" if label else ""
 
 
 def _time_columns(table: Table, time: object, keys: list[str], observed: list[str]) -> list[str]:
@@ -185,11 +190,6 @@ def _has_reading(rows: pd.DataFrame, asked: list[str], counters: list[str]) -> F
     return np.any([rows[name].notna().to_numpy() for name in asked], axis=0)
 
 
-def _in_words(labels: Mapping[str, Any]) -> str:
-    """Name a series, to follow a time in a message."""
-    return f" ({', '.join(f'{key} {x}' for key, x in labels.items())})" if labels else ""
-
-
 def _members(labels: pd.DataFrame) -> dict[Label, np.ndarray]:
     """Return the rows of each series, in the order in which they first occur."""
     numbers = _series_numbers(labels)
@@ -202,17 +202,18 @@ def _members(labels: pd.DataFrame) -> dict[Label, np.ndarray]:
 def _on_grids(rows: _Rows, reading: Flags, regular: Regulariser) -> dict[Label, list[pd.DataFrame]]:
     """Put each series on its grid. The longest goes first, to show the others their step."""
 
-    def pieces(own: _Rows, flags: Flags, named: dict[str, Any]) -> list[pd.DataFrame]:
+    def pieces(own: _Rows, flags: Flags, label: Label) -> list[pd.DataFrame]:
         index = own.readings.index
         when = pd.Series(range(len(index)), index) if own.times is None else own.times
-        found = regular(own.readings, when, flags, _in_words(named))
+        found = regular(own.readings, when, flags, rows.in_words(label))
+        named = dict(zip(rows.labels, label, strict=True))
         return [piece.assign(**named) for piece in found] if named else found
 
     if rows.labels.columns.empty:
-        return {(): pieces(rows, reading, {})}
+        return {(): pieces(rows, reading, ())}
     members = _members(rows.labels)
     done = {
-        label: pieces(rows.only(own), reading[own], dict(zip(rows.labels, label, strict=True)))
+        label: pieces(rows.only(own), reading[own], label)
         for label, own in sorted(members.items(), key=lambda item: -len(item[1]))
     }
     return {label: done[label] for label in members}
@@ -251,7 +252,7 @@ def _filled(
         if gaps.size:
             coded, circle = is_coded(rows.readings[name]), regular.aggregation.circles.get(name)
             for label, piece in pieces:
-                where = _in_words(dict(zip(rows.labels, label, strict=True)))
+                where = rows.in_words(label)
                 piece[name] = fill_gaps(piece[name], regular.options.max_fill, coded, circle, where)
             regular.notes.warn(filling_note(name, gaps, coded))
     return [piece for _, piece in pieces]
@@ -290,11 +291,7 @@ def _frame(table: Table, columns: _Columns, options: ReadOptions) -> pd.DataFram
     frame = pd.concat(pieces) if len(pieces) > 1 else pieces[0]
     frame.attrs["read"] = options.to_store()
     if (last := regular.last_steps) is not None:
-        completed = [
-            label
-            for label in series
-            if _in_words(dict(zip(rows.labels, label, strict=True))) in last.completed
-        ]
+        completed = [label for label in series if rows.in_words(label) in last.completed]
         frame.attrs |= {"last_steps": last.to_store(), "completed": completed}
     return frame
 

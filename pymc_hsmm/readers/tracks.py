@@ -207,14 +207,13 @@ def track_steps(
     if (unlabelled := rows[keys].isna().any(axis=1)).any():
         raise ValueError(f"Row {unlabelled.argmax()} has no value in {keys}.")
     times, column = _times(data, time, [x, y], keys)
-    tracks, step, n_added = [], None, 0
+    tracks, step = [], None
     for _, own in rows.groupby(keys or np.zeros(len(rows)), sort=False, observed=True):
         labels, track = own[keys].iloc[0].to_dict(), own.set_axis(data.index[own.index])
         if times is not None:
             animal = "".join(f" of {key} {label}" for key, label in labels.items())
             places, grid, own_step = _places(times[own.index], animal, step)
             step = step or (own_step if len(own) > 4 else None)
-            n_added += len(grid) - len(own)
             order = pd.Series(range(len(own)), places).reindex(range(len(grid)))
             track = own.set_axis(places).reindex(order.index)
             for key in keys:
@@ -227,7 +226,8 @@ def track_steps(
         tracks.append(
             track.assign(**_steps_and_angles(as_numbers(track[x]), as_numbers(track[y]), lonlat))
         )
-    result = pd.concat(tracks, ignore_index=column is not None and n_added > 0)
+    has_new_rows = sum(map(len, tracks)) > len(data)
+    result = pd.concat(tracks, ignore_index=column is not None and has_new_rows)
     result.attrs = {}  # the options of `read_series` do not lead to these columns
     for doubt in _doubts(result, x, y, lonlat, keys):
         warnings.warn(doubt, stacklevel=2)
