@@ -31,10 +31,11 @@ def test_path_logp_and_gradient(case):
         np.testing.assert_allclose(found, numeric, atol=1e-7)
 
 
-@pytest.mark.parametrize("index", [0, 3, 5, 8, 11, 15, 13, 16, 20])
+@pytest.mark.parametrize("case", tiny.CASES, ids=tiny.name_of)
 @pytest.mark.slow
-def test_prior_draws(index):
-    model, reference = tiny.build(**tiny.CASES[index])
+def test_prior_draws(case):
+    model, reference = tiny.build(**case)
+    reference.right_censored = True  # the end of the series cuts off a drawn stay either way
     given = {model[k]: v for k, v in tiny.VALUES.items() if k in model.named_vars}
     from pymc_hsmm.symbolic.expressions import substitute
 

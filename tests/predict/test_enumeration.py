@@ -14,7 +14,21 @@ import tiny
 from oracles import Reference, assert_frequencies, zero_truncated
 from tiny import N
 
-SOME = [tiny.CASES[i] for i in (1, 3, 7, 8, 11, 16, 13, 14, 18, 20)]
+SOME = tiny.named(
+    "negbinomial",
+    "shifted",
+    "gamma",
+    "poisson-right_censored",
+    "negbinomial-left_censored-lengths",
+    "poisson-left_censored-right_censored",
+    "negbinomial-jumps",
+    "negbinomial-y",
+    "poisson-known",
+    "poisson-jumps",
+    "negbinomial-hazard-left_censored-lengths-jumps-known-y",
+    "shifted-hazard-left_censored-lengths-y",
+    "free_form-hazard-left_censored-lengths",
+)
 
 
 def blanked(reference, steps, **changes):

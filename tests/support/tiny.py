@@ -87,6 +87,12 @@ def name_of(case):
     return "-".join([case["family"], *(key for key in case if key != "family")])
 
 
+def named(*names):
+    """Return cases by their names, which stay the same when other cases are added."""
+    cases = {name_of(case): case for case in CASES}
+    return [cases[name] for name in names]
+
+
 def normal(y):
     """Return a likelihood for PyMC and its (time, state) table."""
     table = np.nan_to_num(stats.norm.logpdf(y[:, None], MU, 0.8))

@@ -165,7 +165,7 @@ def test_what_only_pm_sample_can_run_is_left_to_it(tmp_path):
     how = SHORT | {"chains": 4, "draws": 5, "tune": 0, "check": False}
     idata = hsmm.sample(marginal, step=pm.DEMetropolis(model=marginal), **how)
     assert idata.sample_stats["diverging"].shape == (4, 5)
-    with pytest.raises(ValueError, match="DEMetropolis does not go with `checkpoint`"):
+    with pytest.raises(ValueError, match="DEMetropolis cannot be used with `checkpoint`"):
         hsmm.sample(marginal, step=pm.DEMetropolis(model=marginal), checkpoint=tmp_path, **how)
 
 

@@ -238,6 +238,6 @@ def test_geometric_stays_make_a_hidden_markov_model(data_folder):
 def test_slow_draws_are_announced_once_and_a_pause_is_not(monkeypatch, recwarn, seconds, expected):
     clock = iter([reading for taken in seconds for reading in (0, taken)])
     monkeypatch.setattr("pymc_hsmm.inference.steps.state.thread_time", lambda: next(clock))
-    draws_of(tiny.build(**tiny.CASES[0])[0], len(seconds))
+    draws_of(tiny.build("poisson")[0], len(seconds))
     said = [str(w.message) for w in recwarn if w.category is hsmm.FitWarning]
     assert all(re.search(*pair) for pair in zip(expected, said, strict=True))
