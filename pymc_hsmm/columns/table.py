@@ -52,12 +52,16 @@ def sample_rows(n_rows: int) -> NDArray[np.int64]:
 
 
 class ColumnRequest(NamedTuple):
-    """Columns to load. Those in `numbers` may come as numbers, without the words listed there."""
+    """Columns to load. Those in `numbers` may come as numbers, without the words listed there.
+
+    With `as_labels` the others may come as categories, which is quicker if their cells repeat.
+    """
 
     names: Sequence[str]
     numbers: Mapping[str, Sequence[str]] = {}
     decimal: str = "."
     long_digits: bool = False
+    as_labels: bool = False
 
 
 class Table(NamedTuple):
@@ -85,8 +89,8 @@ class Table(NamedTuple):
     sections: Sequence[str] = ()
 
     def column(self, name: str) -> pd.Series:
-        """Return the cells of one whole column, unparsed."""
-        return self.load(ColumnRequest([name]))[name]
+        """Return the cells of one whole column of labels, unparsed."""
+        return self.load(ColumnRequest([name], as_labels=True))[name]
 
     def only(self, kept: NDArray[np.bool_], lines: pd.Index) -> "Table":
         """Return the table of the flagged rows. `lines` are the numbers of all its rows."""

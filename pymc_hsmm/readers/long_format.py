@@ -109,8 +109,9 @@ def pivoted(table: Table, pivot: Sequence[str], asked: Sequence[str]) -> tuple[T
     )
     others = [x for x in others if x not in rows]
 
-    def widened(frame: pd.DataFrame, wanted: Sequence[str], empty: object) -> pd.DataFrame:
-        places = cells.index.get_indexer(frame.index) if len(frame) < len(cells) else slice(None)
+    def widened(
+        frame: pd.DataFrame, wanted: Sequence[str], empty: object, places: np.ndarray
+    ) -> pd.DataFrame:
         return pd.DataFrame(
             {
                 x: frame[values].where(rows[x][places], empty) if x in rows else frame[x]
@@ -126,10 +127,11 @@ def pivoted(table: Table, pivot: Sequence[str], asked: Sequence[str]) -> tuple[T
         needed = [*(x for x in request.names if x not in (*rows, names)), values]
         frame = table.load(request._replace(names=needed, numbers=numbers))
         frame = frame.assign(**{names: pd.Categorical.from_codes(label_codes, labels)})
-        return widened(frame, request.names, np.nan)[kept]
+        return widened(frame[kept], request.names, np.nan, kept)
 
     def text_of(lines: pd.Index) -> pd.DataFrame:
-        return widened(table.text_of(lines), [*others, *rows], "").astype(object)
+        places = cells.index.get_indexer(lines)
+        return widened(table.text_of(lines), [*others, *rows], "", places).astype(object)
 
     lines, share = cells.index[kept], max(HEAD // len(rows), 1)
     firsts = [cells.index[own][:share] for own in rows.values()]  # a variable may be rare

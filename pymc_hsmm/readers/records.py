@@ -253,6 +253,7 @@ def _parse(
 ) -> pd.DataFrame:
     places = {name: f"c{j}" for j, name in enumerate(names)}
     wanted = {places[name]: name for name in request.names}
+    text_type = "category" if request.as_labels else str
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `cells` reads mixed columns
         try:
@@ -261,9 +262,10 @@ def _parse(
                 sep=r"\s+" if delimiter == BLANKS else delimiter,
                 usecols=list(wanted),
                 index_col=False,
-                dtype={key: str for key, x in wanted.items() if x not in request.numbers},
+                dtype={key: text_type for key, x in wanted.items() if x not in request.numbers},
                 na_values={key: ["", *request.numbers.get(x, ())] for key, x in wanted.items()},
                 keep_default_na=False,
+                na_filter=not request.as_labels,  # pandas 3.0 fails on a long run of no category
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 decimal=request.decimal,
@@ -329,11 +331,11 @@ def tabulate(lines: Lines, layout: Layout, notes: Notes) -> Table:
 
     @lru_cache(1)  # a column of labels is looked at several times
     def labels(name: str) -> pd.DataFrame:
-        return parse(ColumnRequest([name]))
+        return parse(ColumnRequest([name], as_labels=True))
 
     def load(request: ColumnRequest) -> pd.DataFrame:
-        is_one_text = len(request.names) == 1 and not request.numbers
-        return labels(request.names[0]) if is_one_text else parse(request)
+        is_of_labels = request.as_labels and len(request.names) == 1
+        return labels(request.names[0]) if is_of_labels else parse(request)
 
     return Table(
         sample.loc[:, used],

@@ -247,3 +247,11 @@ def test_all_problems_are_listed_with_arguments_that_work(read):
         assert text in str(caught.value)
     found = read(rows, **given | caught.value.remedy)
     assert found.groupby("sequence").size().tolist() == [40, 36]
+
+
+def test_labels_that_begin_late_in_a_long_file(tmp_path):
+    """pandas parses a long file in blocks, and the first of these holds no label."""
+    rows = [f"{i},,1" for i in range(300_000)] + ["300000,ok,2", "300001,ok,3", "300002,bad,4"]
+    (path := tmp_path / "late.csv").write_text("\n".join(["step,flag,y", *rows, ""]))
+    assert hsmm.read_series(path, time="step", y="y", where={"flag": "ok"})["y"].tolist() == [2, 3]
+    assert len(hsmm.read_series(path, time="step", y="y", where={"flag": ""})) == 300_000
