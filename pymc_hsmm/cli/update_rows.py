@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_hsmm.cli import later_rows as later
 from pymc_hsmm.models.description import Description
+from pymc_hsmm.readers.last_steps import series_key
 from pymc_hsmm.readers.options import SEASON
 from pymc_hsmm.readers.series import NO_TIME
 from pymc_hsmm.spec.repeats import without_repeats
@@ -38,9 +39,7 @@ class UpdateRows:
         self.completes_a_step = options.get("step") is not None
         file = later.read_later(source, options, description, in_pieces=True)
         self.last_steps = file.attrs.get("last_steps")
-        keys_read = [x for x in keys if x != SEASON or not options.get("months")]
-        self._label_columns = keys_read + [SEASON] * bool(options.get("months"))
-        self._completed = {tuple(map(str, x)) for x in file.attrs.get("completed", ())}
+        self._completed = file.attrs.get("completed", ())
         file = later.with_fitted_labels(file, fitted, keys)
         self.is_timed = NO_TIME not in file.attrs["notes"]
         series = [x for _, x in file.groupby(keys, sort=False)] if keys else [file]
@@ -86,7 +85,7 @@ class UpdateRows:
 
     def _begins_whole(self, own: pd.DataFrame) -> bool:
         """Tell whether the first step of a series was completed by the readings that are stored."""
-        return tuple(str(own[x].iloc[0]) for x in self._label_columns) in self._completed
+        return series_key({x: own[x].iloc[0] for x in self.options["sequence"]}) in self._completed
 
     def _repeated(self, own: pd.DataFrame, past: pd.DataFrame) -> pd.DataFrame:
         if own.index[-1] < past.index[0]:

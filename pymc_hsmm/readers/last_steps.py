@@ -5,15 +5,27 @@ other five alone.
 """
 
 import json
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import pandas as pd
 
 
+def series_key(labels: Mapping[str, Any]) -> str:
+    """Return the text under which a series is stored, given its label in each column.
+
+    It is the same whatever the order of the columns, and whether a number was read as 2 or 2.0.
+    """
+    plain = {name: float(x) if isinstance(x, Real) else str(x) for name, x in labels.items()}
+    return json.dumps(plain, sort_keys=True)
+
+
 class LastSteps:
     """Holds those of an earlier file, and takes in those of the file that is being read.
 
-    `completed` lists the series whose first step in this file is known to lack no reading.
+    Series go by their `series_key`. `completed` lists those whose first step in this file is known
+    to lack no reading.
     """
 
     def __init__(self, stored: str) -> None:

@@ -1,7 +1,7 @@
 """From the rows of one series to one row for each step."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ from pymc_hsmm.columns.table import Notes, at_lines
 from pymc_hsmm.errors import InputError
 from pymc_hsmm.readers.aggregation import Aggregation
 from pymc_hsmm.readers.explanations import OtherColumns
-from pymc_hsmm.readers.last_steps import LastSteps
+from pymc_hsmm.readers.last_steps import LastSteps, series_key
 from pymc_hsmm.readers.options import EVERY_COLUMN, ReadOptions
 from pymc_hsmm.timeaxis.grid import Flags, Grid, Steps, round_step, span_text, time_grid
 
@@ -34,6 +34,12 @@ def _spread(rows: pd.DataFrame, places: Steps, size: int) -> pd.DataFrame:
         values[places] = column.to_numpy()
         columns[name] = pd.Series(values, dtype=values.dtype, copy=False)
     return pd.DataFrame(columns, copy=False)
+
+
+def series_in_words(labels: Mapping[str, object]) -> str:
+    """Name a series by its labels, to follow a time in a message."""
+    pairs = ", ".join(f"{name} {x}" for name, x in labels.items())
+    return f" ({pairs})" if labels else ""
 
 
 @dataclass
@@ -104,14 +110,15 @@ class Regulariser:
         if not repeated.any():
             return merged, firsts
         duplicates = self.options.duplicates
-        for name, column in rows[repeated].items():
-            groups, numeric = column.groupby(key[repeated]), column.dtype.kind == "f"
-            known = np.flatnonzero(rows[name].notna())
+        for name, whole in rows.items():
+            known, numeric = np.flatnonzero(whole.notna()), whole.dtype.kind == "f"
             if numeric and np.bincount(inverse[known]).max(initial=0) <= 1:  # nothing to merge
                 values = np.full(len(merged), np.nan)
-                values[inverse[known]] = rows[name].to_numpy()[known]
+                values[inverse[known]] = whole.to_numpy()[known]
                 merged[name] = values
                 continue
+            column = whole[repeated]
+            groups = column.groupby(key[repeated])
             differ = groups.min() < groups.max() if numeric else groups.nunique() > 1
             if differ.any() and name not in self.counters:
                 if duplicates == "error":
@@ -245,10 +252,10 @@ class Regulariser:
                     )
 
     def __call__(
-        self, rows: pd.DataFrame, times: pd.Series, reading: Flags, series: str
+        self, rows: pd.DataFrame, times: pd.Series, reading: Flags, labels: Mapping[str, object]
     ) -> list[pd.DataFrame]:
-        """Return the pieces of one series between its long gaps. `series` names it in messages."""
-        self._series = series
+        """Return the pieces between the long gaps of the series that has these labels."""
+        self._series, series = series_in_words(labels), series_key(labels)
         grid = time_grid(times, reading, self.options.step, self.usual)
         earlier = self.last_steps and self.last_steps.before(series, times, grid.size or _MONTH)
         if earlier and len(earlier[1]):

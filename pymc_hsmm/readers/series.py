@@ -17,7 +17,7 @@ from pymc_hsmm.readers.last_steps import LastSteps
 from pymc_hsmm.readers.long_format import implied_pivot, pivoted, pooled_variables
 from pymc_hsmm.readers.options import SEASON, ReadOptions, listed
 from pymc_hsmm.readers.preamble import stated_times
-from pymc_hsmm.readers.regular import Regulariser
+from pymc_hsmm.readers.regular import Regulariser, series_in_words
 from pymc_hsmm.readers.seasons import Label, Seasons, season_of
 from pymc_hsmm.readers.selecting import column_called, rows_where
 from pymc_hsmm.readers.time_columns import (
@@ -63,10 +63,8 @@ class _Rows(NamedTuple):
         times = None if self.times is None else self.times.iloc[rows]
         return _Rows(self.readings.iloc[rows], self.labels.iloc[rows], times)
 
-    def in_words(self, label: Label) -> str:
-        """Name the series with this label, to follow a time in a message."""
-        pairs = ", ".join(f"{key} {x}" for key, x in zip(self.labels, label, strict=True))
-        return f" ({pairs})" if label else ""
+    def by_column(self, label: Label) -> dict[str, object]:
+        return dict(zip(self.labels, label, strict=True))
 
 
 def _time_columns(table: Table, time: object, keys: list[str], observed: list[str]) -> list[str]:
@@ -205,8 +203,8 @@ def _on_grids(rows: _Rows, reading: Flags, regular: Regulariser) -> dict[Label, 
     def pieces(own: _Rows, flags: Flags, label: Label) -> list[pd.DataFrame]:
         index = own.readings.index
         when = pd.Series(range(len(index)), index) if own.times is None else own.times
-        found = regular(own.readings, when, flags, rows.in_words(label))
-        named = dict(zip(rows.labels, label, strict=True))
+        named = rows.by_column(label)
+        found = regular(own.readings, when, flags, named)
         return [piece.assign(**named) for piece in found] if named else found
 
     if rows.labels.columns.empty:
@@ -252,7 +250,7 @@ def _filled(
         if gaps.size:
             coded, circle = is_coded(rows.readings[name]), regular.aggregation.circles.get(name)
             for label, piece in pieces:
-                where = rows.in_words(label)
+                where = series_in_words(rows.by_column(label))
                 piece[name] = fill_gaps(piece[name], regular.options.max_fill, coded, circle, where)
             regular.notes.warn(filling_note(name, gaps, coded))
     return [piece for _, piece in pieces]
@@ -291,8 +289,7 @@ def _frame(table: Table, columns: _Columns, options: ReadOptions) -> pd.DataFram
     frame = pd.concat(pieces) if len(pieces) > 1 else pieces[0]
     frame.attrs["read"] = options.to_store()
     if (last := regular.last_steps) is not None:
-        completed = [label for label in series if rows.in_words(label) in last.completed]
-        frame.attrs |= {"last_steps": last.to_store(), "completed": completed}
+        frame.attrs |= {"last_steps": last.to_store(), "completed": last.completed}
     return frame
 
 
