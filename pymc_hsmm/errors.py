@@ -52,10 +52,10 @@ class FitWarning(UserWarning):
     """A fit that should not be trusted as it stands, or that will be slow."""
 
 
-def assumptions_of(problems: Sequence[ValueError]) -> str:
+def assumptions_of(problems: Sequence[ValueError], subject: str = "That") -> str:
     """Say what the remedies of some problems take to be true, if anything."""
     assumed = dict.fromkeys(filter(None, (getattr(x, "assumption", "") for x in problems)))
-    return f"That assumes that {'; and that '.join(assumed)}." if assumed else ""
+    return f"{subject} assumes that {'; and that '.join(assumed)}." if assumed else ""
 
 
 def warn(message: str) -> None:

@@ -115,11 +115,11 @@ def advice_on(error: InputError, arguments: Namespace) -> LaidOutError:
             break
     text = in_a_list(list(map(in_flags, problems)))
     if works:
-        assumed = assumptions_of(problems).replace("That", "The command below", 1)
         command = shlex.join(["pymc-hsmm", *words])
         if len(problems) == 1:  # a single mistake gets a single line
-            text += f" {assumed.replace('below', 'that follows')}".rstrip()
+            text += f" {assumptions_of(problems, 'The command that follows')}".rstrip()
             text += f" This command works: {command}"
         else:
-            text += f"\n{assumed}".rstrip() + f"\nThis command works:\n\n    {command}"
+            text += f"\n{assumptions_of(problems, 'The command below')}".rstrip()
+            text += f"\nThis command works:\n\n    {command}"
     return LaidOutError(text)

@@ -7,9 +7,9 @@ from typing import NoReturn
 
 from pymc_hsmm import __version__
 from pymc_hsmm.cli.fit_arguments import add_fit
-from pymc_hsmm.cli.flag_types import at_least, draws_or_auto
+from pymc_hsmm.cli.flag_types import CORES, at_least, draws_or_auto
 from pymc_hsmm.cli.reading_arguments import add_reading
-from pymc_hsmm.limits import MAX_CHAINS, MAX_HORIZON, MAX_SIMULATED
+from pymc_hsmm.limits import MAX_HORIZON, MAX_SIMULATED
 
 
 class LaidOutError(ValueError):
@@ -70,11 +70,7 @@ def _add_update(parser: argparse.ArgumentParser) -> None:
     )
     add("--each", metavar="COLUMN", help="the column of the sites (default: as in the fit)")
     add("--scheduler", metavar="ADDRESS", help="the Dask scheduler that updates the sites")
-    add(
-        "--cores",
-        type=at_least(1, MAX_CHAINS),
-        help="how many chains or sites run at once (default: one for each processor)",
-    )
+    add("--cores", **CORES)
     _add_warning(parser)
     _add_scheduling(parser)
     add_reading(parser)

@@ -2,7 +2,14 @@
 
 import argparse
 
-from pymc_hsmm.cli.flag_types import SEVERAL, at_least, draws_or_auto, rate_or_auto, state_counts
+from pymc_hsmm.cli.flag_types import (
+    CORES,
+    SEVERAL,
+    at_least,
+    draws_or_auto,
+    rate_or_auto,
+    state_counts,
+)
 from pymc_hsmm.cli.reading_arguments import add_reading
 from pymc_hsmm.limits import MAX_CHAINS, MAX_ITERATIONS
 from pymc_hsmm.spec.options import (
@@ -196,11 +203,7 @@ def _add_sampling(parser: argparse.ArgumentParser) -> None:
         default=CHAINS,
         help=f"the number of chains (default: {CHAINS})",
     )
-    add(
-        "--cores",
-        type=at_least(1, MAX_CHAINS),
-        help="how many chains or sites run at once (default: one for each processor)",
-    )
+    add("--cores", **CORES)
 
 
 def add_fit(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import Any
 
-from pymc_hsmm.limits import MAX_ITERATIONS, MAX_STATES
+from pymc_hsmm.limits import MAX_CHAINS, MAX_ITERATIONS, MAX_STATES
 
 # The settings of a flag that takes several values, and may be repeated.
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
@@ -19,6 +19,12 @@ def at_least(least: int, most: float = float("inf")) -> Any:
         return int(text)
 
     return whole_number
+
+
+CORES: dict[str, Any] = {
+    "type": at_least(1, MAX_CHAINS),
+    "help": "how many chains or sites run at once (default: one for each processor)",
+}
 
 
 def draws_or_auto(text: str) -> int | str:

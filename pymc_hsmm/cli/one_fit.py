@@ -91,9 +91,6 @@ def fit_into(
 
     how, comparison = {"cores": cores, "checkpoint": checkpoint}, None
     if len(counts) > 1:
-        with warnings.catch_warnings():  # a fault in the data is to be raised, and not tabulated
-            warnings.simplefilter("ignore")
-            hsmm.build_model(frame, n_states=max(counts), **settings["model"])
         n, idata, model, comparison = _compare(frame, settings, counts, how, say)
         interrupted = comparison["error"].str.startswith("KeyboardInterrupt").any()
     else:

@@ -41,17 +41,19 @@ def convergence(fit: Fit) -> Verdict:
     figures += f"sample size is {found.ess:.0f} ({found.ess_of})."
     if (trips := fit.round_trips) is not None:
         figures += f" The tempered chains made {listed(list(map(str, trips)))} round trips."
+    # R-hat splits each chain in two, so it can judge a single one.
+    chains = "The chains" if fit.n_chains > 1 else "The two halves of the one chain"
     if found.reached:
-        return Verdict(True, f"The chains agree: {figures}", remedy)
+        return Verdict(True, f"{chains} agree: {figures}", remedy)
     if found.r_hat <= DISAGREEING:
         figures += (
             f" To have converged, they need an R-hat of at most {MAX_R_HAT} and an effective "
             f"sample size of at least {MIN_ESS}."
         )
         if found.ess < FAR_TOO_FEW or group(fit.idata).attrs.get(STOPPED) == "ceiling":
-            return Verdict(False, f"The chains are too short: {figures}", remedy)
+            return Verdict(False, f"{chains} are too short: {figures}", remedy)
         return Verdict(
-            None, f"The chains do not disagree, but more draws are needed to be sure: {figures}"
+            None, f"{chains} do not disagree, but more draws are needed to be sure: {figures}"
         )
     if trips is None:
         remedy = (
@@ -65,7 +67,7 @@ def convergence(fit: Fit) -> Verdict:
             "Poisson stays vary too little in length for most real series, and each chain then "
             'finds different coefficients. Try durations="negbinomial", or keep them and '
         ) + ("sample with temper=True." if trips is None else "draw more.")
-    return Verdict(False, f"The chains disagree: {figures}", remedy)
+    return Verdict(False, f"{chains} disagree: {figures}", remedy)
 
 
 def divergences(idata: Draws) -> Verdict:

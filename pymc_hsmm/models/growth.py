@@ -67,30 +67,27 @@ def _revised(known: pd.DataFrame, revisions: list[Revision]) -> pd.DataFrame:
     return known
 
 
-def _new_sequences(description: Description, rows: pd.DataFrame) -> tuple[pd.DataFrame, int]:
-    for key in description.settings.keys:
+def _by_sequence(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    for key in keys:
         find_column(key, rows.columns)
-    rows = rows.iloc[sequence_order(rows, description.settings.keys)]
-    found = new_sequences(description, rows, None)
-    frame = rows.reindex(columns=description.frame.columns).apply(plain_values)
-    return frame.set_axis(found.time.rename(description.frame.index.name)), len(found.lengths)
+    return rows.iloc[sequence_order(rows, keys)]
 
 
-def _built_afresh(
-    description: Description, pieces: list[pd.DataFrame], rows: pd.DataFrame
-) -> pm.Model:
+def _like_fitted(description: Description, rows: pd.DataFrame) -> pd.DataFrame:
+    """Give the rows of new sequences the columns and the clock of the fitted frame."""
+    fitted, lengths = description.frame, cut(rows, description.settings.keys)
+    times = regular_times(rows.index, lengths, description.clock)[0]
+    rows = rows.reindex(columns=fitted.columns).apply(plain_values)
+    return rows.set_axis(times.rename(fitted.index.name))
+
+
+def _built_afresh(description: Description, pieces: list[pd.DataFrame]) -> pm.Model:
     """Build the model of the fitted sequences and of new ones, with scalings from all of them."""
-    settings, fitted = description.settings, description.frame
-    for key in settings.keys:
-        find_column(key, rows.columns)
-    rows = rows.iloc[sequence_order(rows, settings.keys)].reindex(columns=fitted.columns)
-    times = regular_times(rows.index, cut(rows, settings.keys), description.clock)[0]
-    rows = rows.apply(plain_values).set_axis(times.rename(fitted.index.name))
-    frame = _in_types_of(pd.concat([*pieces, rows]), fitted)
+    frame = _in_types_of(pd.concat(pieces), description.frame)
     frame.attrs["read"] = dict(description.read)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the first build has said those things
-        return built_on(frame, settings.arguments(), None)
+        return built_on(frame, description.settings.arguments(), None)
 
 
 def grown(
@@ -120,13 +117,13 @@ def grown(
             )
         warn(f"Known values were replaced: {in_words(contradictions)}")
     basis = list(description.basis)
-    if found_level := unfitted_level(description, seen[owners < 0], description.covariates):
-        built = _built_afresh(description, pieces, seen[owners < 0])
-        level = f"{found_level[1]} {found_level[2]}"
-        return Growth(with_additions(built, model), unchanged, len(revisions), level)
     if (owners < 0).any():
-        rows, n_new = _new_sequences(description, seen[owners < 0])
-        pieces, basis = [*pieces, rows], basis + [0] * n_new
+        rows = _by_sequence(seen[owners < 0], settings.keys)
+        pieces.append(_like_fitted(description, rows))
+        if found_level := unfitted_level(description, rows, description.covariates):
+            built, level = _built_afresh(description, pieces), f"{found_level[1]} {found_level[2]}"
+            return Growth(with_additions(built, model), unchanged, len(revisions), level)
+        basis += [0] * len(new_sequences(description, rows, None).lengths)
     frame = _in_types_of(pd.concat(pieces), description.frame)
     if len(frame) == len(description.frame) and not revisions:
         return None
