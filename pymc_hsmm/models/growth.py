@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ def _revised(known: pd.DataFrame, revisions: list[Revision]) -> pd.DataFrame:
     return known
 
 
-def _by_sequence(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+def _by_sequence(rows: pd.DataFrame, keys: list[Hashable]) -> pd.DataFrame:
     for key in keys:
         find_column(key, rows.columns)
     return rows.iloc[sequence_order(rows, keys)]
