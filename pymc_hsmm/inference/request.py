@@ -4,16 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pymc as pm
-import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.inference.plan import Plan
 from pymc_hsmm.limits import require_memory
-from pymc_hsmm.posterior.derived import sources
+from pymc_hsmm.posterior.derived import indexed_times, sources
 from pymc_hsmm.spec.options import DRAWS
 from pymc_hsmm.symbolic.expressions import peek
 
@@ -76,7 +73,7 @@ class Request:
         if conversion:
             pm.to_inference_data(prior=trial, model=model, **conversion)
         if options.get("nuts_sampler", "pymc") == "pymc":
-            conversion["coords"] = _times(model) | dict(conversion.get("coords") or {})
+            conversion["coords"] = indexed_times(model) | dict(conversion.get("coords") or {})
         return cls(kept, [x.name for x in variables], likelihood, prior)
 
     def to_draw(self, plan: Plan) -> list[str]:
@@ -94,15 +91,6 @@ def _require_room(per_draw: int, options: Mapping[str, Any]) -> None:
         (_COPIES * per_draw + _STATS) * options["chains"] * float(draws + options.get("tune", 0))
     )
     require_memory(n_bytes, "The draws", "Ask for fewer draws or chains, or set store_paths=False.")
-
-
-def _times(model: pm.Model) -> dict[str, pd.Index]:
-    """Index the times once. ArviZ 0.x would copy each Timestamp for every variable."""
-    return {
-        dim: xr.IndexVariable(dim, np.array(labels)).to_index()
-        for dim, labels in model.coords.items()
-        if labels and isinstance(labels[0], pd.Timestamp)
-    }
 
 
 def _by_default(

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
@@ -51,6 +53,15 @@ def missing_values(
     function = RandomFunction(reading, [reading.detached(rv)])
     rows = [np.array(function(draw, rng)[0]) for draw in _each_draw(reading, arrays)]
     return _stacked(rows, arrays)
+
+
+def indexed_times(model: pm.Model) -> dict[str, pd.Index]:
+    """Index the times once. ArviZ 0.x would copy each Timestamp for every variable."""
+    return {
+        dim: xr.IndexVariable(dim, np.array(labels)).to_index()
+        for dim, labels in model.coords.items()
+        if labels and isinstance(labels[0], pd.Timestamp)
+    }
 
 
 def labelled(reading: ChainModel, name: str, values: np.ndarray, like: xr.Dataset) -> xr.DataArray:

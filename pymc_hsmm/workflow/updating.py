@@ -164,7 +164,8 @@ def _as_draws(found: _Reweighted, longer: ChainModel, rng: np.random.Generator) 
         values = derived.deterministic(longer, x, arrays)
         posterior[x.name] = derived.labelled(longer, x.name, values, posterior)
     posterior.attrs = {key: x for key, x in group(fit.idata).attrs.items() if key != KEY}
-    data = pm.to_inference_data(prior={name: x[0, :1] for name, x in arrays.items()}, model=model)
+    first = {name: x[0, :1] for name, x in arrays.items()}
+    data = pm.to_inference_data(prior=first, model=model, coords=derived.indexed_times(model))
     idata = with_groups(data, posterior=posterior, prior=None)
     if stats := [name for name in _KEPT_STATS if fit.stat(name) is not None]:
         idata = with_groups(idata, sample_stats=picked(group(fit.idata, "sample_stats"), stats))
