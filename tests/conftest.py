@@ -20,11 +20,11 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Of the cases of a `mostly_slow` test, every eighth is among the quick tests."""
+    """Of the cases of a `mostly_slow` test, every sixteenth is among the quick tests."""
     counts = Counter()
     for item in items:
         if item.get_closest_marker("mostly_slow"):
-            if counts[item.function] % 8:
+            if counts[item.function] % 16:
                 item.add_marker("slow")
             counts[item.function] += 1
     if (half := config.getoption("half")) is not None:

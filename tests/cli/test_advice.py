@@ -92,6 +92,7 @@ def late(data, minutes):
         (lambda: late(DATA, [0] * 199 + [9_000_000]), "--y y", "--end 2021-06-22 06:00:00"),
     ],
 )
+@pytest.mark.mostly_slow
 def test_the_printed_command_reaches_the_sampler(data, flags, added, capsys, monkeypatch):
     def build(folder, frame, settings, counts, *_):
         hsmm.build_model(frame, n_states=2, **settings["model"])
@@ -181,6 +182,7 @@ def test_files_of_new_rows_alone_complete_a_step_that_was_not_over(zone):
         np.testing.assert_allclose(hsmm.load_results("results").data[["y", "wind"]], expected)
 
 
+@pytest.mark.slow
 def test_states_are_described_without_the_baselines_of_their_seasons():
     high = np.r_[np.arange(100) >= 10, np.arange(100) >= 90]  # common under the weaker sensor
     data = pd.DataFrame({"season": np.repeat([1, 2], 100)})

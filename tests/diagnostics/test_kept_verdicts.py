@@ -24,6 +24,7 @@ def fitted(holder):
     return model, hsmm.sample(model, method="laplace", draws=25, random_seed=0, check=False)
 
 
+@pytest.mark.slow
 def test_they_are_kept_for_the_same_draws_alone(monkeypatch):
     _, idata = fitted(lambda: Y)
     means = idata.posterior["mu"].mean(("chain", "draw"))

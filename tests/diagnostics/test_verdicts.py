@@ -96,6 +96,7 @@ def at_truth(role, shift):
     return Fit(no_parameters(1), hsmm.build_model(data, "y", priors=priors, **{role: "x"}))
 
 
+@pytest.mark.slow
 def test_a_true_covariate_passes_and_its_placebo_is_no_finding():
     true, placebo = at_truth("duration", 0), at_truth("duration", 700)
     gain, error = map(float, re.search(r"by (\S+) ± (\S+)\.", covariates(true).text).groups())

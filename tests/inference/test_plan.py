@@ -22,6 +22,7 @@ def steps_of(plan):
 
 
 @pytest.mark.parametrize("readings", [twins.normal, twins.student, twins.gamma, twins.ar1])
+@pytest.mark.mostly_slow
 def test_a_model_written_by_hand_gets_the_steps_of_its_twin(readings):
     built = hsmm.build_model(FRAME, "y", "x", 2, emission=readings.__name__)
     own, twin = (hsmm.plan(model, draws="auto") for model in (by_hand(readings), built))
@@ -73,6 +74,7 @@ def with_a_count(mu, sigma2, states, y):
         (with_a_count, {}, "count", "Metropolis", "PyMC's choice"),
     ],
 )
+@pytest.mark.mostly_slow
 def test_it_says_why_a_faster_step_was_refused(readings, options, variable, step, cause):
     plan = hsmm.plan(by_hand(readings), **options)
     [block] = [x for x in plan.blocks if variable in x.variables]

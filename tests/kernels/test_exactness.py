@@ -71,6 +71,7 @@ def test_gradient_equals_finite_differences(options):
 @pytest.mark.parametrize("alpha", [np.inf, 1.0])
 @pytest.mark.parametrize("rate", [5.0, 380.0, 3e4])
 @pytest.mark.parametrize("sharp", [0.5, 4.0, 8.0, 20.0])
+@pytest.mark.mostly_slow
 def test_sums_without_logs_hold_at_the_edge_of_their_range(sharp, rate, alpha):
     censored = rate < 10  # the reference cannot sum the tail of a longer law
     reference, tables = case(9, (75, 40), 3, alpha, 9.0, sharp, right_censored=censored)

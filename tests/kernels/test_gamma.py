@@ -22,6 +22,7 @@ def scores(mu, alpha, d, censoring, kernel=stay_families.score_stays):
 
 @pytest.mark.parametrize("alpha", [0.01, 0.4, 1.0, 2.0, 7.3, 55.0, 83.0, 900.0, 1e5])
 @pytest.mark.parametrize("mu", [0.3, 1.0, 2.5, 10.5, 47.0, 600.0])
+@pytest.mark.mostly_slow
 def test_scores_and_derivatives_equal_plain_sums(mu, alpha):
     j = np.arange(1.0, 8 * mu + 60 * mu / alpha + 500)
     log_h = (alpha - 1) * np.log(j) - alpha * j / mu

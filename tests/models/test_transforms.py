@@ -39,6 +39,7 @@ def test_scores_are_densities_of_the_readings(name):
 
 
 @pytest.mark.parametrize("name", CURVES)
+@pytest.mark.mostly_slow
 def test_forecasts_and_thresholds_are_those_of_the_transformed_series(name):
     curve, idata = CURVES[name], no_parameters(30)
     own, plain = built(name), built(None, curve(DATA))

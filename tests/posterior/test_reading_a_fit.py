@@ -54,6 +54,7 @@ def test_check_is_quiet_on_a_true_model_and_residuals_are_uniform():
         ("convergence", {}),
     ],
 )
+@pytest.mark.mostly_slow
 def test_check_finds_each_fault(expected, options):
     simulated = lakes.lake(**{"n_steps": 2000} | options)
     simulated.truth.pop("alpha", None)  # every case is read as Poisson
@@ -130,6 +131,7 @@ def swapped(posterior, order):
 
 
 @pytest.mark.parametrize("key", [None, "mu"])
+@pytest.mark.mostly_slow
 def test_relabel_undoes_a_swap(key):
     idata, model, _ = lakes.fitted()
     mixed = with_groups(idata, posterior=swapped(group(idata), [2, 0, 1]))

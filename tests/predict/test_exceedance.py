@@ -87,6 +87,7 @@ FAMILIES = [
 
 
 @pytest.mark.parametrize(("options", "law", "limit", "up_to", "under"), FAMILIES)
+@pytest.mark.mostly_slow
 def test_a_reading_that_equals_the_threshold_does_not_pass(options, law, limit, up_to, under):
     model = fixed(Y, **dict(options))
     table = law.logpmf(Y[:, None]) if hasattr(law.dist, "pmf") else law.logpdf(Y[:, None])
@@ -165,6 +166,7 @@ def test_a_long_past_changes_nothing():
     pd.testing.assert_frame_equal(*found, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_long_past_changes_nothing_under_durations_without_a_formula():
     found = []
     for y in (np.tile(Y, 30), np.tile(Y, 100)):
@@ -178,6 +180,7 @@ def test_a_long_past_changes_nothing_under_durations_without_a_formula():
     pd.testing.assert_frame_equal(*found, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_ensemble_gives_the_mixture_of_its_members():
     model, future, oracle, _ = ending_early({"family": "negbinomial", "hazard": True})
     members = [future, future | {"W": -3 * np.ones(3)}]

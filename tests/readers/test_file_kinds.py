@@ -48,6 +48,7 @@ def test_compact_dates_and_clocks(spelling, read):
 @pytest.mark.parametrize("delimiter", [",", ";", "\t"])
 @pytest.mark.parametrize("padded", [False, True])
 @pytest.mark.parametrize("place", [0, 1, 2])
+@pytest.mark.mostly_slow
 def test_a_report_in_sections(title, delimiter, padded, place, read):
     days = [f"2022-03-{day} 00:00,{day},2,3,4" for day in range(14, 19)]
     sections = [

@@ -88,6 +88,7 @@ def test_times_of_any_type_are_checked_and_continued(kind):
 
 
 @pytest.mark.parametrize("kind", TIMES)
+@pytest.mark.mostly_slow
 def test_a_stored_frame_comes_back_exactly(kind):
     data = PLAIN.assign(t=TIMES[kind], y=PLAIN["y"].where(PLAIN["rain"]) / 3)
     data["site"] = pd.Categorical(data["site"], ["wood", "field"])

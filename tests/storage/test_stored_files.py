@@ -82,6 +82,7 @@ def test_any_changed_byte_is_noticed(name, folder):
 
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("harm", ["other fit", "other data", "zeros", "later zeros", "nan", "cut"])
+@pytest.mark.mostly_slow
 def test_formats_without_a_digest_are_judged_by_content(version, harm, tmp_path):
     folder = shutil.copytree(FIXTURES / f"format_{version}", tmp_path / "fit")
     path = folder / "posterior.nc"

@@ -28,6 +28,7 @@ def built(formula="wind", **options):
 
 
 @pytest.mark.parametrize("formula", ["wind", "daily() + mean(wind, 3)"])
+@pytest.mark.mostly_slow
 def test_each_chance_is_what_would_have_been_said_at_its_origin(formula):
     model = built(formula)
     held = hsmm.backtest(NOTHING, DATA[60:], model, every=12, **ASKED)
@@ -41,6 +42,7 @@ def test_each_chance_is_what_would_have_been_said_at_its_origin(formula):
             np.testing.assert_allclose(found, said["mean"], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_noise_with_memory_goes_on_from_each_origins_last_reading():
     model, idata = built(emission="ar1"), no_parameters(100)
     record = hsmm.backtest(
@@ -78,6 +80,7 @@ def test_the_record_against_a_calculation_by_hand():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_members_in_one_frame_are_an_ensemble_or_an_error():
     model, members = built(), [DATA[60:64][["wind"]] + k for k in (0, 3)]
     expected = hsmm.exceedance(NOTHING, 3, 4, model, future=members)

@@ -57,6 +57,7 @@ def test_dates_that_nanoseconds_cannot_hold_come_back(start, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["extra", "states", "alpha"])
+@pytest.mark.mostly_slow
 def test_an_edited_model_is_not_saved_as_the_plain_one(name, tmp_path):
     model = hsmm.build_model(tracks(), **OPTIONS)
     idata = invented(model)

@@ -59,6 +59,7 @@ def by_hand(data=DATA[:100], n=30):
 
 
 @pytest.mark.parametrize("right_censored", [True, False])
+@pytest.mark.mostly_slow
 def test_the_updated_posterior_equals_quadrature(right_censored):
     """The old rows' posterior is laid out as quantiles, so only resampling adds noise."""
     y, grid = np.r_[np.full(105, np.nan), 0.3, 2.5, 1.2, 3.4, 2.9], np.linspace(-2, 7, 19)
@@ -89,6 +90,7 @@ def test_the_updated_posterior_equals_quadrature(right_censored):
     assert found["level"].std() == pytest.approx(np.sqrt(weights @ (fine - mean) ** 2), abs=0.04)
 
 
+@pytest.mark.slow
 def test_scalings_stay_through_updates_and_files(tmp_path):
     data = DATA.assign(kind=pd.Categorical(["b", "a"] * 65, ["b", "a"]), n=np.arange(130) % 3)
     options = {"duration": "wind + kind + C(n)", "priors": {"beta": 0.4}, "state_names": ["x", "z"]}
@@ -160,6 +162,7 @@ def test_rows_go_to_their_own_sequences_and_open_new_ones():
     assert np.mean(fit.paths == (fit.reading.series()[:, 0] > 1)) > 0.7
 
 
+@pytest.mark.slow
 def test_a_subsampled_fit_is_reweighted_less_and_not_for_long():
     idata, model = ready_made(n=100)
     rate = xr.full_like(idata.posterior["mu_free"].isel(mu_term=0), 0.1).to_dataset(

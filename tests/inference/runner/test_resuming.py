@@ -92,6 +92,7 @@ def test_a_run_without_a_seed_takes_the_stored_one_and_a_finished_one_draws_noth
 
 
 @pytest.mark.parametrize("damage", ["torn", "flipped", "missing"])
+@pytest.mark.mostly_slow
 def test_a_damaged_record_falls_back_to_the_one_before(damage, tmp_path):
     whole = hsmm.sample(means_only(), checkpoint=tmp_path, **SHORT)
     path = sorted(tmp_path.glob("record-*"))[-3]

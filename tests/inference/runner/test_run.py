@@ -76,6 +76,7 @@ def test_the_draws_and_stats_are_those_of_pm_sample(kind, how, monkeypatch):
 
 
 @pytest.mark.parametrize("how", [{}, AUTO | {"cores": 2}], ids=str)
+@pytest.mark.mostly_slow
 def test_a_callback_sees_what_it_does_under_pm_sample(how):
     def seen_by(sample, **options):
         def callback(trace, draw):
