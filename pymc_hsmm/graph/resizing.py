@@ -251,8 +251,13 @@ class Resizer:
         return copies.get(output, output)
 
 
-def covariates_of_likelihood(reading: ChainModel) -> list[TensorVariable]:
-    """Return the stored (time, ...) arrays of floats that the observations' parameters read."""
+def covariates_of_likelihood(
+    reading: ChainModel, with_indices: bool = False
+) -> list[TensorVariable]:
+    """Return the stored (time, ...) arrays of floats that the observations' parameters read.
+
+    `with_indices` adds those of whole numbers and truth values, such as each step's group.
+    """
     inputs = [x for o in reading.observations for x in o.seen.owner.inputs]
     # An observed `pm.Data` gives its variable a shape, which does not make it a covariate.
     used = value_ancestors(inputs, reading.model.basic_RVs)
@@ -262,7 +267,7 @@ def covariates_of_likelihood(reading: ChainModel) -> list[TensorVariable]:
         for x, a in arrays.items()
         if a is not None
         and a.shape[:1] == (reading.n_steps,)
-        and a.dtype.kind == "f"
+        and a.dtype.kind in ("fiub" if with_indices else "f")
         and np.isfinite(a).all()
         and (a != a[0]).any()
     ]

@@ -10,7 +10,7 @@ from pymc_hsmm._compat import Draws, group, group_names, with_groups
 from pymc_hsmm.errors import warn
 from pymc_hsmm.graph.chain_model import ChainModel
 from pymc_hsmm.posterior.fit import Fit
-from pymc_hsmm.posterior.observed_columns import columns_of
+from pymc_hsmm.posterior.levels import comparable_levels
 from pymc_hsmm.posterior.parameters import scalars
 from pymc_hsmm.posterior.renumbering import Renumbering
 from pymc_hsmm.posterior.symmetry import Move, Symmetry
@@ -35,8 +35,7 @@ def _by_occupancy(fit: Fit, reorder: bool) -> tuple[list[list[np.ndarray]], bool
     if not reorder:
         return [[match] for match in matches], True
     pooled = np.mean([s[match] for s, match in zip(shares, matches, strict=True)], axis=0)
-    levels = [x.observation.family.level(x.values) for x in columns_of(fit)]
-    order, separated = state_order(levels, pooled)
+    order, separated = state_order(comparable_levels(fit, pooled), pooled)
     return [[match[order], match] for match in matches], separated
 
 
@@ -141,8 +140,9 @@ def relabel(
     key : str or DataArray, optional
         A posterior variable with a state axis, by which the states are put in rising order.
         By default chains are matched by when they use each state, and the states rise with the
-        mean of the first observed column. Those whose means hardly differ rise with its spread,
-        and failing that with the later columns.
+        mean of the first observed column, less the effects of any covariates or groups on it.
+        Those whose means hardly differ rise with its spread, and failing that with the later
+        columns.
     per_draw : bool
         Order each draw by `key`, for labels that switch within a chain, as after SMC.
 

@@ -12,7 +12,7 @@ import pytest
 import pymc_hsmm as hsmm
 from animals import OPTIONS, invented, tracks
 from lakes import QUIET
-from pymc_hsmm._compat import group
+from pymc_hsmm._compat import group, with_groups
 from pymc_hsmm.cli.main import main
 from pymc_hsmm.columns.names import state_number
 from pymc_hsmm.screening.ordering import state_order
@@ -200,3 +200,48 @@ def test_the_files_of_a_fit_that_was_split_at_gaps_name_its_animals(tmp_path, mo
     assert states.groupby(["sequence", "animal"]).size().to_dict() == expected
     assert stays.groupby(["sequence", "animal"])["length"].sum().to_dict() == expected
     assert pd.read_csv("results/forecast/forecast.csv")["animal"].tolist() == ["q", "q"]
+
+
+def two_lakes(link):
+    """The lake with the lower baseline is mostly in the higher state."""
+    rng, lakes = np.random.default_rng(0), []
+    for name, baseline, share in [("clear", 0, 0.8), ("green", 3, 0.2)]:
+        truth = (np.arange(200) % 25 < 25 * share).astype(int)
+        y = link(baseline + truth + rng.normal(0, 0.1, 200))
+        lakes.append(pd.DataFrame({"lake": name, "y": y, "truth": truth}))
+    data = pd.concat(lakes, ignore_index=True)
+    return data.assign(y=data["y"].mask(data.index % 37 == 5))
+
+
+def baselines_by_hand(data):
+    with pm.Model() as model:
+        stay = hsmm.ZeroTruncatedNegativeBinomial.dist(12.0, 2.0)
+        states = hsmm.SemiMarkovChain("states", [[0, 1], [1, 0]], stay, lengths=[200, 200])
+        mu, offset = pm.Normal("mu", 0, 5, shape=2), pm.Normal("offset", 0, 5)
+        is_green = (data["lake"] == "green").to_numpy(int)
+        baseline = pm.math.stack([0, offset])[is_green]
+        pm.Normal("y", mu[states] + baseline, 0.1, observed=data["y"].to_numpy())
+    return model
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("emission", ["by hand", "normal", "restarting_ar1", "gamma", "student"])
+def test_states_are_ordered_without_the_baselines_of_their_lakes(emission):
+    data = two_lakes(np.exp if emission == "gamma" else np.array)
+    if emission == "by hand":
+        model = baselines_by_hand(data)
+    else:
+        options = {"sequence": "lake", "mean": "C(lake)", "tied": ["slope"], "emission": emission}
+        model = hsmm.build_model(data, "y", n_states=2, **options)
+    point = {rv.name: pm.draw(rv, random_seed=0) for rv in model.free_RVs}
+    [slope] = (name for name in point if name.startswith(("slope", "offset")))
+    point[slope] = np.full(point[slope].shape, 3.0 if emission == "by hand" else 1.5)
+    levels = {"by hand": [0.0, 1.0], "gamma": np.exp([1.5, 2.5])}.get(emission, [1.5, 2.5])
+    for order in ([0, 1], [1, 0]):
+        point |= {"mu": np.array(levels)[order], "states": np.array(order)[data["truth"]]}
+        dims = {name: list(own) for name, own in model.named_vars_to_dims.items()}
+        prior = {name: np.asarray(x)[None] for name, x in point.items()}
+        draws = group(pm.to_inference_data(prior=prior, model=model, dims=dims), "prior")
+        found = group(hsmm.relabel(with_groups(None, posterior=draws), model))
+        np.testing.assert_allclose(found["mu"].values.ravel(), levels)
+        np.testing.assert_array_equal(found["states"].values.ravel(), data["truth"])
