@@ -43,6 +43,11 @@ def picks(x: TensorVariable, outputs: Sequence[TensorVariable]) -> bool:
     return False
 
 
+def _without_levels(term: Hashable) -> str:
+    """Return what the columns of one factor have in common, as "C(lake)" of "C(lake)[T.Paul]"."""
+    return re.sub(r"\[T\..*?\]", "", str(term))
+
+
 class Covariates:
     """Those that act at one moment.
 
@@ -124,7 +129,7 @@ class Covariates:
         for name in self.raw:
             word = rf"(?<!\w){re.escape(str(name))}(?!\w)"
             own = [term for term in self.columns.index if re.search(word, term)]
-            if len({re.sub(r"\[T\..*?\]", "", term) for term in own}) > 1:
+            if len(set(map(_without_levels, own))) > 1:
                 found += own
         return found
 
@@ -188,11 +193,26 @@ class Covariates:
                 )
         return rows
 
+    def _contrast(self, name: Hashable) -> tuple[Setting, Setting, float]:
+        """Return a low and a high setting of one column, and their distance in its own units.
+
+        They lie half an sd on each side of its mean. A column with just two values takes those,
+        and a factor's level is set against the reference level.
+        """
+        column, low, high = self.columns.loc[name], self.setting({}), self.setting({})
+        array, position = column["array"], column["position"]
+        ends = np.unique(self._held(column))
+        if ends.size == 2:
+            for other, own in self.columns.iterrows():
+                if _without_levels(other) == _without_levels(name) and own["array"] is array:
+                    for setting in (low, high):
+                        setting[array].flat[own["position"]] = self._held(own).min()
+        else:
+            ends = low[array].flat[position] + np.array([-0.5, 0.5]) * column["sd"]
+        low[array].flat[position], high[array].flat[position] = ends
+        return low, high, (ends[1] - ends[0]) * column["scale"]
+
     def contrasts(self) -> tuple[list[Setting], np.ndarray]:
-        """Move each column half an sd down, then each up. Also return that sd in its own units."""
-        settings = []
-        for side in (-0.5, 0.5):
-            for _, column in self.columns.iterrows():
-                settings.append(self.setting({}))
-                settings[-1][column["array"]].flat[column["position"]] += side * column["sd"]
-        return settings, (self.columns["sd"] * self.columns["scale"]).to_numpy(float)
+        """Return each column's low setting, then each one's high setting; and their distances."""
+        low, high, distances = zip(*map(self._contrast, self.columns.index), strict=True)
+        return [*low, *high], np.array(distances, float)

@@ -118,3 +118,22 @@ def test_packed_operations_on_a_constant_design_take_other_covariates(symbolic, 
         pm.Normal("y", 50 + 3 * states, observed=frame["y"])
     found = hsmm.exit_times(NOTHING, model, {"a": 2})["mean"]
     np.testing.assert_allclose(found, 1 + plain(beta @ [1, 2]))
+
+
+def test_the_effect_of_a_level_is_its_contrast_with_the_reference():
+    """The mean of a short Poisson stay is far from proportional to its rate."""
+    lakes = np.repeat(["Paul", "Peter", "Tuesday"], [20, 30, 50])
+    data = pd.DataFrame(
+        {"y": 99.0 * (np.arange(100) // 5 % 2) + np.arange(100) / 99, "lake": lakes}
+    )
+    priors = GEOMETRIC | {"beta": np.array([[0.2, 1.0, -0.4], [1.0, -0.5, 0.3]])}
+    model = hsmm.build_model(data, "y", "C(lake)", 2, "poisson", priors, sequence="lake")
+    dummies = pd.get_dummies(data["lake"], dtype=float).iloc[:, 1:]
+    rows = ((dummies - dummies.mean()) / dummies.std()).iloc[[0, 20, 50]].to_numpy()
+    rates = np.exp(priors["beta"][:, :1] + priors["beta"][:, 1:] @ rows.T)
+    means = rates / -np.expm1(-rates)
+    effects = hsmm.summary(NOTHING, model).loc["effects", "mean"]
+    for state in range(2):
+        for place, lake in [(1, "Peter"), (2, "Tuesday")]:
+            expected = 100 * (means[state, place] / means[state, 0] - 1)
+            assert effects[f"percent_longer[{state}, C(lake)[T.{lake}]]"] == pytest.approx(expected)
