@@ -41,7 +41,7 @@ def test_logp_equals_enumeration_and_gradient_finite_differences(case):
 @pytest.mark.parametrize("mode", [None, "NUMBA"])
 @pytest.mark.slow
 def test_back_ends_and_pickling(mode):
-    [case] = tiny.named("gamma-hazard-left_censored-lengths-known")
+    [case] = tiny.named("shared-hazard-known-y")
     model, reference = tiny.build(**case)
     marginal = cloudpickle.loads(cloudpickle.dumps(hsmm.marginalize(model, initvals=False)))
     loglik = marginal.compile_logp(marginal.potentials, mode=mode)(marginal.initial_point())
