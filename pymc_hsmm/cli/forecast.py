@@ -47,6 +47,11 @@ def _rows(
     """Return the fitted rows of the sequence that is followed, its new ones, and those to come."""
     options = with_flags(how_to_read(results.settings, description), reading_options(arguments))
     keys, files, new = options["sequence"], [], None
+    if arguments.where and arguments.data is None and not arguments.future:
+        raise ValueError(
+            "--where selects rows of --data or --future, and neither was given. A forecast follows "
+            "the last fitted sequence, or the one that those files name."
+        )
     if arguments.data is not None:
         files = [
             with_fitted_labels(read_later(arguments.data, options, description), results.data, keys)
@@ -65,8 +70,6 @@ def _rows(
         new = new.assign(**past[description.settings.keys].iloc[-1])
     if len(labels):
         print("Following", ", ".join(f"{key} {label}" for key, label in labels.items()))
-    if new is None and rows_of(results.data.iloc[-1:], labels).empty:
-        raise ValueError("--future names another sequence than the last. Give its --data too.")
     return past, new, following(members, labels, options, description, pd.concat([past, new]))
 
 

@@ -249,6 +249,11 @@ def later_rows(
     keys, covariates, path = options["sequence"], options["covariates"], name_of(source)
     frame = comparable(source, frame, past, clock)
     frame = frame[frame.index > past.index[-1]]
+    if frame.empty and options.get("step") is not None:
+        raise ValueError(
+            f"{path} has no row after the last fitted step, which begins at {past.index[-1]}. "
+            "Further readings within that step can be added with `pymc-hsmm update`."
+        )
     if frame.empty:
         raise ValueError(f"{path} has no row after {past.index[-1]}.")
     limit = options.get("max_steps") or 10 * len(frame) + 1000

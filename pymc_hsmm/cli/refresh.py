@@ -17,13 +17,14 @@ from pymc_hsmm.cli.later_rows import Source, how_to_read, name_of, rows_of
 from pymc_hsmm.cli.reading_flags import sequence_labels, with_flags
 from pymc_hsmm.cli.site import site_notes
 from pymc_hsmm.cli.update_rows import UpdateRows
-from pymc_hsmm.errors import OutOfSeasonError
+from pymc_hsmm.errors import FitWarning, OutOfSeasonError
 from pymc_hsmm.inference.sampler import was_interrupted
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.provenance import UPDATE, recorded
 from pymc_hsmm.predict.passing import Threshold
 from pymc_hsmm.report.outlook import Outlook, Question
 from pymc_hsmm.report.page import REPORT, Report
+from pymc_hsmm.spec.repeats import REPLACED, contradiction_error
 from pymc_hsmm.storage.folders import WARNING, current
 from pymc_hsmm.studies.many import alone
 from pymc_hsmm.workflow.results import OWN_ENTRIES, Results, write_results
@@ -83,8 +84,13 @@ class Refresh(NamedTuple):
             return None  # without times, only this tells that the rows are in already
         seed = [old.settings.get("seed", 0), fit.n_steps] if self.seed is None else self.seed
         how = old.settings.get("sample", {}) | {"check": False, "cores": self.cores}
+        if rows.contradictions and not self.accept_revisions:
+            raise contradiction_error(rows.contradictions)
         accept = self.accept_revisions or rows.completes_a_step
-        idata = hsmm.update(fit, rows.frame, accept_revisions=accept, random_seed=seed, **how)
+        with warnings.catch_warnings():
+            if rows.completes_a_step and not rows.contradictions:  # that is a daily matter
+                warnings.filterwarnings("ignore", REPLACED, FitWarning)
+            idata = hsmm.update(fit, rows.frame, accept_revisions=accept, random_seed=seed, **how)
         if (method := idata["posterior"].attrs["update"]) == "unchanged":
             return None
         if method == "refitted" and was_interrupted(idata):

@@ -11,7 +11,7 @@ from pymc_hsmm.models.description import Description
 from pymc_hsmm.readers.last_steps import series_key
 from pymc_hsmm.readers.options import SEASON
 from pymc_hsmm.readers.series import NO_TIME
-from pymc_hsmm.spec.repeats import without_repeats
+from pymc_hsmm.spec.repeats import Revision, without_repeats
 
 PIECE = "sequence"  # the column in which --split-gap numbers the pieces of a series
 
@@ -23,6 +23,7 @@ class UpdateRows:
     ----------
     frame : its rows, with the labels of their sequences
     completes_a_step : whether all that it revises is a last step, aggregated before it was over
+    contradictions : the single readings of such a step that it gives otherwise than they were
     last_steps : the readings of the last step of each series, to be stored for the next file
     """
 
@@ -39,6 +40,10 @@ class UpdateRows:
         self.completes_a_step = options.get("step") is not None
         file = later.read_later(source, options, description, in_pieces=True)
         self.last_steps = file.attrs.get("last_steps")
+        self.contradictions = [
+            Revision(0, x.column, x.known, x.given, x.where)
+            for x in file.attrs.get("contradictions", ())
+        ]
         self._completed = file.attrs.get("completed", ())
         file = later.with_fitted_labels(file, fitted, keys)
         self.is_timed = NO_TIME not in file.attrs["notes"]
@@ -104,6 +109,8 @@ class UpdateRows:
                         stacklevel=1,
                     )
                 rows = rows.iloc[1:]
+            if own.index[-1] < past.index[-1]:  # an older file, which may end within a step
+                rows = rows.iloc[:-1]
             if len(earlier := rows[rows.index < past.index[-1]]):
                 found = without_repeats(past, earlier, self.description.clock, [], False)[1]
                 self.completes_a_step &= all(x.is_late for x in found)

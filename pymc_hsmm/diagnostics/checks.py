@@ -58,7 +58,9 @@ def _autocorrelation(fit: Fit, sample: Sample, rng: np.random.Generator) -> Verd
             + "emissions' intervals to match, but the state probabilities remain overconfident.",
             remedy,
         )
-    allowance = "nothing accounts for it" if rate == 1 else f"subsampling at {rate:.2g} is too mild"
+    allowance = (
+        "the fit does not allow for that" if rate == 1 else f"subsampling at {rate:.2g} is too mild"
+    )
     text = f"Residuals are autocorrelated ({figure}) and {allowance}, so intervals are too narrow. "
     return Verdict(
         False, text + f"A subsampling rate of {needed:.2g} would allow for it." * (rate < 1), remedy

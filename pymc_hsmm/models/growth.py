@@ -19,7 +19,13 @@ from pymc_hsmm.models.description import Description
 from pymc_hsmm.models.record import built_on
 from pymc_hsmm.spec.design import first_rows
 from pymc_hsmm.spec.frames import cut, sequence_order
-from pymc_hsmm.spec.repeats import Revision, in_words, without_repeats
+from pymc_hsmm.spec.repeats import (
+    REPLACED,
+    Revision,
+    contradiction_error,
+    in_words,
+    without_repeats,
+)
 from pymc_hsmm.timeaxis.clock import regular_times
 
 
@@ -112,11 +118,8 @@ def grown(
         pieces.append(piece.apply(plain_values))
     if contradictions := [x for x in revisions if not x.is_late]:
         if not accept_revisions:
-            raise ValueError(
-                f"The new rows contradict known ones: {in_words(contradictions)} Leave those rows "
-                "out, or if the new values are right set accept_revisions=True."
-            )
-        warn(f"Known values were replaced: {in_words(contradictions)}")
+            raise contradiction_error(contradictions)
+        warn(f"{REPLACED}: {in_words(contradictions)}")
     basis = list(description.basis)
     if (owners < 0).any():
         rows = _by_sequence(seen[owners < 0], settings.keys)

@@ -257,7 +257,7 @@ class Regulariser:
         """Return the pieces between the long gaps of the series that has these labels."""
         self._series, series = series_in_words(labels), series_key(labels)
         grid = time_grid(times, reading, self.options.step, self.usual)
-        earlier = self.last_steps and self.last_steps.before(series, times, grid.size or _MONTH)
+        earlier = self.last_steps and self.last_steps.lacking(series, times, grid.size or _MONTH)
         if earlier and len(earlier[1]):
             readings = earlier[0].reindex(columns=rows.columns).astype(rows.dtypes)
             lines = (-1 - readings.index).append(rows.index)  # they are on no line of this file
@@ -265,6 +265,9 @@ class Regulariser:
                 pd.concat(x).set_axis(lines) for x in ([readings, rows], [earlier[1], times])
             )
             reading = np.r_[np.ones(len(readings), bool), reading]
+            if (earlier[1] > times.iloc[-1]).any():
+                order = np.argsort(times.to_numpy(), kind="stable")
+                rows, times, reading = rows.iloc[order], times.iloc[order], reading[order]
             grid = time_grid(times, reading, self.options.step, self.usual)
         self.usual = self.usual or (
             grid.size if self.options.step is None and len(rows) > 1 else None
@@ -282,9 +285,10 @@ class Regulariser:
         else:
             exact = times.array.asi8 if times.dtype.kind == "M" else times.to_numpy()
             rows, firsts = self._merged(rows, times, exact)
-            self._counts["aggregated"] += len(rows)
+            self._counts["aggregated"] += int((rows.index >= 0).sum())
             self._count_short_sums(rows, position[firsts])
             if self.last_steps is not None:
+                self.last_steps.compare(series, rows, times.iloc[firsts], self._series)
                 is_read = rows.notna().any(axis=1).to_numpy()
                 last = position[firsts] == position[firsts][is_read].max(initial=position.min())
                 self.last_steps.keep(series, rows[last], times.iloc[firsts[last]])

@@ -290,6 +290,7 @@ def _frame(table: Table, columns: _Columns, options: ReadOptions) -> pd.DataFram
     frame.attrs["read"] = options.to_store()
     if (last := regular.last_steps) is not None:
         frame.attrs |= {"last_steps": last.to_store(), "completed": last.completed}
+        frame.attrs["contradictions"] = last.contradictions
     return frame
 
 

@@ -68,6 +68,7 @@ def in_flags(message: Any) -> str:
     text = text.replace(
         "(NaN, or `valid` or `na_values` when reading)", "with `valid` or `na_values`"
     )
+    text = text.replace("n_states=1", "--states 1")
     text = text.replace("set accept_revisions=True", "add --accept-revisions")
     flags = "|".join(
         [

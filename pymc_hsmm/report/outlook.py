@@ -54,6 +54,14 @@ def _depends_on_covariates(fit: Fit) -> bool:
     return varying or bool(covariates_of_likelihood(fit.reading))
 
 
+def _has_contemporaries(fit: Fit) -> bool:
+    """Tell whether other sequences ran alongside the last, as those of several sites do."""
+    if not isinstance(fit.time, pd.DatetimeIndex | pd.PeriodIndex):
+        return False
+    first = fit.n_steps - fit.lengths[-1]
+    return bool((fit.time[:first] >= fit.time[first]).any())
+
+
 class Outlook:
     """The answer to a question, after the fitted steps and any `new_data`."""
 
@@ -81,6 +89,8 @@ class Outlook:
             o for o in longer.reading.observations if o.name == column.observation.name
         ]
         values = longer.reading.series([observation])[:, column.place]
+        self.is_aggregated = fit.description is not None and "step" in fit.description.read
+        self.has_contemporaries = _has_contemporaries(longer)
         self.readings = column._replace(values=values).readings
         seen = np.flatnonzero(~np.isnan(values))
         self.last = (
@@ -118,6 +128,13 @@ class Outlook:
                 text += f". The chances count from {self.calendar.at(self.origin)}, "
                 text += f"{self.calendar.length(self.origin - self.last)} later"
             found.append(f"{text}.")
+        if self.is_aggregated:
+            found.append(
+                f"A reading here stands for a whole step of {self.calendar.length(1)}, over which "
+                "the rows of the file were aggregated."
+            )
+        if self.has_contemporaries:
+            found.append("This says nothing about the other sequences of the fit.")
         if self.holds_covariates:
             found.append("This supposes that the covariates keep their last values.")
         elif self.n_members > 1:

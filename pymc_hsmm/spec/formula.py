@@ -108,8 +108,8 @@ class Formula:
                 labels = re.sub(r"np\.\w+\((.*?)\)", r"\1", "".join(re.findall(r"\{(.*)\}", cause)))
                 cause = (
                     f"the rows hold categories that the fit never saw ({labels}), so it has no "
-                    "coefficient for them. Fit again with those rows; `update` does that for a "
-                    "new season."
+                    "coefficient for them. If they are spelled rightly, fit again with those "
+                    "rows; `update` does that for a new season."
                 )
             raise ValueError(f"Cannot evaluate the formula {self.text!r}: {cause}") from None
         names = [self._syntax.shown(name) for name in matrix.columns[1:]]

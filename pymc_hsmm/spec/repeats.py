@@ -17,6 +17,8 @@ _MOSTLY = (
 )
 _NAMED = 3  # contradictions, in a message
 
+REPLACED = "Known values were replaced"  # how the warning of accepted revisions begins
+
 
 class Revision(NamedTuple):
     """A cell that the new rows give otherwise. `row` counts the known rows of its sequence."""
@@ -102,3 +104,11 @@ def in_words(revisions: list[Revision]) -> str:
     ]
     more = len(revisions) - len(named)
     return "; ".join(named) + (f"; and {more:,} more." if more else ".")
+
+
+def contradiction_error(revisions: list[Revision]) -> ValueError:
+    """Return the refusal of revisions that were not allowed."""
+    return ValueError(
+        f"The new rows contradict known ones: {in_words(revisions)} Leave those rows out, or if "
+        "the new values are right set accept_revisions=True."
+    )

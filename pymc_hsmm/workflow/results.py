@@ -27,6 +27,7 @@ from pymc_hsmm.models.frame_json import (
 )
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.link import attach
+from pymc_hsmm.spec.options import READING
 from pymc_hsmm.storage.folders import (
     DATA,
     DERIVED,
@@ -200,6 +201,9 @@ def _load(folder: Path) -> Results:
         data = frame_from_format_1(stored) if version == 1 else frame_from_json(stored)
     if "read_options" in settings:
         data.attrs["read"] = settings["read_options"]
+    elif isinstance(read := settings.get("read"), dict):  # the command line's, with its period
+        later = (name for name in READING if name not in ("start", "end"))
+        data.attrs["read"] = {name: read[name] for name in later if read.get(name) is not None}
     try:
         with record.stored_content(path[SETTINGS]):
             model = record.rebuild(data, settings["model"], witness, version, settings.get("basis"))

@@ -132,6 +132,55 @@ def test_long_gaps_open_pieces_and_a_last_step_is_completed(capsys):
     assert run(capsys, *UPDATE)["status"] == "unchanged"
 
 
+def two_sites(first, end):
+    """Return rows of 20 minutes, of which three make a step."""
+    rows = DATA.set_axis(pd.date_range("2020", periods=160, freq="20min", name="time"))[first:end]
+    return pd.concat([rows.assign(site="a"), (2 * rows).assign(site="b")])
+
+
+@pytest.mark.slow
+def test_files_that_end_within_a_step_may_be_sent_again_but_not_changed(capsys):
+    two_sites(0, 121).to_csv("fit.csv")
+    main([*FIT, "--step", "1h", "--aggregate", "mean", "--sequence", "site"])
+    for end in (125, 127, 128):
+        two_sites(110, end).to_csv("new.csv")
+        answer = run(capsys, *UPDATE)
+        assert answer["exit_status"] == 0 and "replaced" not in str(answer["notes"])
+    for end in (125, 127):  # within an older step, and within the last one
+        two_sites(110, end).to_csv("new.csv")
+        assert run(capsys, *UPDATE, "--accept-revisions")["status"] == "unchanged"
+    pd.concat([two_sites(110, 125)[:15], two_sites(128, 130)[2:]]).to_csv("new.csv")
+    assert run(capsys, *UPDATE)["n_added"] == 1  # site a is out of date, and site b goes on
+    two_sites(128, 130)[:2].to_csv("new.csv")
+    assert run(capsys, *UPDATE)["n_added"] == 1
+    expected = two_sites(0, 130).groupby("site")["pm"].resample("1h").mean()
+    np.testing.assert_allclose(hsmm.load_results("results").data["pm"], expected)
+
+    two_sites(129, 131).assign(pm=5.0).to_csv("new.csv")
+    answer = run(capsys, *UPDATE)
+    known = DATA["pm"].iloc[129]
+    assert f"2020-01-02 19:00:00 (site a) was {known}, and now is 5.0" in answer["error"]
+    assert "replaced" in str(run(capsys, *UPDATE, "--accept-revisions")["notes"])
+    assert hsmm.load_results("results").data["pm"].iloc[-1] == 5
+
+
+@pytest.mark.slow
+def test_a_forecast_follows_the_site_of_its_weather(capsys):
+    two_sites(0, 120).to_csv("fit.csv")
+    main([*FIT, "--step", "1h", "--sequence", "site"])
+    two_sites(120, 140)[:20].drop(columns="pm").to_csv("weather.csv")
+    asked = ["forecast", "results", "--json", "--threshold", "60", "--horizon", "3", "--overwrite"]
+    found = run(capsys, *asked, "--future", "weather.csv")
+    fitted = hsmm.load_results("results")
+    future = two_sites(120, 129)[:9].resample("1h").agg({"wind": "mean", "site": "first"})
+    expected = hsmm.exceedance(fitted.idata, 60, 3, future=future)["mean"].iloc[-1]
+    assert found["exceedance"]["chance"] == pytest.approx(expected)
+    assert set(pd.read_csv("results/forecast/forecast.csv")["site"]) == {"a"}
+    said = " ".join(found["exceedance"]["sentences"])
+    assert "in site a" in said and "other sequences" in said and "whole step of 1 hour" in said
+    assert "--where selects rows" in run(capsys, *asked, "--where", "site=a")["error"]
+
+
 @pytest.mark.slow
 def test_a_file_without_times_is_added_once(capsys):
     DATA[:120].to_csv("fit.csv", index=False)
