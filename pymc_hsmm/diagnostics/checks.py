@@ -132,12 +132,12 @@ def _priors(fit: Fit) -> Verdict:
         text = f"The variance {floored[0]} sits at the floor of its prior: the readings of that "
         text += "state hardly vary, as when a sensor is stuck or coarsely rounded."
         limits = all(o.family.censorable for o in fit.reading.observations)
-        remedy = (
-            "Set stuck readings to NaN, " + "declare a detection limit in `censored`, " * limits
-        )
+        option = "with `pm.Censored`" if fit.description is None else "in `censored`"
+        remedy = "Set stuck readings to NaN, " + f"declare a detection limit {option}, " * limits
         remedy += "or treat "
         return Verdict(False, text, remedy + "few distinct values as counts or categories.")
-    remedy = "Unless you intend that, widen that prior with `priors`, or fit fewer states or terms."
+    how = "" if fit.description is None else " with `priors`"
+    remedy = f"Unless you intend that, widen that prior{how}, or fit fewer states or terms."
     # The data cannot tell a large `alpha` from a larger, nor say much of jumps, and need not.
     table = table[table["role"].isin(["emissions", "coefficients"])]
     if (table["shift"] > MAX_PRIOR_SHIFT).any():

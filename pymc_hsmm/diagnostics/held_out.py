@@ -231,10 +231,11 @@ def covariates(fit: Fit) -> Verdict:
     if fit.n_states == 1 or not any(x.acts.any() for x in (law.entry, law.during)):
         return Verdict(None, "No covariates of the stays were found, so none were judged.")
     remedy = "Do not report their effects as findings, even where an interval excludes zero. "
+    hazard = "`hazard_shift`" if fit.description is None else "`hazard`"
     remedy += (
         "Try fewer covariates."
         if law.during.acts.any()
-        else "Try fewer covariates, or `hazard` for those that act during a stay."
+        else f"Try fewer covariates, or {hazard} for those that act during a stay."
     )
     if (gain := held_out_gain(law)) is None:
         text = f"The covariates cannot be tested on held-out data: that needs {LEAST_STAYS} stays."

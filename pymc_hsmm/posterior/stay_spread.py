@@ -38,7 +38,8 @@ def _sums(law: DurationLaw, values: Draw, path: np.ndarray, rng: np.random.Gener
 def _against_regularity(law: DurationLaw, values: Draw) -> str:
     fit = law.fit
     if fit.tables(values, 1).family == GAMMA:
-        return "Let `alpha` be larger: free it, or widen its prior with `priors`."
+        how = "" if fit.description is None else " with `priors`"
+        return f"Let `alpha` be larger: free it, or widen its prior{how}."
     how = "DiscreteGamma stays" if fit.description is None else 'gamma stays (durations="gamma")'
     return (
         f"Use {how}, which can vary less. They estimate the changes of state, and the end of the "

@@ -74,9 +74,21 @@ def _doubt_units(table: Table, variables: dict[str, np.ndarray]) -> None:
                 )
 
 
+def _refuse_swapped(table: Table, names: str, values: str, asked: Sequence[str]) -> None:
+    """Raise if what was asked for is among the supposed values."""
+    if count_found(asked, distinct(table.column(values))[1][:-1]):
+        raise InputError(
+            f"The variables are named in {values!r}, and {names!r} holds numbers. `pivot` takes "
+            "the column of names first, and then that of the values.",
+            {"pivot": [values, names]},
+        )
+
+
 def pivoted(table: Table, pivot: Sequence[str], asked: Sequence[str]) -> tuple[Table, list[str]]:
     """Give a column to each variable that was asked for, or else to all. Return their names too."""
     names, values = (column_called(x, table) for x in pivot)
+    if names in _columns_of_kind(table, "number") and values in _columns_of_kind(table, "word"):
+        _refuse_swapped(table, names, values, asked)
     cells = table.column(names)
     codes, texts = distinct(cells)
     spellings: dict[float | str, str] = {}  # the first of each variable's

@@ -255,3 +255,8 @@ def test_labels_that_begin_late_in_a_long_file(tmp_path):
     (path := tmp_path / "late.csv").write_text("\n".join(["step,flag,y", *rows, ""]))
     assert hsmm.read_series(path, time="step", y="y", where={"flag": "ok"})["y"].tolist() == [2, 3]
     assert len(hsmm.read_series(path, time="step", y="y", where={"flag": ""})) == 300_000
+
+
+def test_swapped_columns_of_pivot_are_named(read):
+    with pytest.raises(ValueError, match=r"names first(?s:.*)pivot=\['parameter', 'value'\]"):
+        read(LONG, y="no2", pivot=("value", "parameter"))
