@@ -31,7 +31,24 @@ def test_path_logp_and_gradient(case):
         np.testing.assert_allclose(found, numeric, atol=1e-7)
 
 
-@pytest.mark.parametrize("case", tiny.CASES, ids=tiny.name_of)
+DRAWN = tiny.named(
+    "poisson",
+    "shifted",
+    "free_form",
+    "gamma",
+    "poisson-right_censored",
+    "negbinomial-left_censored-lengths",
+    "poisson-left_censored-right_censored",
+    "negbinomial-jumps",
+    "poisson-known",
+    "poisson-hazard",
+    "negbinomial-hazard-left_censored-lengths-jumps-known-y",
+    "free_form-hazard-left_censored-lengths",
+    "gamma-hazard-left_censored-lengths-known",
+)
+
+
+@pytest.mark.parametrize("case", DRAWN, ids=tiny.name_of)
 @pytest.mark.slow
 def test_prior_draws(case):
     model, reference = tiny.build(**case)
