@@ -5,6 +5,7 @@ executor of its own.
 """
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import shutil
@@ -57,6 +58,7 @@ def _start(parent_id: int, scratch: Path, inherited: tuple[Any] | None) -> None:
         threadpool_limits(1)  # as in PyMC, which leaves forked workers alone
     else:
         [_worker["shared"]] = inherited
+        gc.freeze()  # loky collects garbage, which would visit and so copy the parent's objects
 
 
 def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes | Path:
