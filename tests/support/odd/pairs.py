@@ -97,13 +97,16 @@ def log_effects(world, role):
     if role == "hazard":
         return np.array([draw["beta_hazard"].T for draw in world.draws])
     sd = np.sqrt(1 - 1 / len(world.frame))  # of a standardised column
-    moves = np.eye(len(entry)) * sd / 2
 
-    def effect(draw, move):
-        low, high = (mean_stays(world, draw, entry + side * move, during) for side in (-1, 1))
-        return np.log(high / low) / sd
+    def effect(draw, i):
+        """A term with two values goes from one to the other, and any other moves by an sd."""
+        seen = np.unique(world.standardised(role, world.fitted_columns(role))[:, i])
+        ends = seen if seen.size == 2 else entry[i] + np.array([-sd, sd]) / 2
+        rows = (np.where(np.arange(len(entry)) == i, end, entry) for end in ends)
+        low, high = (mean_stays(world, draw, row, during) for row in rows)
+        return np.log(high / low) / (ends[1] - ends[0])
 
-    return np.array([[effect(draw, move) for move in moves] for draw in world.draws])
+    return np.array([[effect(draw, i) for i in range(len(entry))] for draw in world.draws])
 
 
 def unit_of(told, role, i):
