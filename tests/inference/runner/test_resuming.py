@@ -23,6 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The fit has not converged|Sampli
 @pytest.fixture(autouse=True)
 def _many_records(monkeypatch):
     monkeypatch.setattr("pymc_hsmm.inference.runner.chains.STRETCH", 6)
+    # Otherwise an iteration that has to compile would end its stretch early, and add a record.
+    monkeypatch.setattr("pymc_hsmm.inference.runner.chains.STRETCH_SECONDS", np.inf)
     monkeypatch.setattr("pymc_hsmm.inference.runner.resuming.SAVE_EVERY", 0.0)
 
 
