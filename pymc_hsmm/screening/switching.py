@@ -205,11 +205,18 @@ def fit(model: Switching, n_states: int) -> Fitted:
 
 
 def held_out(model: Switching, n_states: int, n_fitted: int) -> Fitted:
-    """Fit the first steps, and evaluate all."""
+    """Fit the first steps, and evaluate all.
+
+    A few dozen stays do not show every kind of jump, and maximum likelihood would rule out the
+    others. So each move is counted once more than it was seen, as in Laplace's rule of succession.
+    """
     early = replace(
         model,
         series=model.series.head(n_fitted),
         shared=model.shared[:, :n_fitted],
         own=model.own[:, :n_fitted],
     )
-    return evaluate(model, fit(early, n_states).estimate)
+    fitted = fit(early, n_states)
+    counts = fitted.counts + 1
+    moves = counts / counts.sum(axis=1, keepdims=True)
+    return evaluate(model, fitted.estimate._replace(moves=moves))

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from hmmlearn.hmm import GaussianHMM
 from scipy import linalg, stats
 from scipy.signal import lfilter
 from scipy.special import logsumexp, softmax
@@ -15,7 +16,9 @@ from lakes import QUIET
 from odd.definitions import correlations
 from oracles import stays_of
 from pymc_hsmm.posterior.link import description_of
-from pymc_hsmm.screening.column_series import baseline
+from pymc_hsmm.screening.column_series import Series, baseline
+from pymc_hsmm.screening.switching import Switching, held_out
+from pymc_hsmm.spec.options import NOISES
 
 MU, SD = np.array([0.0, 2.0]), np.array([0.8, 1.5])
 RHO = np.array([[0.7, -0.4, 0.3], [-0.2, 0.5, 0.1]])
@@ -193,6 +196,20 @@ def simulated(name, n=3000, seed=0):
 def test_auto_finds_the_noise_that_was_simulated(name):
     model = hsmm.build_model(1e-4 * simulated(name), "y", n_states=2, emission="auto")
     assert description_of(model).settings.emission == name
+
+
+def test_a_jump_that_the_fitted_steps_lack_is_scored_by_the_rule_of_succession():
+    path = np.repeat([0, 1, 2, 0, 1, 2, 1, 0, 2, 1], 30)  # the cycle turns round at step 180
+    series = Series.of(30 * path + np.random.default_rng(0).normal(size=300), [300])
+    fitted = held_out(Switching.of(series, NOISES["normal"]), 3, 180)
+    counts = pd.crosstab(path[:179], path[1:180]).to_numpy() + 1
+    order = fitted.estimate.weights[:, 0].argsort()
+    oracle = GaussianHMM(3)
+    oracle.transmat_ = counts / counts.sum(axis=1, keepdims=True)
+    oracle.startprob_, oracle.means_ = oracle.transmat_[2], fitted.estimate.weights[order]
+    oracle.covars_ = fitted.estimate.variance[order, None]
+    # The first step has no score, so its state, and with it one count, is not quite certain.
+    assert fitted.terms[180:].sum() == pytest.approx(oracle.score(series.z[180:, None]), abs=0.05)
 
 
 def test_auto_respects_labels_limits_and_the_other_families():
