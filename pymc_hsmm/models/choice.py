@@ -1,9 +1,9 @@
 """`emission="auto"`: the noise model of a column, by how well it forecasts its second half."""
 
 import logging
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,10 @@ HORIZONS = np.array([6, 24, 72])
 _MOST_CODES = 12
 _ORIGINS, _PATHS = 80, 40
 _log = logging.getLogger("pymc")
+
+Key = TypeVar("Key")
+# The standardised values, the noise, its fit, and the first step that was held out.
+RoughFit = tuple[np.ndarray, NoiseOptions, Fitted, int]
 
 
 def _of_labels(column: pd.Series) -> str | None:
@@ -93,37 +97,59 @@ def _series(description: Description, column: Hashable) -> Series | None:
     return Series.of(y, description.lengths).tail(MAX_STEPS)
 
 
-def _among_the_best(scores: dict[str, np.ndarray]) -> list[str]:
+def _among_the_best(scores: Mapping[Key, np.ndarray]) -> list[Key]:
     """List those that the best does not beat by a standard error and a unit of log score."""
     best = max(scores.values(), key=lambda x: np.nan_to_num(x.sum(), nan=-np.inf))
     return [name for name, x in scores.items() if (best - x).sum() <= 1 + standard_error(best - x)]
 
 
-def _choice(description: Description, columns: list[Hashable]) -> str:
-    """Keep the best at the next step; of those, the best further ahead; of those, the simplest."""
-    settings = description.settings
-    censored = any(column in (settings.censored or {}) for column in columns)
+def _rough_fits(
+    description: Description, columns: list[Hashable], n_states: int
+) -> dict[str, list[RoughFit]]:
+    """Fit each noise that is allowed to each column. Return nothing if no column can be judged."""
+    censored = any(column in (description.settings.censored or {}) for column in columns)
     names = {x.name for x in description.responses if set(x.columns) & set(columns)}
     moved = any(x.response in names for x in description.means)
     series = [x for column in columns if (x := _series(description, column)) is not None]
     firsts = [int(FITTED_SHARE * x.z.size) for x in series]
-    fits = {
+    return {
         name: [
-            (x.z, noise, held_out(Switching.of(x, noise), settings.n_states, first), first)
+            (x.z, noise, held_out(Switching.of(x, noise), n_states, first), first)
             for x, first in zip(series, firsts, strict=True)
         ]
         for name, noise in NOISES.items()
-        if not (censored and noise.order)
-        and not (noise.restart and settings.n_states == 1)
+        if series
+        and not (censored and noise.order)
+        and not (noise.restart and n_states == 1)
         and not (moved and noise.drift)
     }
-    if not series:
+
+
+def _one_step_ahead(fits: list[RoughFit]) -> np.ndarray:
+    return np.hstack([fitted.terms[first:] for _, _, fitted, first in fits])
+
+
+def _choice(description: Description, columns: list[Hashable]) -> str:
+    """Keep the best at the next step; of those, the best further ahead; of those, the simplest."""
+    if not (fits := _rough_fits(description, columns, description.settings.n_states)):
         return "normal"
-    near = {name: np.hstack([x.terms[n:] for _, _, x, n in own]) for name, own in fits.items()}
+    near = {name: _one_step_ahead(own) for name, own in fits.items()}
     far = {
         name: np.hstack([_further_ahead(*x) for x in fits[name]]) for name in _among_the_best(near)
     }
     return _among_the_best(far)[0]
+
+
+def fewest_states_needed(description: Description, candidates: Sequence[int]) -> int:
+    """Return the fewest states with which a rough fit, under any noise, is among the best."""
+    columns = [column for response in description.responses for column in response.columns]
+    scores = {
+        (n, name): _one_step_ahead(own)
+        for n in candidates
+        for name, own in _rough_fits(description, columns, n).items()
+    }
+    among_the_best = _among_the_best(scores) if scores else []
+    return min((n for n, _ in among_the_best), default=max(candidates))
 
 
 def described(data: pd.DataFrame, settings: Settings) -> Description:

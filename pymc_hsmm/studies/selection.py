@@ -18,6 +18,7 @@ from pymc_hsmm.graph.extension import StepLayout, other_steps
 from pymc_hsmm.graph.marginal import with_chain
 from pymc_hsmm.limits import MAX_STATES, require_at_most, require_run_within_limits
 from pymc_hsmm.models.build import build_model
+from pymc_hsmm.models.choice import fewest_states_needed
 from pymc_hsmm.posterior.fit import Fit
 from pymc_hsmm.posterior.link import attach, description_of
 from pymc_hsmm.posterior.observed_columns import log_jacobian
@@ -66,14 +67,21 @@ def _noise_of(model: pm.Model) -> list[str]:
 
 
 def _needs_a_noise_model(
-    data: pd.DataFrame, most: int, build: dict[str, Any], sampling: dict[str, Any]
+    data: pd.DataFrame, models: dict[int, pm.Model], build: dict[str, Any], sampling: dict[str, Any]
 ) -> bool:
-    """Tell whether plain Normal readings leave memory or heavy tails, even with the most states."""
+    """Tell whether plain Normal readings leave memory or heavy tails.
+
+    With too few states the regimes pass for memory, and with too many the spare ones hide it. So
+    the noise is judged with as many as the series seems to need.
+    """
     plain = build.get("emission", "normal") == "normal" and build.get("priors") != "paper"
     if not plain or sampling.get("subsample", "auto") not in ("auto", 1) or "step" in sampling:
         return False
+    description = description_of(models[max(models)])
+    assert description is not None
+    needed = fewest_states_needed(description, list(models))
     build = build | {"emission": AUTO}
-    found = _noise_of(build_model(data, n_states=most, **build))
+    found = _noise_of(build_model(data, n_states=needed, **build))
     return found != ["normal"] and len(found) == 1 and found[0] in NOISES
 
 
@@ -170,7 +178,7 @@ def compare_n_states(
         holdout
         and allow_for_noise
         and not callable(data)
-        and _needs_a_noise_model(data, max(n_states), build_kwargs, sample_kwargs)
+        and _needs_a_noise_model(data, whole, build_kwargs, sample_kwargs)
     ):
         scored = {n: built(n, emission=AUTO) for n in n_states}
         notes.append(

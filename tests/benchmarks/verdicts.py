@@ -2,7 +2,8 @@
 
 python tests/benchmarks/verdicts.py [regimes] [covariates] [sequences] [states] [regular]
 
-The thresholds were chosen on other seeds.
+The thresholds were chosen on other seeds. The first set of `states` informed how the noise is
+judged.
 """
 
 import itertools
@@ -102,7 +103,12 @@ def sequences():
 
 
 def states():
-    rng, tally = np.random.default_rng(2027), Counter()
+    for seed in (2027, 31):
+        states_of_one_set(seed)
+
+
+def states_of_one_set(seed):
+    rng, tally = np.random.default_rng(seed), Counter()
     run = {"tune": 100, "draws": 100, "chains": 2}
     for _, rho, k in itertools.product(range(3), [0.0, 0.5, 0.8], [1, 2, 3, 4]):
         y = 3.0 * simulated.path(rng, 1000, [20] * k) + simulated.noise(rng, 1000, rho)

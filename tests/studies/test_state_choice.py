@@ -9,7 +9,7 @@ import pymc_hsmm as hsmm
 import regimes
 from fixed import CHAIN, no_parameters, reference
 from pymc_hsmm.screening.state_choice import choice_in_words, scores_compared
-from pymc_hsmm.studies.selection import _early_steps, _held_out_terms
+from pymc_hsmm.studies.selection import _early_steps, _held_out_terms, _needs_a_noise_model
 
 
 def test_the_errors_are_those_of_sums_over_blocks():
@@ -44,6 +44,16 @@ def test_the_end_of_each_sequence_is_scored_given_its_beginning():
     logliks = [reference(table[a:b]).loglik() for a, b in [(0, 4), (0, 5), (0, 6), (6, 9), (6, 10)]]
     found = _held_out_terms(no_parameters(1), model, _early_steps(np.array([6, 4]), 0.3))
     np.testing.assert_allclose(found, np.diff(logliks)[[0, 1, 3]])
+
+
+@pytest.mark.slow
+def test_spare_states_do_not_hide_a_weak_autocorrelation():
+    rng = np.random.default_rng(0)
+    for n_states in (1, 1, 1, 2, 3):
+        y = 3.0 * regimes.path(rng, 1000, [20] * n_states) + regimes.noise(rng, 1000, 0.3)
+        data = pd.DataFrame({"y": y})
+        models = {n: hsmm.build_model(data, "y", n_states=n) for n in (1, 2, 3, 5)}
+        assert _needs_a_noise_model(data, models, {"y": "y"}, {})
 
 
 @pytest.mark.slow
